@@ -1,0 +1,111 @@
+"""The library's exceptions and warnings, and the helpers that word them."""
+
+from __future__ import annotations
+
+import difflib
+import sys
+import warnings
+from collections.abc import Iterable, Sequence
+from itertools import islice
+from numbers import Integral
+from pathlib import Path
+from types import FrameType
+from typing import Any
+
+import sklearn.exceptions
+
+MAX_DENSE_CELLS = 500_000_000
+"""The largest dense matrix a job may need (4 GB of doubles)."""
+
+_PACKAGE = str(Path(__file__).parent)
+
+
+class RuleError(ValueError):
+    """A rule cannot be read, or does not apply to this model."""
+
+
+class InfeasibleRulesError(ValueError):
+    """The rules cannot all hold.
+
+    Attributes
+    ----------
+    rules : list of str
+        A minimal conflicting subset, as written: without any one of them the others can hold.
+    """
+
+    def __init__(self, rules: Sequence[str], because: str = "") -> None:
+        self.rules, self.because = list(rules), because
+        super().__init__(self.rules, because)
+
+    def __str__(self) -> str:
+        listed = "".join(f"\n  {shorten(rule)}" for rule in self.rules)
+        if len(self.rules) == 1:
+            return f"This rule cannot hold{self.because}:{listed}\nChange it or remove it."
+        return f"These rules cannot all hold{self.because}:{listed}\nRemove or relax one, or wrap it in sx.soft(...)."
+
+
+class SolverFailedError(RuntimeError, ValueError):
+    """No solver returned a usable point. The message lists what each one did."""
+
+
+class SpatialWarning(UserWarning):
+    """Something about the data or the fit that affects how to read the result."""
+
+
+class ConvergenceWarning(SpatialWarning, sklearn.exceptions.ConvergenceWarning):
+    """A fit stopped before it converged."""
+
+
+class SeparationWarning(SpatialWarning):
+    """The columns separate the two classes, so no maximum likelihood estimate exists."""
+
+
+def warn(message: str, category: type[Warning] = SpatialWarning) -> None:
+    """Warn, pointing at the caller's own line and not at the library's."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def few(items: Iterable[Any], limit: int = 5) -> str:
+    """The first few items, quoted, for a message."""
+    head = [item.item() if hasattr(item, "item") else item for item in islice(items, limit + 1)]
+    return ", ".join(shorten(repr(item), 60) for item in head[:limit]) + (", ..." * (len(head) > limit))
+
+
+def shorten(text: str, limit: int = 200) -> str:
+    """Cut a long text so that a message stays readable."""
+    return text if len(text) <= limit else text[: limit - 3] + "..."
+
+
+def suggest(name: str, known: Sequence[str]) -> str:
+    """A sentence that offers the closest known name, or else lists a few."""
+    folded = {option.casefold(): option for option in known}
+    close = difflib.get_close_matches(name.casefold()[:200], folded, n=1, cutoff=0.5)
+    return f"Did you mean {folded[close[0]]!r}?" if close else f"The names are {few(known, 12)}."
+
+
+def check_choice(name: str, value: Any, options: Sequence[Any]) -> None:
+    """Raise unless an argument has one of the allowed values."""
+    if not any(value is option or (isinstance(value, str) and value == option) for option in options):
+        raise ValueError(f"{name}={shorten(repr(value), 60)} is not known. Use one of {few(options, 12)}.")
+
+
+def check_count(name: str, value: Any, least: int = 1) -> int:
+    """Raise unless an argument is a whole number of at least ``least``."""
+    if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
+        raise ValueError(
+            f"{name} must be a whole number of at least {least}; got {shorten(repr(value), 60)}."
+        )
+    return int(value)
+
+
+def check_dense(rows: int, columns: int, what: str, remedy: str) -> None:
+    """Refuse a job that would need a huge matrix, before any of it is allocated."""
+    if int(rows) * int(columns) > MAX_DENSE_CELLS:
+        raise ValueError(
+            f"{what} would need a dense {rows:,} x {columns:,} matrix; "
+            f"the limit is {MAX_DENSE_CELLS:,} cells. {remedy}"
+        )

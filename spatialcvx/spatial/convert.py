@@ -1,0 +1,93 @@
+"""Read any accepted form of weights into a checked sparse matrix and its ids."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+
+from ..errors import few
+from .ids import as_ids, locate
+
+
+def read_weights(source: Any, ids: Any = None) -> tuple[sp.csr_array, pd.Index | None]:
+    """A private copy of the matrix, and the ids in its row order."""
+    raw, own_ids = _unpack(source)
+    matrix = _to_csr(raw)
+    labels = own_ids if ids is None else ids
+    index = None if labels is None else as_ids(labels, matrix.shape[0])
+    _check_entries(matrix, index)
+    return matrix, index
+
+
+def _unpack(source: Any) -> tuple[Any, Any]:
+    if isinstance(source, pd.DataFrame):
+        return _from_frame(source)
+    if hasattr(source, "unique_ids") and hasattr(source, "adjacency"):  # libpysal Graph
+        return source.sparse, source.unique_ids
+    if hasattr(source, "id_order") and hasattr(source, "sparse"):  # libpysal W; to_sparse() would sort
+        return source.sparse, source.id_order
+    return source, None
+
+
+def _from_frame(frame: pd.DataFrame) -> tuple[Any, Any]:
+    if frame.shape[0] != frame.shape[1]:
+        return frame.to_numpy(), None
+    default = pd.RangeIndex(len(frame))
+    if frame.index.equals(default) and frame.columns.equals(default):
+        return frame.to_numpy(), default
+    order = locate(frame.index, as_ids(frame.columns, len(frame)))
+    if (order < 0).any():
+        raise ValueError(
+            f"A DataFrame of weights needs the same ids on its rows and columns, but rows "
+            f"{few(frame.index[order < 0])} have no column. Label both with the ids, or pass .to_numpy()."
+        )
+    return frame.to_numpy()[:, order], frame.index
+
+
+def _to_csr(raw: Any) -> sp.csr_array:
+    try:
+        values = raw if sp.issparse(raw) else np.asarray(raw)
+        if values.dtype.kind in "cSU" or values.ndim == 0:
+            raise TypeError
+        values = values.astype(float, copy=False)
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"Cannot read weights from this {type(raw).__name__}. Pass a libpysal Graph or W, a square "
+            "matrix of real numbers (sparse, array or DataFrame), or build them with sx.Weights."
+        ) from None
+    if values.ndim != 2 or values.shape[0] != values.shape[1]:
+        raise ValueError(
+            f"The weights must be square, with a row and a column for each unit; the shape is "
+            f"{values.shape}. For a list of links use sx.Weights.from_edges."
+        )
+    matrix = sp.csr_array(values, copy=True)
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()  # a Graph stores an island as a zero self-link
+    return matrix
+
+
+def _check_entries(matrix: sp.csr_array, ids: pd.Index | None) -> None:
+    def units(rows: Any) -> str:
+        return few(rows if ids is None else ids[rows])
+
+    for bad, kind, remedy in (
+        (~np.isfinite(matrix.data), "NaN or infinite", "With inverse distances, look for coincident points."),
+        (matrix.data < 0, "negative", "Weights measure closeness: set those entries to zero."),
+    ):
+        if bad.any():
+            rows = np.unique(np.searchsorted(matrix.indptr, np.flatnonzero(bad), side="right") - 1)
+            raise ValueError(f"The weights have {kind} entries, in the rows of units {units(rows)}. {remedy}")
+    own = np.flatnonzero(matrix.diagonal())
+    if own.size:
+        raise ValueError(
+            f"The weights have a non-zero diagonal, at units {units(own)}: a unit cannot be its own "
+            "neighbour. Set the diagonal to zero (Graph.assign_self_weight(0), or setdiag(0))."
+        )
+    if matrix.nnz == 0:
+        raise ValueError(
+            "The weights are all zero: no unit has a neighbour. Link more units (a wider distance band, "
+            "say), or pass weights=None for a model without a spatial term."
+        )
