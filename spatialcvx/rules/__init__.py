@@ -1,0 +1,1 @@
+"""Rules: from the user's words to matrices and CVXPY constraints, and the search for conflicts."""
