@@ -1,0 +1,1 @@
+"""Losses, links, penalties and bases: each gives its value, and its convex bound in CVXPY."""

@@ -1,0 +1,185 @@
+"""Losses for a continuous response."""
+
+from __future__ import annotations
+
+import copy
+from abc import ABC, abstractmethod
+
+import cvxpy as cp
+import numpy as np
+from scipy.optimize import brentq
+
+from ..arrays import Array
+from .term import Term, above
+
+
+class Loss(Term, ABC):
+    """Base class of losses, written for a residual u in units of the residuals' scale s.
+
+    The fit minimises the mean of ``s**2 * value(r / s)``, so no result depends on the units of y. A subclass
+    gives ``value`` and ``derivative``, vectorised; the rest is optional. ``value`` is 0 at 0 and is
+    differentiable, or else linear on each side of 0. Any other loss with kinks sets ``smooth = False`` and
+    gives an ``expression``.
+
+    Attributes
+    ----------
+    convex : bool
+        Set it to False for a bounded loss: the path then starts from the robust unpenalised fit.
+    smooth : bool
+        Set it to False to have CVXPY solve every step on ``expression``.
+    """
+
+    convex = True
+    smooth = True
+
+    @abstractmethod
+    def value(self, u: Array) -> Array:
+        """The loss of each residual."""
+
+    @abstractmethod
+    def derivative(self, u: Array) -> Array:
+        """The slope of the loss."""
+
+    def curvature(self, u: Array) -> Array:
+        """The second derivative, for standard errors. The default is a central difference."""
+        return (self.derivative(u + 1e-5) - self.derivative(u - 1e-5)) / 2e-5
+
+    def weights(self, u: Array) -> Array:
+        """The curvature of the quadratic that stands in for the loss around u, for one step.
+
+        The default, derivative(u) / u, bounds every loss that is concave in u² from above. A line search
+        makes any other choice safe.
+        """
+        away = np.where(np.abs(u) < 1e-8, 1e-8, u)
+        return np.abs(self.derivative(away) / away)
+
+    def expression(self, u: cp.Expression) -> cp.Expression | None:
+        """The summed loss in CVXPY's atoms, for ``engine="conic"``; None if it has no such form."""
+        return None
+
+    def tuned(self, u: Array, design: Array, scale: float) -> Loss:
+        """The loss with its constants chosen from residuals u; ``scale`` is s in the units of y."""
+        return self
+
+
+def linear_slopes(loss: Loss) -> tuple[float, float] | None:
+    """The slopes left and right of 0, if the loss is linear on each side."""
+    left, right = np.asarray(loss.derivative(np.outer([-1, 1], [1e-9, 0.3, 1, 7, 1e6]).ravel())).reshape(
+        2, -1
+    )
+    linear = np.ptp(left) == 0 == np.ptp(right) and left[0] < right[0]
+    return (float(left[0]), float(right[0])) if linear else None
+
+
+class Squared(Loss):
+    """r² / 2: Gaussian maximum likelihood."""
+
+    def value(self, u: Array) -> Array:
+        return u * u / 2
+
+    def derivative(self, u: Array) -> Array:
+        return u
+
+    def curvature(self, u: Array) -> Array:
+        return np.ones_like(u)
+
+    def expression(self, u: cp.Expression) -> cp.Expression:
+        return cp.sum_squares(u) / 2
+
+
+class LAD(Loss):
+    """s * |r|: least absolute deviations."""
+
+    def value(self, u: Array) -> Array:
+        return np.abs(u)
+
+    def derivative(self, u: Array) -> Array:
+        return np.sign(u)
+
+    def expression(self, u: cp.Expression) -> cp.Expression:
+        return cp.norm1(u)
+
+
+class Huber(Loss):
+    """Squared up to ``threshold`` times s, and linear beyond."""
+
+    def __init__(self, threshold: float = 1.345) -> None:
+        self.threshold = above("Huber's threshold", threshold, 0)
+
+    def value(self, u: Array) -> Array:
+        inner = self.derivative(u)
+        return inner * (u - inner / 2)
+
+    def derivative(self, u: Array) -> Array:
+        return np.clip(u, -self.threshold, self.threshold)
+
+    def curvature(self, u: Array) -> Array:
+        return (np.abs(u) <= self.threshold) * 1.0
+
+    def expression(self, u: cp.Expression) -> cp.Expression:
+        return cp.sum(cp.huber(u, self.threshold)) / 2
+
+
+class ExpSquared(Loss):
+    """(gamma / 2) * (1 - exp(-r² / gamma)): bounded, so a gross outlier has no pull at all.
+
+    It is concave in r², so its tangent in r² bounds it from above. Minimising that bound again and again is
+    the concave-convex procedure (CCCP), and no step can raise the objective.
+
+    Parameters
+    ----------
+    gamma : float, optional
+        In units of y². By default it is chosen from the data: the most efficient of the values that keep
+        the highest breakdown point.
+    """
+
+    convex = False
+
+    def __init__(self, gamma: float | None = None) -> None:
+        self.gamma = None if gamma is None else above("gamma", gamma, 0)
+        self.width = self.gamma or 10.0  # gamma / s², once tuned
+
+    def value(self, u: Array) -> Array:
+        return -self.width / 2 * np.expm1(-u * u / self.width)
+
+    def derivative(self, u: Array) -> Array:
+        return u * self.weights(u)
+
+    def curvature(self, u: Array) -> Array:
+        return (1 - 2 * u * u / self.width) * self.weights(u)
+
+    def weights(self, u: Array) -> Array:
+        return np.exp(-u * u / self.width)
+
+    def tuned(self, u: Array, design: Array, scale: float) -> Loss:
+        loss = copy.copy(self)
+        loss.width = _efficient_width(u, design) if self.gamma is None else self.gamma / scale**2
+        return loss
+
+
+OUTLIER = 2.5
+"""A residual of this many scales or more is a pseudo-outlier."""
+
+
+def _efficient_width(u: Array, design: Array) -> float:
+    """The width in [5, 30] times the breakdown threshold whose sandwich has the least determinant."""
+    inliers = u[np.abs(u) < OUTLIER] ** 2
+
+    def excess(log_width: float) -> float:
+        return 1 - 2 * np.exp(-inliers / np.exp(log_width)).sum() / len(u)  # the paper's zeta, less 1
+
+    threshold = np.exp(brentq(excess, -10, 10)) if excess(-10) > 0 > excess(10) else 1.0
+    values, vectors = np.linalg.eigh(design.T @ design)
+    basis = design @ vectors[:, values > 1e-10 * values[-1]]
+
+    def log_determinant(width: float) -> float:
+        damping = np.exp(-u * u / width)
+        bread = np.mean((1 - 2 * u * u / width) * damping)
+        scores = basis * (u * damping)[:, None]
+        meat = np.linalg.slogdet(scores.T @ scores)[1]
+        return meat - 2 * basis.shape[1] * np.log(bread) if bread > 0 and np.isfinite(meat) else np.inf
+
+    return float(min(threshold * np.geomspace(30, 5, 9), key=log_determinant))
+
+
+LOSSES: dict[str, type[Loss]] = {"squared": Squared, "lad": LAD, "huber": Huber, "expsquared": ExpSquared}

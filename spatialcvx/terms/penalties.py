@@ -1,0 +1,93 @@
+"""Penalties on the size of a coefficient, or of a whole function."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from typing import final
+
+import cvxpy as cp
+import numpy as np
+
+from ..arrays import Array
+from .term import Term, above
+
+
+class Penalty(Term, ABC):
+    """Base class of penalties p(t; lam) on a size t >= 0.
+
+    A subclass gives ``value`` and ``derivative``, vectorised over both arguments. p should be zero at 0,
+    rising and concave in t, with a positive slope at 0 that grows with lam. The fit then minimises it by
+    local linear approximation (LLA): a sequence of weighted lassos.
+    """
+
+    @abstractmethod
+    def value(self, t: Array, lam: Array) -> Array:
+        """p(t; lam)."""
+
+    @abstractmethod
+    def derivative(self, t: Array, lam: Array) -> Array:
+        """The slope of p in t; at 0, the slope from the right."""
+
+    @final
+    @staticmethod
+    def bound(sizes: cp.Expression, slopes: cp.Expression | Array) -> cp.Expression:
+        """The convex bound of any penalty, up to a constant: its tangent in the sizes."""
+        return slopes @ sizes
+
+
+class Lasso(Penalty):
+    """lam * t."""
+
+    def value(self, t: Array, lam: Array) -> Array:
+        return lam * t
+
+    def derivative(self, t: Array, lam: Array) -> Array:
+        return lam * np.ones_like(t)
+
+
+class AdaptiveLasso(Lasso):
+    """lam * t / |t0|, where t0 is the unpenalised estimate, or a ridge estimate if p is over n / 2."""
+
+
+class SCAD(Penalty):
+    """Fan and Li's smoothly clipped absolute deviation: slope lam up to lam, falling to 0 at a * lam."""
+
+    def __init__(self, a: float = 3.7) -> None:
+        self.a = above("SCAD's a", a, 2)
+
+    def value(self, t: Array, lam: Array) -> Array:
+        capped = np.minimum(t, self.a * lam)
+        return lam * capped - np.maximum(capped - lam, 0) ** 2 / (2 * (self.a - 1))
+
+    def derivative(self, t: Array, lam: Array) -> Array:
+        return np.minimum(lam, np.maximum(self.a * lam - t, 0) / (self.a - 1))
+
+
+class MCP(Penalty):
+    """Zhang's minimax concave penalty: the slope falls from lam at 0 to 0 at a * lam."""
+
+    def __init__(self, a: float = 3.0) -> None:
+        self.a = above("MCP's a", a, 1)
+
+    def value(self, t: Array, lam: Array) -> Array:
+        capped = np.minimum(t, self.a * lam)
+        return lam * capped - capped**2 / (2 * self.a)
+
+    def derivative(self, t: Array, lam: Array) -> Array:
+        return np.maximum(lam - t / self.a, 0)
+
+
+PENALTIES: dict[str, type[Penalty]] = {
+    "lasso": Lasso,
+    "adaptive_lasso": AdaptiveLasso,
+    "scad": SCAD,
+    "mcp": MCP,
+}
+
+
+def goes_flat(penalty: Penalty | None) -> bool:
+    """Whether a penalty leaves large coefficients all but unshrunk, as SCAD and MCP do."""
+    if penalty is None:
+        return False
+    near, far = penalty.derivative(np.array([0.0, 1e6]), np.ones(2))
+    return bool(far <= 1e-4 * near)
