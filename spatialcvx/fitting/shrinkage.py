@@ -1,0 +1,69 @@
+"""A penalty applied to x."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from ..arrays import Array
+from ..terms.penalties import Lasso, Penalty
+
+PROHIBITIVE = 1e3
+"""A slope that no standardised coefficient can pay: it is zero unless a rule forbids that."""
+
+
+@dataclass(frozen=True)
+class Targets:
+    """What the penalty acts on: single entries of x, then groups, a row of ``groups`` each.
+
+    ``factor`` turns a target's length in x into its size in the units that the penalty sees.
+    """
+
+    singles: Array
+    factor: Array
+    groups: Array = field(default_factory=lambda: np.zeros((0, 1), int))
+
+    def __len__(self) -> int:
+        return len(self.factor)
+
+    def lengths(self, x: Array) -> Array:
+        singles = np.abs(x[self.singles])
+        return (
+            np.concatenate([singles, np.linalg.norm(x[self.groups], axis=1)]) if len(self.groups) else singles
+        )
+
+    @cached_property
+    def root_size(self) -> Array:
+        """The square root of each target's number of entries, which scales its lam."""
+        return np.append(np.ones(len(self.singles)), np.full(len(self.groups), self.groups.shape[1] ** 0.5))
+
+    def entries(self, chosen: Array) -> Array:
+        """The entries of x in the chosen targets."""
+        count = len(self.singles)
+        return np.append(self.singles[chosen[:count]], self.groups[chosen[count:]])
+
+
+@dataclass(frozen=True)
+class Shrinkage:
+    """A penalty with a lam for each target; ``unit`` is the user's objective over ours."""
+
+    targets: Targets
+    penalty: Penalty
+    lam: Array
+    unit: float = 1.0
+
+    @classmethod
+    def allowing(cls, targets: Targets, allowed: Array | bool) -> Shrinkage:
+        """No shrinkage on the allowed targets, and zero for the rest."""
+        return cls(targets, Lasso(), np.where(allowed, 0.0, PROHIBITIVE) / targets.factor)
+
+    def value(self, x: Array) -> float:
+        sizes = self.targets.factor * self.targets.lengths(x)
+        return float(np.sum(self.penalty.value(sizes, self.lam))) / self.unit
+
+    def slopes(self, x: Array) -> Array:
+        """The weight on each target's length in the tangent at x: one step of LLA."""
+        factor = self.targets.factor
+        return self.penalty.derivative(factor * self.targets.lengths(x), self.lam) * (factor / self.unit)
