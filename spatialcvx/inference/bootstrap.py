@@ -1,0 +1,156 @@
+"""The model-based bootstrap: simulate y from the fit, on the same graph and X, and fit it all again."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from ..arrays import Array
+from ..errors import check_count, few, warn
+from .covariance import critical_value
+from .index_result import IndexResult
+from .parallel import run_jobs
+from .result import Result
+
+_GRID = 201
+
+
+@dataclass(frozen=True)
+class Bootstrap:
+    """What the refits gave.
+
+    Attributes
+    ----------
+    table : DataFrame
+        By parameter: ``estimate``, ``std_error``, the percentile interval ``lower`` to ``upper``, and
+        ``selected``, the share of refits in which it is not zero.
+    draws : DataFrame
+        The parameters of each refit that succeeded.
+    failures : Series
+        The reason, for each that did not.
+    selection : Series
+        How often each column, or each function of a single-index model, was selected.
+    """
+
+    table: pd.DataFrame
+    draws: pd.DataFrame
+    failures: pd.Series
+    selection: pd.Series
+    level: float
+    _curves: tuple[pd.DataFrame, Array] | None = field(default=None, repr=False)
+
+    def bands(self, t: Any = None) -> pd.DataFrame:
+        """Pointwise bands for a single-index model's functions, at ``t`` or over the range of the index.
+
+        The columns are (function, ``estimate`` or ``lower`` or ``upper``). Outside the range they are NaN.
+        """
+        if self._curves is None:
+            raise ValueError("Only a SpatialSingleIndex has functions. The intervals are in .table.")
+        estimate, curves = self._curves
+        lower, upper = np.quantile(curves, [(1 - self.level) / 2, (1 + self.level) / 2], axis=0)
+        at = estimate.index.to_numpy() if t is None else np.ravel(np.asarray(t, float))
+        columns = {
+            (name, kind): np.interp(at, estimate.index, values[:, j], np.nan, np.nan)
+            for j, name in enumerate(estimate.columns)
+            for kind, values in (("estimate", estimate.to_numpy()), ("lower", lower), ("upper", upper))
+        }
+        return pd.DataFrame(columns, pd.Index(at, name="index"))
+
+    def __repr__(self) -> str:
+        head = f"Bootstrap: {len(self.draws)} refits, {len(self.failures)} failed; {self.level:.0%} intervals"
+        return f"{head}\n{self.table.to_string(float_format='{:.4g}'.format)}"
+
+
+@dataclass(frozen=True)
+class _Replicate:
+    """One refit. It is sent to the workers, so it holds only what they need."""
+
+    refit: Callable[[Array], Result]
+    result: Result
+    wild: bool
+    seed: int
+    grid: Array | None
+
+    def simulate(self, generator: np.random.Generator) -> Array:
+        result = self.result
+        y, residuals, space = result.y, result.residuals, result.space
+        inverse = None if space is None else space.inverse(result.x[-1])
+
+        def spread(errors: Array) -> Array:
+            return errors if inverse is None else inverse.solve(errors)
+
+        if result.binary:
+            if "sd" not in result.cache:
+                result.cache["sd"] = np.sqrt(space.variances(inverse)) if space and inverse else 1.0
+            thresholds = ndtri(np.clip(y - residuals, 0, 1)) * result.cache["sd"]
+            return 1.0 * (spread(generator.normal(size=len(y))) < thresholds)
+        if self.wild:
+            errors = residuals * generator.choice([-1, 1], len(y))
+        else:
+            errors = generator.choice(residuals - residuals.mean() * result.objective.squared, len(y))
+        # Residuals are smaller than errors, by the degrees of freedom that the fit spent.
+        inflation = np.sqrt(len(y) / max(len(y) - result.fit.score.df + 1, 1))
+        return y + spread(inflation * errors - residuals)
+
+    def __call__(self, number: int) -> tuple[Array, Array | None] | str:
+        try:
+            new = self.refit(self.simulate(np.random.default_rng([self.seed, number])))
+        except (ValueError, ArithmeticError) as error:
+            return f"{type(error).__name__}: {error}"
+        if not new.fit.solution.converged:
+            return "The fit did not converge."
+        params = new.params(new.x)
+        if not (
+            isinstance(new, IndexResult) and isinstance(self.result, IndexResult) and self.grid is not None
+        ):
+            return params, None
+        # A refit's index is compared with the original's from the centre of the data, and the same way round.
+        old, count, centre = self.result.params(self.result.x), len(new.layout.index), new.layout.mean
+        way = np.copysign(1, (old[:count] * new.layout.scale**2) @ params[:count])
+        curves = new.functions(way * (self.grid - centre @ old[:count]) + centre @ params[:count])
+        params[:count] *= way
+        return params + 0.0, curves
+
+
+def bootstrap(
+    result: Result,
+    refit: Callable[[Array], Result],
+    n: int,
+    level: float,
+    wild: bool,
+    n_jobs: int | None,
+    seed: int,
+    progress: bool | None,
+) -> Bootstrap:
+    critical_value(level)
+    grid = None
+    if isinstance(result, IndexResult):
+        grid = np.linspace(result.index_values.min(), result.index_values.max(), _GRID)
+    job = _Replicate(refit, result, wild, seed, grid)
+    outcomes = dict(enumerate(run_jobs(job, range(check_count("n", n, 2)), n_jobs, progress, "bootstrap")))
+    failures = pd.Series({k: told for k, told in outcomes.items() if isinstance(told, str)}, dtype=object)
+    good = {k: outcome for k, outcome in outcomes.items() if not isinstance(outcome, str)}
+    if len(good) < 2:
+        raise ValueError(f"Fewer than two bootstrap refits succeeded. {few(failures.unique(), 2)}")
+    if len(failures):
+        warn(f"{len(failures)} of {len(outcomes)} bootstrap refits failed; the reasons are in .failures.")
+    draws = pd.DataFrame([params for params, _ in good.values()], list(good), result.labels)
+    columns = {
+        "estimate": result.params(result.x),
+        "std_error": draws.std(),
+        "lower": draws.quantile((1 - level) / 2),
+        "upper": draws.quantile((1 + level) / 2),
+        "selected": (draws != 0).mean(),
+    }
+    table = pd.DataFrame(columns, result.labels)
+    if not isinstance(result, IndexResult) or grid is None:
+        return Bootstrap(table, draws, failures, table["selected"][list(result.rules.names.columns)], level)
+    curves = np.array([curve for _, curve in good.values()])
+    selection = pd.Series(curves.any(axis=1).mean(axis=0), result.layout.functions, name="selected")
+    estimate = pd.DataFrame(result.functions(grid), grid, result.layout.functions)
+    return Bootstrap(table, draws, failures, selection, level, (estimate, curves))

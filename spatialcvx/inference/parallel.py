@@ -1,0 +1,69 @@
+"""Seeds, progress bars, and independent jobs on joblib."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import cache
+from numbers import Integral
+from typing import Any, TypeVar
+
+import numpy as np
+from joblib import Parallel, delayed
+from threadpoolctl import ThreadpoolController
+from tqdm import tqdm
+
+from ..errors import shorten, warn
+
+PATIENCE = 3.0
+"""Seconds of work before a progress bar appears."""
+
+T = TypeVar("T")
+
+
+def as_seed(random_state: Any) -> int:
+    """A whole number from ``random_state``. None gives 0, so that results repeat by default."""
+    if isinstance(random_state, np.random.RandomState):
+        return int(random_state.randint(2**31))
+    if isinstance(random_state, np.random.Generator):
+        return int(random_state.integers(2**31))
+    if random_state is not None and not (isinstance(random_state, Integral) and int(random_state) >= 0):
+        raise ValueError(
+            "random_state must be None, a whole number of at least 0, or a NumPy generator; "
+            f"got {shorten(repr(random_state), 60)}."
+        )
+    return int(random_state or 0)
+
+
+def progress_bar(progress: bool | None, label: str, total: int | None = None) -> tqdm:
+    """A bar on stderr: at once if ``progress`` is True, never if False, and else only on long work."""
+    delay = 0 if progress else PATIENCE
+    return tqdm(desc=label, total=total, unit=" fits", disable=progress is False, delay=delay, leave=False)
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def _single_threaded(function: Callable[[Any], T], item: Any) -> T:
+    # Threaded BLAS sums in another order, and serial and parallel runs must give the same numbers.
+    with _thread_pools().limit(limits=1, user_api="blas"):
+        return function(item)
+
+
+def run_jobs(
+    function: Callable[[Any], T], items: Sequence[Any], n_jobs: int | None, progress: bool | None, label: str
+) -> list[T]:
+    """``function`` of each item, in order. An interrupt returns those that are finished, with a warning."""
+    done: list[T] = []
+    # The outer limit restores the caller's setting, whichever of several threads finishes last.
+    with progress_bar(progress, label, len(items)) as bar, _thread_pools().limit(limits=1, user_api="blas"):
+        try:
+            jobs = (delayed(_single_threaded)(function, item) for item in items)
+            outcomes: Iterator[T] = Parallel(n_jobs, return_as="generator")(jobs)
+            for outcome in outcomes:
+                done.append(outcome)
+                bar.update()
+        except KeyboardInterrupt:
+            warn(f"Interrupted: returning the {len(done)} of {len(items)} jobs that are finished.")
+    return done

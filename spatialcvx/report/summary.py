@@ -1,0 +1,148 @@
+"""A fit on one screen, as text and as HTML."""
+
+from __future__ import annotations
+
+import html
+import textwrap
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..errors import shorten
+from ..inference.coefficients import DROPPED
+from ..inference.index_result import IndexResult
+from ..inference.prediction import morans_i
+from ..inference.result import Result
+
+WIDTH = 100
+_MOST_NAMES = 25
+
+
+@dataclass(frozen=True)
+class Summary:
+    """``str`` gives the text and ``to_html`` the HTML. ``tables`` holds the DataFrames, by heading."""
+
+    title: str
+    facts: list[str]
+    tables: dict[str, pd.DataFrame]
+    notes: list[str]
+
+    def __str__(self) -> str:
+        lines = [self.title, "=" * min(len(self.title), WIDTH), *_wrapped(self.facts)]
+        for heading, table in self.tables.items():
+            shown = (
+                _formatted(table).rename(index=lambda name: shorten(name, 60)).rename_axis(columns=heading)
+            )
+            lines += ["", *(line.rstrip() for line in shown.to_string().splitlines())]
+        return "\n".join([*lines, "", *_wrapped(self.notes)])
+
+    __repr__ = __str__
+
+    def __contains__(self, text: str) -> bool:
+        return text in str(self)
+
+    def to_html(self) -> str:
+        """The summary as an HTML fragment, with every name escaped."""
+        parts = [f"<h3>{html.escape(self.title)}</h3>", f"<p>{'<br>'.join(map(html.escape, self.facts))}</p>"]
+        for heading, table in self.tables.items():
+            with pd.option_context("display.max_colwidth", None):
+                parts += [
+                    f"<h4>{html.escape(heading)}</h4>",
+                    _formatted(table).to_html(border=0, escape=True),
+                ]
+        parts.append(f"<p><small>{'<br>'.join(map(html.escape, self.notes))}</small></p>")
+        return "<div>\n" + "\n".join(parts) + "\n</div>"
+
+    _repr_html_ = to_html
+
+
+def _wrapped(paragraphs: list[str]) -> list[str]:
+    options: dict[str, Any] = {"subsequent_indent": "  ", "break_on_hyphens": False}
+    return [line for paragraph in paragraphs for line in textwrap.wrap(paragraph, WIDTH, **options)]
+
+
+def _formatted(table: pd.DataFrame) -> pd.DataFrame:
+    def cell(value: Any) -> str:
+        if isinstance(value, bool | np.bool_):
+            return "yes" if value else "no"
+        return value if isinstance(value, str) else "" if np.isnan(value) else f"{value:.4g}"
+
+    shown = table.map(cell).rename_axis(None)
+    if "p_value" in table:
+        shown["p_value"] = [
+            "" if np.isnan(p) else "<0.001" if p < 0.001 else f"{p:.3f}" for p in table["p_value"]
+        ]
+    return shown.loc[:, (shown != "").any()]
+
+
+def _listed(names: list[str]) -> str:
+    more = f", and {len(names) - _MOST_NAMES:,} more" * (len(names) > _MOST_NAMES)
+    return ", ".join(names[:_MOST_NAMES]) + more if names else "none"
+
+
+def summarize(model: Any, result: Result, robust: bool) -> Summary:
+    coefficients, impacts = model.coef_table(robust=robust), model.impacts(robust=robust)
+    dropped = coefficients["note"] == DROPPED
+    single = isinstance(result, IndexResult)
+    tables = {"Index (alpha)" if single else "Coefficients": coefficients[~dropped]}
+    left_out = list(coefficients.index[dropped])
+    if isinstance(result, IndexResult):
+        functions = pd.DataFrame(result.functions(result.index_values), columns=result.layout.functions)
+        left_out += list(functions.columns[~functions.any()])
+        if functions.any(axis=None):
+            tables["Functions"] = functions.loc[:, functions.any()].agg(["min", "mean", "max"]).T
+    if result.space is not None or single or result.binary:
+        order = [name for kind in ("direct", "indirect", "total") for name in (kind, f"{kind}_se")]
+        tables["Impacts on probability" if result.binary else "Impacts"] = impacts.loc[
+            impacts["direct"] != 0, order
+        ]
+    notes = [*model._notes, *coefficients.attrs["notes"]]
+    rules = model.rule_report()
+    if len(rules):
+        tables["Binding rules"] = rules.loc[rules["binding"], ["slack", "multiplier"]]
+        notes.insert(0, f"{rules['binding'].sum()} of {len(rules)} rules bind; rule_report() lists them all.")
+    if result.fit.lam is not None:
+        notes.insert(0, f"Not selected: {_listed(left_out)}.")
+    if result.space is not None:
+        notes += [f"Approximation: {text}." for text in result.space.approximations()]
+    title = f"{type(model).__name__} of {model._response}"
+    if result.binary:
+        title += f" = {model.classes_[1]}"
+    return Summary(
+        title, _facts(model, result), {k: table for k, table in tables.items() if len(table)}, notes
+    )
+
+
+def _facts(model: Any, result: Result) -> list[str]:
+    objective, engine, settings = result.objective, result.driver.engine, model._recipe.settings
+    terms = [f"n = {objective.n:,}", f"{'link' if result.binary else 'loss'} {type(objective.loss).__name__}"]
+    if result.fit.lam is not None:
+        chosen = f" by {settings.lam}" if isinstance(settings.lam, str) else ""
+        terms.append(f"penalty {settings.penalty!r}, lam = {model.lam_:.4g}{chosen}")
+    if objective.ridge.any():
+        terms.append(f"ridge {objective.ridge.max():.3g}")
+    if isinstance(result, IndexResult):
+        terms.append(f"{result.surface.basis.kind} basis with {model.n_knots_} knots")
+    if result.space is not None and not result.binary and objective.space is None:
+        terms.append("no Jacobian term")
+    fit = [f"rho = {model.rho_:.4g}"] * (result.space is not None)
+    fit += [f"sigma2 = {model.sigma2_:.4g}"] * (not result.binary)
+    fit += [f"log-likelihood = {model.loglik_:.6g}"] * (result.binary or objective.squared)
+    facts = ["; ".join(terms), "; ".join([*fit, f"df = {model.df_:.4g}", f"BIC = {model.bic_:.6g}"])]
+    if not result.binary and not objective.squared:
+        gamma = f"gamma = {model.gamma_:.4g}; " if model.gamma_ else ""
+        facts.append(f"scale = {model.scale_:.4g}; {gamma}{model.outliers_.sum():,} outliers")
+    if result.space is not None:
+        statistic, p_value = morans_i(result.space, result.residuals)
+        remark = "the model expects some" if result.binary else f"p = {p_value:.3f}, as if rho were known"
+        facts.append(f"Moran's I of the residuals = {statistic:.3f} ({remark})")
+    solves = (
+        ", ".join(f"{count:,} by {solver}" for solver, count in engine.solves.items()) or "none by a solver"
+    )
+    state = "Converged" if model.converged_ else "NOT CONVERGED"
+    return [
+        *facts,
+        f"{state} after {model.n_iter_} rounds; steps: {solves}, {engine.shortcuts:,} on a certified face",
+    ]
