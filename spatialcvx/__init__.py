@@ -1,0 +1,74 @@
+"""Spatial autoregressive models with prior knowledge."""
+
+from . import plot, simulate
+from .errors import (
+    ConvergenceWarning,
+    InfeasibleRulesError,
+    RuleError,
+    SeparationWarning,
+    SolverFailedError,
+    SpatialWarning,
+)
+from .models.lag import SpatialLag
+from .models.logit import SpatialLogit
+from .models.single_index import SpatialSingleIndex
+from .rules.builders import (
+    between,
+    concave,
+    convex,
+    decreasing,
+    equal,
+    increasing,
+    linear,
+    nonnegative,
+    nonpositive,
+    ordered,
+    soft,
+    sum_to,
+)
+from .rules.expression import coef
+from .rules.ruleset import to_matrices
+from .spatial.weights import Weights
+from .terms.losses import LAD, ExpSquared, Huber, Loss, Squared
+from .terms.penalties import MCP, SCAD, AdaptiveLasso, Lasso, Penalty
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "LAD",
+    "MCP",
+    "SCAD",
+    "AdaptiveLasso",
+    "ConvergenceWarning",
+    "ExpSquared",
+    "Huber",
+    "InfeasibleRulesError",
+    "Lasso",
+    "Loss",
+    "Penalty",
+    "RuleError",
+    "SeparationWarning",
+    "SolverFailedError",
+    "SpatialLag",
+    "SpatialLogit",
+    "SpatialSingleIndex",
+    "SpatialWarning",
+    "Squared",
+    "Weights",
+    "between",
+    "coef",
+    "concave",
+    "convex",
+    "decreasing",
+    "equal",
+    "increasing",
+    "linear",
+    "nonnegative",
+    "nonpositive",
+    "ordered",
+    "plot",
+    "simulate",
+    "soft",
+    "sum_to",
+    "to_matrices",
+]

@@ -1,0 +1,1 @@
+"""The estimators: they check the input, assemble the terms and label the results."""

@@ -1,0 +1,239 @@
+"""What the three estimators share: their arguments, the course of a fit, and its attributes."""
+
+from __future__ import annotations
+
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator
+
+from ..arrays import Array
+from ..errors import warn
+from ..fitting.criteria import CRITERIA
+from ..inference.parallel import progress_bar
+from ..inference.result import Result
+from ..rules.conflicts import check_feasible
+from ..rules.convex import Portable
+from ..rules.rule import INTERCEPT, RHO, Names
+from ..rules.ruleset import compile_rules
+from ..spatial.weights import Weights
+from ..terms.losses import Loss
+from . import checks
+from .dataset import Dataset, Scene, find_response
+from .encoding import Encoder, pick
+from .findings import Findings
+from .formula import FormulaEncoder
+from .recipes import Recipe
+from .sample import complete_rows, draw_sample
+from .settings import read_settings
+from .standardize import Design
+from .tables import Table, read_table
+
+PARAMETERS = """weights : libpysal Graph or W, SciPy sparse matrix, array, square DataFrame or Weights, optional
+        For the whole study area. None means no spatial term.
+    normalize : {"row", None}
+    islands : {"keep", "drop"}
+        A unit without neighbours has a lag of zero, with a warning, or is left out.
+    missing : {"raise", "drop"}
+        What to do with rows that have NaN or infinity. Dropping them restricts the graph.
+    penalty : {None, "lasso", "adaptive_lasso", "scad", "mcp"} or Penalty
+    lam : {"bic", "ebic", "aic", "cv", "plugin"}, float or list of float
+        The strength of the penalty, or how to choose it. BIC chooses from a list.
+    n_lams : int
+        The size of the grid of lam.
+    unpenalized : names or patterns, optional
+        Columns that are never shrunk.
+    constraints : rule or list of rules, optional
+    rho : float, optional
+        Hold rho at this value.
+    fit_intercept : bool
+    standardize : bool
+        Penalise the coefficients of columns scaled to unit standard deviation. Results are always in the
+        user's units.
+    durbin : bool, or names or patterns
+        Add the spatial lags of these columns, as ``W_name``.
+    formula : str, optional
+        Such as ``"price ~ rooms + C(district)"``; then call ``fit(frame)``.
+    solver : str, optional
+        A solver installed in CVXPY, to try first. The fit falls back on Clarabel, ECOS and OSQP.
+    engine : {"auto", "conic"}
+        "conic" sends every step to CVXPY, on the loss's own atoms where it has them.
+    method : {"auto", "eigen", "lu", "series"}
+        How to find log|A| and the traces. "eigen" and "lu" are exact; "auto" chooses by size and structure.
+    tol : float
+        Stop when a round moves the fitted values by less than this share of the residuals' size.
+    max_iter : int
+        The most rounds for one value of lam.
+    random_state : int, optional
+        Seeds starts, probes, tests and the bootstrap. None is the same as 0.
+    progress : bool, optional
+        Show a progress bar on stderr. By default it appears after a few seconds."""
+
+ATTRIBUTES = """params_ : Series
+        The estimates by name, with ``Intercept`` and ``rho``.
+    rho_, sigma2_, loglik_, df_, bic_, lam_, objective_ : float
+    path_ : DataFrame
+        A row for each lam, from the largest: the size of the model, rho, and the criteria.
+    coef_path_ : DataFrame
+        The coefficients, in the same rows.
+    residuals_ : Series
+        In the order of X, with NaN for rows that were left out.
+    converged_ : bool
+    n_iter_ : int
+    history_ : ndarray
+        The objective after each round at the chosen lam."""
+
+
+@dataclass(repr=False, eq=False)
+class SpatialModel(Findings, BaseEstimator):
+    """A loss, a penalty and rules, over a spatial operator."""
+
+    weights: Any = None
+    _: KW_ONLY
+    normalize: str | None = "row"
+    islands: str = "keep"
+    missing: str = "raise"
+    penalty: Any = None
+    lam: Any = "bic"
+    n_lams: int = 50
+    unpenalized: Any = None
+    constraints: Any = None
+    rho: float | None = None
+    fit_intercept: bool = True
+    standardize: bool = True
+    durbin: Any = False
+    formula: str | None = None
+    solver: str | None = None
+    engine: str = "auto"
+    method: str = "auto"
+    tol: float = 1e-9
+    max_iter: int = 1000
+    random_state: Any = None
+    progress: bool | None = None
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if cls.__doc__:
+            cls.__doc__ = cls.__doc__.replace("{parameters}", PARAMETERS).replace("{attributes}", ATTRIBUTES)
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Fit the model.
+
+        Parameters
+        ----------
+        X : DataFrame (pandas, GeoPandas or polars) or array
+            A row for each unit. If the weights have ids, its index says which.
+        y : Series or array
+            Matched to X by label if both have labels. Leave it out if the formula has a left side.
+        """
+        for name in [name for name in vars(self) if name.endswith("_") and not name.startswith("_")]:
+            delattr(self, name)  # a fit that fails must not leave an earlier one behind
+        settings, table = read_settings(self), read_table(X)
+        weights = (
+            self.weights
+            if self.weights is None or isinstance(self.weights, Weights)
+            else Weights(self.weights)
+        )
+        encoder = self._encoder(table)
+        response = find_response(y, table, encoder, weights)
+        values, outcome = encoder(table), self._read_outcome(response)
+        blocks = [(encoder.names, values), ([str(response.name)], outcome[:, None])]
+        sample = draw_sample(table, complete_rows(table, blocks, settings.drop_missing), weights, settings)
+        data = Dataset.build(settings, weights, encoder, table, sample, values, outcome)
+        del values, blocks
+        data, recipe = self._assemble(data)
+        with progress_bar(self.progress, type(self).__name__) as bar:
+            result = recipe(data.y[sample.used], bar.update)
+
+        self._data, self._recipe, self._result, self._response = data, recipe, result, str(response.name)
+        self._geometry = X.geometry.copy() if hasattr(X, "crs") else None
+        told = checks.caveats(result, recipe.names)
+        self._notes = sample.notes + [text for text, _ in told]
+        self.n_features_in_ = table.frame.shape[1]
+        if table.named:
+            self.feature_names_in_ = np.array(data.inputs, dtype=object)
+        self._label(result)
+        for text, category in told:
+            warn(text, category)
+        return self
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "params_")
+
+    def _encoder(self, table: Table) -> Encoder:
+        if self.formula is not None:
+            return FormulaEncoder(table, self.formula, self.fit_intercept)
+        return Encoder(table, list(table.frame.columns), self.fit_intercept)
+
+    def _read_outcome(self, y: pd.Series) -> Array:
+        """y as numbers, with NaN where it is missing."""
+        raise NotImplementedError
+
+    def _assemble(self, data: Dataset) -> tuple[Dataset, Recipe]:
+        """The data with its Durbin terms, and the model's terms."""
+        raise NotImplementedError
+
+    def _linear_parts(self, data: Dataset, loss: Loss) -> tuple[Dataset, tuple[Any, ...]]:
+        """The first fields of a LinearRecipe."""
+        data = data.with_durbin(self.durbin, data.encoder.names)
+        columns, intercept, space = data.columns, data.encoder.intercept, data.sample.space
+        checks.check_names(columns)
+        if not columns:
+            raise ValueError("The model has no columns. Give it at least one that varies.")
+        rules = compile_rules(self.constraints, Names(columns, [INTERCEPT] * intercept + [RHO] * bool(space)))
+        check_feasible(rules)
+        design = Design(data.estimation()[0], intercept)
+        checks.check_idle(rules, design.idle)
+        spared = pick(
+            "unpenalized", self.unpenalized, columns, data.encoder.groups | {INTERCEPT: [], RHO: []}
+        )
+        variables = data.variables(data.encoder.names, columns)
+        return data, (data.settings, space, design, columns, spared, variables, loss, rules)
+
+    def _label(self, result: Result) -> None:
+        fit, columns = result.fit, list(result.rules.names.columns)
+        self.params_ = pd.Series(result.params(result.x), result.labels)
+        self.coef_ = self.params_[columns].to_numpy(copy=True)
+        self.intercept_ = float(self.params_.get(INTERCEPT, 0.0))
+        self.selected_ = [name for name, value in zip(columns, self.coef_, strict=True) if value != 0]
+        self.rho_ = result.rho
+        self.sigma2_ = 1.0 if result.binary else float(np.mean(result.residuals**2))
+        self.residuals_ = self._data.by_row(result.residuals, "residual")
+        self.loglik_, self.df_, self.bic_, self.lam_ = result.loglik, fit.score.df, fit.score["bic"], fit.lam
+        self.history_ = fit.history * result.spread**2
+        self.objective_ = float(self.history_[-1])
+        self.converged_, self.n_iter_ = fit.solution.converged, len(self.history_)
+        stops = fit.stops
+        params = np.array([result.params(stop.solution.x) for stop in stops])
+        path = {
+            "lam": [stop.lam for stop in stops],
+            "selected": [stop.score.selected for stop in stops],
+            "df": [stop.score.df for stop in stops],
+            "rho": params[:, -1] * bool(result.space),
+            **{criterion: [stop.score[criterion] for stop in stops] for criterion in CRITERIA},
+            **({} if fit.cv is None else {"cv": fit.cv}),
+            "converged": [stop.solution.converged for stop in stops],
+        }
+        self.path_ = pd.DataFrame(path)
+        self.coef_path_ = pd.DataFrame(params, pd.Index(path["lam"], name="lam"), result.labels)[columns]
+
+    def _scene(self, X: Any) -> Scene:
+        self._fitted()
+        return self._data.scene(self._data.read(X, type(self).__name__), self.rho_)
+
+    def _observed(self, X: Any, y: Any) -> pd.Series:
+        """The response that goes with the rows of X, for ``score``."""
+        self._fitted()
+        data = self._data
+        return find_response(y, data.read(X, type(self).__name__), data.encoder, data.weights, y is None)
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = dict(super().__getstate__())
+        return state | {"constraints": Portable(state["constraints"])}  # it may hold lambdas
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if isinstance(state["constraints"], Portable):  # copy.copy does not unwrap it
+            state = state | {"constraints": state["constraints"].value}
+        super().__setstate__(state)

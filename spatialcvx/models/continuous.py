@@ -1,0 +1,84 @@
+"""What the two models of a continuous response share."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.base import RegressorMixin
+from sklearn.metrics import r2_score
+
+from ..arrays import Array, mad
+from ..inference.prediction import conditional_shift
+from ..inference.result import Result
+from ..terms.losses import LOSSES, OUTLIER, ExpSquared, Loss
+from ..terms.term import resolve
+from .base import SpatialModel
+from .dataset import Dataset, Scene
+from .settings import check_flag
+from .standardize import is_constant
+from .tables import is_factor, numbers
+
+
+@dataclass(repr=False, eq=False, kw_only=True)
+class ContinuousModel(RegressorMixin, SpatialModel):
+    """y = rho W y + a mean + errors."""
+
+    loss: Any = "squared"
+    jacobian: bool = True
+
+    def _read_outcome(self, y: pd.Series) -> Array:
+        if is_factor(y) and not pd.api.types.is_numeric_dtype(np.asarray(y)):
+            raise ValueError(f"The response {y.name!r} is not numeric. For two classes use SpatialLogit.")
+        return numbers(y)
+
+    def _checked_loss(self, data: Dataset) -> Loss:
+        y = data.y[data.sample.used]
+        if is_constant(y):
+            raise ValueError(
+                f"y is constant ({y[0]:g} in all {len(y)} sample(s)), so there is nothing to explain. "
+                "Check that the right column was passed."
+            )
+        check_flag("jacobian", self.jacobian)
+        return resolve("loss", self.loss, Loss, LOSSES)
+
+    def _label(self, result: Result) -> None:
+        super()._label(result)
+        objective = result.objective
+        self.scale_ = mad(result.residuals) if objective.squared else objective.scale * result.spread
+        self.gamma_ = (
+            objective.loss.width * self.scale_**2 if isinstance(objective.loss, ExpSquared) else None
+        )
+        self.outliers_ = np.abs(self.residuals_.to_numpy()) >= OUTLIER * self.scale_
+
+    def _mean(self, scene: Scene) -> Array:
+        """The part of y that comes from the columns, before it spreads over the graph."""
+        raise NotImplementedError
+
+    def predict(self, X: Any, conditional: bool = False) -> Array:
+        """Predict y for the units of X, over the graph of the training units and those.
+
+        Parameters
+        ----------
+        X : DataFrame or array
+            Its units need not be in the training set, but they must be in the weights.
+        conditional : bool
+            False gives E[y | X]. True gives the best linear predictor, which also uses the responses of the
+            other training units; a unit's own response is never used.
+        """
+        scene = self._scene(X)
+        mean, shift = self._mean(scene), np.zeros(1)
+        if scene.space is not None and scene.rho:
+            mean = scene.space.inverse(scene.rho).solve(mean)
+            if check_flag("conditional", conditional):
+                shift = conditional_shift(scene.space, scene.rho, scene.y - mean, scene.wanted)
+        return scene.spread(mean[scene.wanted] + shift)
+
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+        """R² of ``predict(X)``."""
+        observed, predicted = numbers(self._observed(X, y)), self.predict(X)
+        kept = np.isfinite(observed + predicted) | (self.missing != "drop")
+        weight = None if sample_weight is None else np.asarray(sample_weight)[kept]
+        return float(r2_score(observed[kept], predicted[kept], sample_weight=weight))

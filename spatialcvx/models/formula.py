@@ -1,0 +1,114 @@
+"""Columns from a formula, through formulaic."""
+
+from __future__ import annotations
+
+import re
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic import Formula
+from formulaic.errors import DataMismatchWarning, FormulaicError
+
+from ..arrays import Array
+from ..errors import check_dense, shorten, suggest
+from ..rules.rule import INTERCEPT
+from .encoding import Encoder, level_codes, levels
+from .tables import Table, is_factor, numbers
+
+
+class FormulaEncoder(Encoder):
+    """The right side of a formula. ``also`` are further columns of the table to pass through."""
+
+    def __init__(self, table: Table, formula: str, intercept: bool, also: Sequence[str] = ()) -> None:
+        if not isinstance(formula, str):
+            raise ValueError(
+                f"formula must be text such as 'price ~ rooms'; got {shorten(repr(formula), 60)}."
+            )
+        self.formula, columns = formula, list(table.frame.columns)
+        text = formula + "".join(f" + `{name}`" for name in also) + " - 1" * (not intercept)
+        with self._explained():
+            parsed = Formula(text, _context={"__formulaic_variables_available__": columns})
+            self.left, right = getattr(parsed, "lhs", None), getattr(parsed, "rhs", parsed)
+            self.inputs = _variables(right, columns)
+        self.wrapped = {
+            name for name in columns if re.search(rf"\bC\(\s*`?{re.escape(name)}`?\s*[,)]", formula)
+        }
+        self.levels = {
+            name: levels(table.frame[name].dropna())
+            for name in self.inputs
+            if name in self.wrapped or is_factor(table.frame[name])
+        }
+        width = len(self.inputs) + sum(map(len, self.levels.values()))
+        check_dense(len(table.frame), width, "This formula", "Use factors with fewer levels.")
+        frame = self._prepared(table).dropna()
+        with self._explained():
+            self.spec = right.get_model_matrix(frame, context={}, na_action="ignore").model_spec
+        made = list(self.spec.column_names)
+        self.intercept = any(str(term) == "1" for term in self.spec.terms)
+        self.kept = slice(int(self.intercept), None)
+        self.names = made[self.kept]
+        self.groups = {
+            str(term): made[span] for term, span in self.spec.term_slices.items() if str(term) != "1"
+        }
+        self.groups |= {
+            name: self.groups[f"C({name})"] for name in self.wrapped if f"C({name})" in self.groups
+        }
+
+    @contextmanager
+    def _explained(self) -> Iterator[None]:
+        try:
+            with np.errstate(all="ignore"), warnings.catch_warnings():
+                warnings.simplefilter("error", DataMismatchWarning)
+                yield
+        except (FormulaicError, DataMismatchWarning, SyntaxError, TypeError, AttributeError) as error:
+            raise ValueError(f"Cannot use the formula {shorten(self.formula)!r}: {error}") from None
+
+    def _prepared(self, table: Table) -> pd.DataFrame:
+        frame = self.select(table)
+        columns = {
+            name: pd.Categorical.from_codes(level_codes(frame[name], self.levels[name]), self.levels[name])
+            if name in self.levels
+            else numbers(frame[name])
+            for name in self.inputs
+        }
+        return pd.DataFrame(columns, index=frame.index).replace([np.inf, -np.inf], np.nan)
+
+    def __call__(self, table: Table) -> Array:
+        frame = self._prepared(table)
+        values = np.full((len(frame), len(self.names)), np.nan, order="F")
+        frame = frame.dropna()
+        with self._explained():
+            made = self.spec.get_model_matrix(frame, context={})
+        values[frame.index] = made.to_numpy(float)[:, self.kept]
+        return values
+
+    def response(self, table: Table) -> pd.Series | None:
+        """The left side, if there is one."""
+        if self.left is None:
+            return None
+        name, frame = str(self.left), table.frame
+        if name.strip("`") in frame.columns:
+            return frame[name.strip("`")]
+        with self._explained():
+            inputs = {name: numbers(frame[name]) for name in _variables(self.left, list(frame.columns))}
+            made = self.left.get_model_matrix(pd.DataFrame(inputs), context={}, na_action="ignore")
+        if made.shape[1] != 1:
+            raise ValueError(f"The left side of the formula, {name}, must give one column.")
+        return pd.Series(made.to_numpy()[:, 0], name=name)
+
+
+def _variables(side: Any, columns: list[str]) -> list[str]:
+    """The columns that one side of a formula reads."""
+    used = {str(name) for name in side.required_variables}
+    for name in used:
+        if name not in columns and name.split(".")[0] not in columns and name != INTERCEPT:
+            raise ValueError(f"The formula names {name!r}, which is not a column. {suggest(name, columns)}")
+    return [
+        name
+        for name in columns
+        if name in used or any(each.startswith(name + ".") for each in used - {*columns})
+    ]

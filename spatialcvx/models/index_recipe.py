@@ -1,0 +1,209 @@
+"""Assemble the terms of the single-index model."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..arrays import Array, mad, rms
+from ..errors import InfeasibleRulesError
+from ..fitting.driver import Solution
+from ..fitting.fit import Task, fit
+from ..fitting.index_start import Search
+from ..fitting.objective import Objective
+from ..fitting.shrinkage import Shrinkage, Targets
+from ..fitting.sketch import Sketch, Sketcher
+from ..fitting.surfaces import IndexSurface
+from ..inference.index_result import IndexLayout, IndexResult
+from ..rules.expression import coef
+from ..rules.ruleset import RuleSet
+from ..terms.bases import Basis
+from ..terms.losses import Huber
+from . import checks
+from .index_rules import check_index_rules, index_rules, is_oriented, leading_entries, on_alpha, project
+from .recipes import Recipe, Tick, no_tick
+from .standardize import Outcome, standardize_outcome
+
+
+@dataclass(frozen=True)
+class Stage:
+    """The model for one placing of the knots, and the point that its fit starts from."""
+
+    sketch: Sketch
+    rules: RuleSet
+    objective: Objective
+    targets: Targets
+    start: Array
+
+
+@dataclass(frozen=True)
+class IndexRecipe(Recipe):
+    """``design`` holds the columns z. ``u`` has the index columns, standardised."""
+
+    layout: IndexLayout
+    u: Array
+    constraints: Any
+    kind: str
+    n_knots: int | None
+    jacobian: bool
+
+    def rules(self, basis: Basis, convention: Any = None) -> RuleSet:
+        layout = self.layout
+        return index_rules(
+            [self.constraints, convention], layout.index, layout.functions, basis, bool(self.space)
+        )
+
+    def check(self) -> RuleSet:
+        """Check the rules and the columns, before any fitting."""
+        basis = Basis(self.kind, np.linspace(0, 1, 9), 0)
+        rules, count = self.rules(basis), len(self.layout.index)
+        check_index_rules(rules, self.kind)
+        checks.check_idle(
+            rules, count + (self.design.idle[:, None] * basis.size + np.arange(basis.size)).ravel()
+        )
+        checks.rho_limits(rules, self.space, self.settings.rho)
+        if not self.settings.shrinks:
+            n, functions = self.design.matrix.shape
+            checks.check_size(functions * (4 + (self.n_knots or 0)) + count, n)
+            checks.check_collinear(self.design.matrix / np.sqrt(n), self.names)
+            checks.check_collinear(self.u / np.sqrt(n), self.layout.index)
+        return rules
+
+    def __call__(self, y: Array, tick: Tick = no_tick) -> IndexResult:
+        outcome, own = standardize_outcome(y, self.space, self.design.centred, self.robust), self.check()
+        held = self.held_rho
+        target, lag = (outcome.y, outcome.lag) if held is None else (outcome.y - held * outcome.lag, 0 * y)
+        data = Sketcher(target, lag, self.u, self.design.matrix, self.kind, self.robust)
+        sketch = self._sketch(data)
+        if not is_oriented(own):
+            return self._fit(data, outcome, sketch, None, own, y, tick)
+        # The sign convention is then a rule too. If it binds, the entry is zero and the next one leads.
+        index, first = self.layout.index, leading_entries(own, own.owner)[0]
+        for lead in range(first, len(index)):
+            convention = [*(coef(name) == 0 for name in index[:lead]), coef(index[lead]) >= 0]
+            result = self._fit(data, outcome, sketch, convention, own, y, tick)
+            if result.sign > 0:
+                break
+        return result
+
+    def _sketch(self, data: Sketcher) -> Sketch:
+        """The search's sparse sketch, with the other columns put back if there are units enough."""
+        (n, functions), columns = data.z.shape, data.u.shape[1]
+        most = min(round(2 * n ** (1 / 3)), 30)
+        if not self.settings.shrinks:
+            most = max(min(most, (n // 2 - columns) // functions - 4), 0)
+        knots = list(range(most + 1)) if self.n_knots is None else [self.n_knots]
+        sketch = Search(
+            data, np.setdiff1d(np.arange(functions), self.penalized), knots, self.settings.seed
+        ).run()
+        if rms(sketch.residuals) < 1e-7 and sketch.design.shape[1] < n:
+            checks.perfect_fit([self.names[j] for j in sketch.functions], self.space is not None)
+        if self.settings.shrinks and functions * sketch.basis.size + columns > n / 2:
+            return sketch
+        weights = data.weights(sketch.residuals)
+        return data.refine(
+            data.solve(sketch.direction, np.arange(functions), sketch.n_knots, weights), np.arange(columns), 3
+        )
+
+    def _fit(
+        self,
+        data: Sketcher,
+        outcome: Outcome,
+        sketch: Sketch,
+        convention: Any,
+        own: RuleSet,
+        y: Array,
+        tick: Tick,
+    ) -> IndexResult:
+        settings = self.settings
+        stage = self._stage(data, outcome, sketch, sketch.direction, convention)
+        if convention or on_alpha(own).any():
+            stage = self._obeying(data, outcome, stage, convention)
+        for _ in range(4):
+            surface = stage.objective.surface
+            assert isinstance(surface, IndexSurface)
+            slopes, driver = np.arange(surface.functions.stop), settings.driver(np.zeros(surface.size, bool))
+            task = Task(
+                stage.objective,
+                stage.targets,
+                slopes,
+                settings.penalty,
+                settings.lam,
+                settings.n_lams,
+                stage.start,
+                self.folds,
+            )
+            done = fit(task, driver, tick)
+            t = surface.index(done.solution.x)
+            if surface.basis.low <= t.min() and t.max() <= surface.basis.high:
+                break
+            stage = self._stage(data, outcome, stage.sketch, done.solution.x[surface.direction], convention)
+        return IndexResult(
+            done,
+            driver,
+            stage.rules,
+            self.space,
+            y,
+            self.variables,
+            settings.seed,
+            conventions=len(convention or ()),
+            layout=self.layout,
+        )
+
+    def _obeying(self, data: Sketcher, outcome: Outcome, stage: Stage, convention: Any) -> Stage:
+        """The best start that keeps the rules on alpha, with the index running either way."""
+        count = self.u.shape[1]
+        rows = on_alpha(stage.rules)
+        cone = stage.objective.region.rows.matrix[:-2][rows, -1 - count : -1]
+        guesses = [stage.sketch.direction, -stage.sketch.direction, *np.eye(count), *-np.eye(count)]
+        nearest = [project(guess, cone, stage.rules.equality[rows]) for guess in guesses]
+        nearest = [each for each in nearest if np.linalg.norm(each) > 1e-6][:3]
+        if not nearest:
+            labels = [stage.rules.labels[number] for number in np.unique(stage.rules.owner[rows])]
+            raise InfeasibleRulesError(labels)
+        scale, tried = mad(stage.sketch.residuals) + 1e-10, []
+        for direction in nearest:
+            for _ in range(2):  # the knots follow the index
+                trial = self._stage(data, outcome, stage.sketch, direction, convention)
+                objective = (
+                    replace(trial.objective, loss=Huber(), scale=scale) if self.robust else trial.objective
+                )
+                driver = self.settings.driver(np.zeros(len(trial.start), bool))
+                used = Shrinkage.allowing(trial.targets, trial.targets.lengths(stage.start) > 0)
+                point = driver.minimize(objective, used, Solution(trial.start), 1e-3, rounds=20).at
+                direction = point.x[-1 - count : -1]
+            tried.append((point.loss, direction))
+        return self._stage(data, outcome, stage.sketch, min(tried, key=lambda each: each[0])[1], convention)
+
+    def _stage(
+        self, data: Sketcher, outcome: Outcome, like: Sketch, direction: Array, convention: Any
+    ) -> Stage:
+        sketch = data.solve(direction, like.functions, like.n_knots, data.weights(like.residuals))
+        basis, design, layout = sketch.basis, self.design, self.layout
+        surface = IndexSurface(outcome.y, outcome.lag, self.u, design.matrix, basis)
+        rules = self.rules(basis, convention)
+        functions = outcome.spread * sp.kron(design.to_user, basis.to_raw)
+        matrix = sp.block_array([[None, sp.diags_array(1 / layout.scale)], [functions, None]], format="csr")
+        level = np.append(np.zeros(len(layout.index)), np.kron(design.level, basis.one))
+        objective = self.objective(surface, self.region(rules, matrix, level, outcome), self.jacobian)
+
+        entries = np.arange(surface.functions.stop).reshape(-1, basis.size)
+        start = np.zeros(surface.size)
+        start[entries[sketch.functions]], start[surface.direction] = sketch.blocks, sketch.direction
+        low, high = objective.region.rho_range
+        start[-1] = (
+            np.clip(np.clip(sketch.coefficients[-1], -0.9, 0.9), low, high)
+            if objective.rho is None
+            else objective.rho
+        )
+        # An entry of alpha is penalised by how far it moves the fitted values, like any other coefficient.
+        shrunk = np.flatnonzero(
+            [name not in self.unpenalized and len(layout.index) > 1 for name in layout.index]
+        )
+        reach = np.full(len(shrunk), max(rms(surface.sensitivity(start)), 1e-3))
+        sizes = np.append(reach, design.sizes(self.settings.standardize)[self.penalized])
+        targets = Targets(surface.direction.start + shrunk, outcome.spread * sizes, entries[self.penalized])
+        return Stage(sketch, rules, objective, targets, start)

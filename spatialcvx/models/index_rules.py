@@ -1,0 +1,94 @@
+"""Rules for the single-index model: homogeneous rules on alpha, and shapes of its functions."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy.optimize import nnls
+
+from ..arrays import Array
+from ..errors import InfeasibleRulesError
+from ..rules.conflicts import check_feasible, linear_feasible
+from ..rules.rule import RHO, Comparison, Names, rule_error
+from ..rules.ruleset import RuleSet, compile_rules
+from ..terms.bases import Basis
+
+
+def index_rules(
+    rules: Any, index: Sequence[str], functions: Sequence[str], basis: Basis, spatial: bool
+) -> RuleSet:
+    """The rules over alpha, then the raw basis coefficients of each function, then rho."""
+    hidden = {name: [f"\0{name}[{k}]" for k in range(len(basis.to_raw))] for name in functions}
+    rows = basis.shapes()
+    if basis.kind != "bspline":  # placeholders, so that check_index_rules can name the rule
+        rows = dict.fromkeys(rows, np.eye(1, len(basis.to_raw)))
+    shapes = {
+        name: {
+            shape: [Comparison(dict(zip(entries, row, strict=True)), ">=", 0.0) for row in matrix]
+            for shape, matrix in rows.items()
+        }
+        for name, entries in hidden.items()
+    }
+    extra = [entry for entries in hidden.values() for entry in entries] + [RHO] * spatial
+    return compile_rules(rules, Names(index, extra, shapes))
+
+
+def on_alpha(rules: RuleSet) -> Array:
+    """Which rows are about alpha."""
+    return rules.matrix[:, : len(rules.names.columns)].any(axis=1)
+
+
+def on_functions(rules: RuleSet) -> Array:
+    """Which rows are about the shape of a function."""
+    return rules.matrix[:, [name.startswith("\0") for name in rules.names.all]].any(axis=1)
+
+
+def check_index_rules(rules: RuleSet, kind: str) -> None:
+    """Refuse what has no meaning for a direction of unit length, and rules that leave no direction."""
+    for number in [*rules.convex, *rules.owner[~rules.hard]]:
+        raise rule_error(
+            rules.labels[number], "a SpatialSingleIndex takes only hard linear rules and shapes."
+        )
+    for number in rules.owner[on_alpha(rules) & (rules.bound != 0)]:
+        raise rule_error(
+            rules.labels[number],
+            "alpha has unit length, so a rule on it must be homogeneous: compare its entries with each other "
+            "or with 0, as in 'u1 >= 2 * u2'.",
+        )
+    for number in rules.owner[on_functions(rules) & (kind != "bspline")]:
+        raise rule_error(rules.labels[number], "shapes need basis='bspline'.")
+    check_feasible(rules)
+    culprits = np.unique(rules.owner[on_alpha(rules)]).tolist()
+    if not leading_entries(rules, culprits):
+        for number in list(culprits):
+            fewer = [other for other in culprits if other != number]
+            culprits = culprits if leading_entries(rules, fewer) else fewer
+        because = ", as alpha has unit length and its first non-zero entry is positive"
+        raise InfeasibleRulesError([rules.labels[number] for number in culprits], because)
+
+
+def leading_entries(rules: RuleSet, numbers: Sequence[int] | Array) -> list[int]:
+    """The first entry of alpha that these rules allow to be its first non-zero, and positive; or none."""
+    rows = np.isin(rules.owner, numbers) & on_alpha(rules)
+    matrix, equality = rules.matrix[rows, : len(rules.names.columns)], rules.equality[rows]
+    for first in range(matrix.shape[1]):
+        if linear_feasible(matrix[:, first + 1 :], -matrix[:, first], equality):
+            return [first]
+    return []
+
+
+def is_oriented(rules: RuleSet) -> bool:
+    """Whether some rule would read differently if the index ran the other way."""
+    shapes = any(label.startswith(("increasing(", "decreasing(")) for label in rules.labels)
+    return shapes or bool((on_alpha(rules) & ~rules.equality).any())
+
+
+def project(direction: Array, rows: Array, equality: Array) -> Array:
+    """The nearest point of the cone ``rows @ a >= 0``, with equality in the marked rows."""
+    normals = np.vstack([rows, -rows[equality]])
+    if not len(normals):
+        return direction
+    nearest = direction + nnls(normals.T, -direction, maxiter=100 * len(normals))[0] @ normals
+    return np.where(np.abs(nearest) < 1e-12, 0.0, nearest)

@@ -1,0 +1,51 @@
+"""The spatial lag model."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from ..arrays import Array
+from .continuous import ContinuousModel
+from .dataset import Dataset, Scene
+from .recipes import LagRecipe, Recipe
+
+
+@dataclass(repr=False, eq=False, kw_only=True)
+class SpatialLag(ContinuousModel):
+    """The spatial lag model, y = rho W y + X beta + errors, with rules, selection and robust losses.
+
+    With r = y - rho W y - X beta and A = I - rho W, it minimises, under the rules::
+
+        mean(loss(r)) - (kappa / n) log|A| + sum_j penalty(|beta_j| sd_j)
+
+    where kappa = mean(r loss'(r)) at the solution. For squared loss that is maximum likelihood.
+
+    Parameters
+    ----------
+    {parameters}
+    loss : {"squared", "lad", "huber", "expsquared"} or Loss
+    jacobian : bool
+        False leaves out log|A|, as the robust paper does. That biases rho.
+
+    Attributes
+    ----------
+    coef_ : ndarray
+        In column order, Durbin terms last, with exact zeros.
+    intercept_ : float
+    selected_ : list of str
+        The columns whose coefficient is not zero.
+    {attributes}
+    scale_ : float
+        The normalised median absolute deviation of the residuals.
+    gamma_ : float or None
+        The constant of the exponential squared loss, in units of y².
+    outliers_ : ndarray of bool
+        For each row of X, whether its residual is 2.5 scales or more.
+    """
+
+    def _assemble(self, data: Dataset) -> tuple[Dataset, Recipe]:
+        data, parts = self._linear_parts(data, self._checked_loss(data))
+        return data, LagRecipe(*parts, jacobian=self.jacobian)  # type: ignore[misc]
+
+    def _mean(self, scene: Scene) -> Array:
+        return scene.values @ self.coef_ + self.intercept_

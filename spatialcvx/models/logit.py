@@ -1,0 +1,114 @@
+"""The spatial logit and probit."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.base import ClassifierMixin
+from sklearn.metrics import accuracy_score
+from sklearn.utils import Tags
+
+from ..arrays import Array
+from ..errors import check_choice, few
+from ..fitting.surfaces import FilteredDesign
+from ..terms.links import LINKS, probability
+from ..terms.losses import Loss
+from ..terms.term import above, resolve
+from .base import SpatialModel
+from .dataset import Dataset
+from .recipes import LogitRecipe, Recipe
+from .response import read_classes
+
+_POWERS = {"sd": 0.5, "variance": 1.0}
+
+
+@dataclass(repr=False, eq=False, kw_only=True)
+class SpatialLogit(ClassifierMixin, SpatialModel):
+    """A binary response that is 1 where inv(A) (X beta + errors) > 0, with A = I - rho W.
+
+    With s_i the standard deviation that inv(A) gives unit i, P(y_i = 1) = F([inv(A) X beta]_i / s_i). It
+    minimises, under the rules::
+
+        mean(-log P(y_i)) + sum_j penalty(|beta_j| sd_j) + (ridge / 2) sum_j (beta_j sd_j)²
+
+    Parameters
+    ----------
+    {parameters}
+    link : {"logit", "probit"} or Loss
+        F. A Loss is read as -log F of the predictor, negated where y is 0.
+    scale : {"sd", "variance"}
+        "variance" divides by s_i², as the papers do. That biases rho.
+    ridge : "auto" or float
+        "auto" is 1 / (25 n), a N(0, 5²) prior, for SCAD and MCP, and wherever the classes are separated;
+        otherwise it is 0.
+
+    Attributes
+    ----------
+    classes_ : ndarray
+        The two values of y, sorted. The model is of the second.
+    coef_ : ndarray
+        In column order, Durbin terms last, with exact zeros. They are on the link's scale, so ``sigma2_`` is 1.
+    intercept_ : float
+    selected_ : list of str
+    {attributes}
+    """
+
+    link: Any = "logit"
+    scale: str = "sd"
+    ridge: Any = "auto"
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_class = False
+        return tags
+
+    def _read_outcome(self, y: pd.Series) -> Array:
+        coded, self.classes_ = read_classes(y)
+        return coded
+
+    def _assemble(self, data: Dataset) -> tuple[Dataset, Recipe]:
+        check_choice("scale", self.scale, list(_POWERS))
+        if len(self.classes_) < 2:
+            raise ValueError(
+                f"y has only one class, {few(self.classes_)}. A binary model needs both: check y."
+            )
+        if isinstance(self.ridge, str):
+            check_choice("ridge", self.ridge, ["auto"])
+        ridge = (
+            None if isinstance(self.ridge, str) else 0.0 if self.ridge == 0 else above("ridge", self.ridge, 0)
+        )
+        data, parts = self._linear_parts(data, resolve("link", self.link, Loss, LINKS))
+        filtered = FilteredDesign(parts[2].matrix, data.sample.space, _POWERS[self.scale])
+        return data, LogitRecipe(*parts, filtered=filtered, ridge=ridge)  # type: ignore[misc]
+
+    def decision_function(self, X: Any) -> Array:
+        """The argument of F for the units of X, over the graph of the training units and those."""
+        scene, filtered = self._scene(X), self._result.filtered
+        assert filtered is not None
+        mean = scene.values @ self.coef_ + self.intercept_
+        return scene.spread(
+            FilteredDesign(mean[:, None], scene.space, filtered.power).exact(scene.rho)[scene.wanted, 0]
+        )
+
+    def predict_proba(self, X: Any) -> Array:
+        """The probability of each of ``classes_``, a row for each unit of X."""
+        predictor = self.decision_function(X)
+        return probability(self._result.objective.loss, np.column_stack([-predictor, predictor]))
+
+    def predict(self, X: Any) -> Array:
+        """The likelier class for each unit of X; None where ``missing="drop"`` leaves a row out."""
+        predictor = self.decision_function(X)
+        classes = self.classes_[(predictor > 0).astype(int)]
+        return (
+            np.where(np.isnan(predictor), np.array(None), classes) if np.isnan(predictor).any() else classes
+        )
+
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+        """The accuracy of ``predict(X)``."""
+        observed, predicted = self._observed(X, y), pd.Series(self.predict(X))
+        kept = (observed.notna() & predicted.notna()).to_numpy() | (self.missing != "drop")
+        weight = None if sample_weight is None else np.asarray(sample_weight)[kept]
+        return float(accuracy_score(observed[kept].tolist(), predicted[kept].tolist(), sample_weight=weight))

@@ -1,0 +1,96 @@
+"""Read y, and line it up with the rows of X."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.exceptions import DataConversionWarning
+
+from ..arrays import Array
+from ..errors import few, warn
+from ..spatial.ids import is_default, locate
+from .tables import Table, read_table
+
+
+def read_response(y: Any, table: Table, ids: pd.Index | None) -> pd.Series:
+    """y in the order of X's rows. ``ids`` are those of the weights."""
+    if y is None:
+        raise ValueError(
+            "The model requires y to be passed, but the target y is None. "
+            "Call fit(X, y), or give a formula with a left side."
+        )
+    if isinstance(y, str):
+        raise ValueError(f"y must be the values, not a name: pass frame[{y!r}], or use formula=.")
+    labels = y.index if isinstance(y, pd.Series | pd.DataFrame) else None
+    if labels is None and hasattr(y, "to_frame"):  # a polars Series
+        y = y.to_frame()
+    elif not hasattr(y, "columns") and labels is None:
+        y = np.asanyarray(y)
+        if y.ndim == 2 and y.shape[1] == 1:
+            warn(
+                "A column-vector y was passed when a 1d array was expected. Pass y.ravel().",
+                DataConversionWarning,
+            )
+        y = y.reshape(-1, 1) if y.ndim < 2 else y
+    if len(y) != len(table.frame):
+        raise ValueError(
+            f"Length mismatch: X has {len(table.frame)} rows but y has {len(y)}. Give one y for each row."
+        )
+    read = read_table(y)
+    if read.frame.shape[1] != 1:
+        raise ValueError(f"y must be one column; it has {read.frame.shape[1]}. Fit a model for each.")
+    column = read.frame.iloc[:, 0].rename(read.frame.columns[0] if read.named else "y")
+    return column if labels is None else column.iloc[_order(labels, table, ids)].reset_index(drop=True)
+
+
+def _order(labels: pd.Index, table: Table, ids: pd.Index | None) -> Any:
+    index = table.index
+    if index is None:
+        if ids is not None and len(ids) == len(labels) and not is_default(labels):
+            found = locate(labels, ids)
+            if (found >= 0).all() and (np.diff(found) != 1).any():
+                raise ValueError(
+                    "X has no labels, so it is taken in the weights' order, but y is labelled in another order. "
+                    "Pass X as a DataFrame indexed like y; in a Pipeline, use set_output(transform='pandas')."
+                )
+        return slice(None)
+    if labels.equals(index):
+        return slice(None)
+    if labels.is_unique and ((found := locate(index, labels)) >= 0).all():
+        return found
+    if is_default(labels):
+        return slice(None)
+    if is_default(index):
+        return _order(labels, Table(table.frame, None, table.named), ids)
+    if not labels.is_unique:
+        raise ValueError(
+            f"The index of y has repeated ids: {few(labels[labels.duplicated()])}. Keep one of each."
+        )
+    raise ValueError(
+        f"y has no value for the units {few(index[found < 0])} of X. Index both by the same ids, "
+        "or pass y.to_numpy() to match them by position."
+    )
+
+
+def read_classes(y: pd.Series) -> tuple[Array, Array]:
+    """y as 0, 1 or NaN, and the two classes in sorted order."""
+    values = np.asarray(y.astype(object))
+    present = y.notna().to_numpy() & ~y.isin([np.inf, -np.inf]).to_numpy()
+    try:
+        classes, codes = np.unique(np.asarray(y[present].infer_objects()), return_inverse=True)
+    except TypeError:
+        raise ValueError(
+            f"y mixes text and numbers: {few(pd.unique(values))}. Recode it to two values."
+        ) from None
+    if len(classes) > 2:
+        measured = classes.dtype.kind == "f" and (classes % 1 != 0).any()
+        lead = "Unknown label type: continuous." if measured else "Only binary classification is supported."
+        raise ValueError(
+            f"{lead} y has {len(classes)} classes ({few(classes)}), and SpatialLogit needs two. "
+            "Recode y, or use SpatialLag for a continuous response."
+        )
+    coded = np.full(len(y), np.nan)
+    coded[present] = codes
+    return coded, classes

@@ -1,0 +1,105 @@
+"""Which units take part in a fit or a prediction, and their graph."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Array
+from ..errors import few, warn
+from ..spatial import graph
+from ..spatial.ids import match_rows
+from ..spatial.operator import Operator
+from ..spatial.weights import Weights
+from .settings import Settings
+from .tables import Table
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The complete rows of X, in the weights' order: their ``rows`` in X and ``units`` in the weights.
+
+    ``used`` marks those in the estimation, which ``space`` links. ``notes`` say how they were found.
+    """
+
+    rows: Array
+    units: Array
+    used: Array
+    space: Operator | None
+    notes: list[str]
+
+
+def complete_rows(table: Table, blocks: Sequence[tuple[Sequence[str], Array]], drop: bool) -> Array:
+    """Which rows have only finite values. ``blocks`` pairs column names with their values."""
+    complete = np.ones(len(table.frame), bool)
+    for names, values in blocks:
+        finite = np.isfinite(values)
+        complete &= finite.all(axis=1)
+        if not drop and not complete.all():
+            holes = table.frame.columns[table.frame.isna().any()]
+            bad = [name for name, whole in zip(names, finite.all(axis=0), strict=True) if not whole]
+            bad = [name for name in holes if any(name in made for made in bad)] or bad
+            raise ValueError(
+                f"There are NaN or infinite values in {few(bad)}, at {table.units(np.flatnonzero(~complete))}. "
+                "Fill them in, or pass missing='drop' to leave those units out."
+            )
+    if not complete.any():
+        raise ValueError("Every row has a NaN or infinite value. Drop the columns that are mostly missing.")
+    return complete
+
+
+def locate_rows(table: Table, weights: Weights | None) -> tuple[Array, str]:
+    """Each row's position in the weights, and how it was found."""
+    if weights is None:
+        return np.arange(len(table.frame)), "no weights"
+    return match_rows(table.index, len(table.frame), weights.ids, weights.n)
+
+
+def draw_sample(table: Table, complete: Array, weights: Weights | None, settings: Settings) -> Sample:
+    """Match the rows to the weights, restrict the graph to them, and deal with islands."""
+    units, how = locate_rows(table, weights)
+    rows = np.flatnonzero(complete)
+    rows = rows[np.argsort(units[rows], kind="stable")]
+    units, used = units[rows], np.ones(len(rows), bool)
+    notes = [f"Rows matched to the weights {how}."] if weights is not None else []
+    if not complete.all():
+        notes.append(f"{np.sum(~complete):,} rows with missing values left out.")
+    if weights is None:
+        return Sample(rows, units, used, None, notes)
+
+    whole = weights.sparse
+    links = graph.restrict(whole, units)
+    island = graph.degrees(whole)[units] == 0
+    used = graph.keeps_a_neighbour(links, island & settings.keep_islands)
+    if not (used & ~island).any():
+        raise ValueError(
+            "No unit of X has a neighbour among the others. Fit on a connected part of the map, "
+            "or build the weights over these units alone."
+        )
+    if island.any():
+        told = f"{island.sum():,} units have no neighbour (islands: {table.units(rows[island])})"
+        notes.append(
+            f"{told}; {'their spatial lag is zero' if settings.keep_islands else 'they are left out'}."
+        )
+        if settings.keep_islands:
+            warn(f"{notes[-1]} Pass islands='drop' to leave them out.")
+    cut = ~used & ~island
+    if len(units) < weights.n or cut.any():
+        again = " and normalised again" if settings.normalize else ""
+        notes.append(f"The graph is restricted to {used.sum():,} of its {weights.n:,} units{again}.")
+        if cut.any():
+            notes[-1] += f" This cuts off {cut.sum():,}, which are left out: {table.units(rows[cut])}."
+        warn(notes[-1])
+    links = graph.restrict(links, np.flatnonzero(used))
+    return Sample(
+        rows, units, used, Operator(links, settings.normalize, settings.method, settings.seed), notes
+    )
+
+
+def with_lags(values: Array, lagged: Array, space: Operator | None) -> Array:
+    """The columns, followed by the spatial lags of the ``lagged`` ones."""
+    if space is None or len(lagged) == 0:
+        return values
+    return np.column_stack([values, space.radius * (space.W @ values[:, lagged])])

@@ -1,0 +1,112 @@
+"""An estimator's arguments, checked."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache
+from numbers import Integral, Real
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from ..arrays import Array
+from ..errors import check_choice, check_count, shorten, warn
+from ..fitting.criteria import CRITERIA
+from ..fitting.driver import Driver
+from ..fitting.engine import Engine
+from ..inference.parallel import as_seed
+from ..spatial.operator import METHODS
+from ..terms.penalties import PENALTIES, Penalty
+from ..terms.term import above, resolve
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The arguments that all three models share."""
+
+    normalize: bool
+    keep_islands: bool
+    drop_missing: bool
+    penalty: Penalty | None
+    lam: str | float | Sequence[float]
+    n_lams: int
+    rho: float | None
+    standardize: bool
+    solver: str | None
+    conic: bool
+    method: str
+    tol: float
+    max_iter: int
+    seed: int
+
+    def driver(self, held: Array) -> Driver:
+        return Driver(Engine(self.solver, self.conic), self.tol, self.max_iter, held)
+
+    @property
+    def shrinks(self) -> bool:
+        return self.penalty is not None and (isinstance(self.lam, str) or bool(np.max(self.lam) > 0))
+
+
+def check_flag(name: str, value: Any) -> bool:
+    check_choice(name, bool(value) if isinstance(value, np.bool_) else value, (True, False))
+    return bool(value)
+
+
+def read_settings(model: Any) -> Settings:
+    check_choice("normalize", model.normalize, ("row", None))
+    check_choice("islands", model.islands, ("keep", "drop"))
+    check_choice("missing", model.missing, ("raise", "drop"))
+    check_choice("engine", model.engine, ("auto", "conic"))
+    check_choice("method", model.method, METHODS)
+    check_choice("progress", model.progress, (None, True, False))
+    check_flag("fit_intercept", model.fit_intercept)
+    solver = model.solver.upper() if isinstance(model.solver, str) else model.solver
+    if solver is not None:
+        check_choice("solver", solver, _installed_solvers())
+    rho = model.rho
+    if rho is not None and (not isinstance(rho, Real) or not np.isfinite(float(rho))):
+        raise ValueError(
+            f"rho must be None, to estimate it, or a finite number; got {shorten(repr(rho), 60)}."
+        )
+    if model.weights is None and rho:
+        raise ValueError(f"rho={rho} needs weights. Pass them as the first argument, or leave rho out.")
+    penalty = None if model.penalty is None else resolve("penalty", model.penalty, Penalty, PENALTIES)
+    lam = _read_lam(model.lam)
+    if penalty is None and lam not in ("bic", 0.0):
+        warn(f"lam={shorten(repr(model.lam), 60)} has no effect without a penalty. Pass penalty='scad', say.")
+    return Settings(
+        normalize=model.normalize == "row",
+        keep_islands=model.islands == "keep",
+        drop_missing=model.missing == "drop",
+        penalty=penalty,
+        lam=lam,
+        n_lams=check_count("n_lams", model.n_lams, 2),
+        rho=0.0 if model.weights is None else None if rho is None else float(rho),
+        standardize=check_flag("standardize", model.standardize),
+        solver=solver,
+        conic=model.engine == "conic",
+        method=model.method,
+        tol=max(above("tol", model.tol, 0), 1e-11),  # rounding keeps a step from getting any smaller
+        max_iter=check_count("max_iter", model.max_iter),
+        seed=as_seed(model.random_state),
+    )
+
+
+@cache
+def _installed_solvers() -> list[str]:
+    return cp.installed_solvers()
+
+
+def _read_lam(lam: Any) -> str | float | list[float]:
+    if isinstance(lam, str):
+        check_choice("lam", lam, (*CRITERIA, "cv", "plugin"))
+        return lam
+    values = np.ravel(np.array(lam, dtype=object))
+    if not len(values) or not all(isinstance(v, Real | Integral) and 0 <= float(v) < np.inf for v in values):
+        raise ValueError(
+            "lam must be 'bic', 'ebic', 'aic', 'cv', 'plugin', a number of at least 0 or a list of such "
+            f"numbers; got {shorten(repr(lam), 60)}."
+        )
+    return float(values[0]) if len(values) == 1 else [float(value) for value in values]

@@ -1,0 +1,180 @@
+"""The spatial single-index varying-coefficient model."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Array
+from ..errors import check_choice, check_count, check_dense, few, warn
+from ..inference.index_result import IndexLayout, IndexResult
+from ..inference.result import Result
+from ..rules.rule import INTERCEPT, RHO
+from . import checks
+from .continuous import ContinuousModel
+from .dataset import Dataset, Scene
+from .encoding import Encoder, as_list, pick
+from .formula import FormulaEncoder
+from .index_recipe import IndexRecipe
+from .recipes import Recipe
+from .standardize import Design, is_constant
+from .tables import Table
+
+_POLICIES = ("constant", "linear", "raise")
+
+
+@dataclass(repr=False, eq=False, kw_only=True)
+class SpatialSingleIndex(ContinuousModel):
+    """y = rho W y + sum_j g_j(u @ alpha) z_j + errors: effects that vary smoothly along one direction.
+
+    alpha has unit length, and its first non-zero entry is positive. With r the residuals and A = I - rho W,
+    it minimises, under the rules::
+
+        mean(loss(r)) - (kappa / n) log|A| + sum_j penalty(rms(g_j) sd_j) + sum_k penalty(c |alpha_k| sd_k)
+
+    The penalty drops whole functions, and entries of alpha. A function's lam is scaled by the root of its
+    number of coefficients, and c puts an entry of alpha in the units of y.
+
+    Parameters
+    ----------
+    {parameters}
+    loss : {"squared", "lad", "huber", "expsquared"} or Loss
+    jacobian : bool
+        False leaves out log|A|, as the robust paper does. That biases rho.
+    index : names or patterns
+        The columns u.
+    varying : names or patterns, optional
+        The columns z; by default all the others. The intercept is one more function, on a constant; a constant
+        column of the user's own takes its place.
+    basis : {"bspline", "radial"}
+    n_knots : "bic" or int
+        The number of inner knots.
+    extrapolate : {"constant", "linear", "raise"}
+        Beyond the fitted range of the index, hold each function at its last value and warn, continue it as a
+        straight line, or raise an error.
+
+    Attributes
+    ----------
+    coef_ : ndarray
+        alpha, in the order of ``index``.
+    selected_ : list of str
+        The columns whose function is not zero.
+    index_range_ : tuple of float
+        The least and the greatest u @ alpha in the training data.
+    n_knots_ : int
+    {attributes}
+    scale_, gamma_, outliers_
+        As for SpatialLag.
+    """
+
+    index: Any = None
+    varying: Any = None
+    basis: str = "bspline"
+    n_knots: Any = "bic"
+    extrapolate: str = "constant"
+
+    def _encoder(self, table: Table) -> Encoder:
+        if not as_list(self.index):
+            raise ValueError("SpatialSingleIndex needs index=, the columns along which the effects vary.")
+        columns = list(table.frame.columns)
+        named = [str(name) for name in as_list(self.index) + as_list(self.varying)]
+        if self.formula is not None:
+            return FormulaEncoder(table, self.formula, self.fit_intercept, [n for n in named if n in columns])
+        if self.varying is not None and set(named) <= set(columns):  # the other columns are not read
+            columns = [name for name in columns if name in named]
+        return Encoder(table, columns, self.fit_intercept)
+
+    def _assemble(self, data: Dataset) -> tuple[Dataset, Recipe]:
+        check_choice("basis", self.basis, ("bspline", "radial"))
+        check_choice("extrapolate", self.extrapolate, _POLICIES)
+        if isinstance(self.n_knots, str):
+            check_choice("n_knots", self.n_knots, ["bic"])
+        n_knots = None if isinstance(self.n_knots, str) else check_count("n_knots", self.n_knots, 0)
+        loss, names, groups = self._checked_loss(data), data.encoder.names, data.encoder.groups
+        index = pick("index", self.index, names, groups)
+        rest = [name for name in names if name not in index]
+        own = rest if self.varying is None else pick("varying", self.varying, names, groups)
+        data = data.with_durbin(self.durbin, own)
+        columns, values = data.columns, data.estimation()[0]
+        checks.check_names(columns)
+        varying = own + columns[len(names) :]
+        u, z = (values[:, [columns.index(name) for name in part]] for part in (index, varying))
+        if is_constant(u).any():
+            raise ValueError(
+                f"The index columns {few(np.array(index)[is_constant(u)])} are constant. Drop them."
+            )
+        intercept = data.encoder.intercept and not (is_constant(z) & (z[0] != 0)).any()
+        if not intercept and not z.any():
+            raise ValueError("The model has no functions. Name columns in varying=, or keep the intercept.")
+        if len(u) < (least := 2 * (5 + (n_knots or 0))):
+            raise ValueError(
+                f"These functions need at least {least} units; there are {len(u)}. Use fewer knots."
+            )
+        check_dense(
+            len(u), (len(varying) + 1) * (4 + (n_knots or 10)), "These functions", "Use fewer of them."
+        )
+
+        functions, variables = varying + [INTERCEPT] * intercept, list(dict.fromkeys(own + index))
+        variables += [names[j] for j in data.lagged if names[j] not in variables]
+        position = np.array([index.index(name) if name in index else -1 for name in variables])
+        with_ones = np.column_stack([z, np.ones((len(z), int(intercept)))])
+        layout = IndexLayout(index, functions, u.mean(axis=0), u.std(axis=0), position, with_ones)
+        spared = pick("unpenalized", self.unpenalized, columns, groups | {INTERCEPT: [], RHO: []})
+        return data, IndexRecipe(
+            data.settings,
+            data.sample.space,
+            Design(z, intercept),
+            varying,
+            spared,
+            data.variables(variables, varying),
+            loss,
+            layout,
+            (u - layout.mean) / layout.scale,
+            self.constraints,
+            self.basis,
+            n_knots,
+            self.jacobian,
+        )
+
+    def _index_result(self) -> IndexResult:
+        result = self._fitted()
+        assert isinstance(result, IndexResult)
+        return result
+
+    def _label(self, result: Result) -> None:
+        super()._label(result)
+        assert isinstance(result, IndexResult)
+        sizes = zip(result.layout.functions, result.sizes(result.x), strict=True)
+        self.selected_ = [name for name, size in sizes if size > 0 and name != INTERCEPT]
+        self.index_range_ = float(result.index_values.min()), float(result.index_values.max())
+        self.n_knots_ = len(result.surface.basis.knots)
+
+    def functions(self, t: Any = None) -> pd.DataFrame:
+        """The fitted functions, a column each, at the values ``t`` of the index u @ alpha.
+
+        By default ``t`` is a grid over ``index_range_``. Beyond that range ``extrapolate`` applies.
+        """
+        result = self._index_result()
+        at = np.linspace(*self.index_range_, 101) if t is None else np.ravel(np.asarray(t, float))
+        if not np.isfinite(at).all():
+            raise ValueError("t has NaN or infinite values. Pass values of the index, within index_range_.")
+        low, high = self.index_range_
+        margin = 0.01 * (high - low)
+        beyond = (at < low - margin) | (at > high + margin)
+        told = f"{beyond.sum():,} values of the index lie outside its fitted range, {low:.6g} to {high:.6g}"
+        check_choice("extrapolate", self.extrapolate, _POLICIES)
+        if beyond.any() and self.extrapolate == "raise":
+            raise ValueError(f"{told}. Leave them out, or pass extrapolate='constant' or 'linear'.")
+        if beyond.any() and self.extrapolate == "constant":
+            warn(f"{told}. The functions are held at their last value there; see extrapolate=.")
+        values = result.functions(at if self.extrapolate == "linear" else np.clip(at, low, high))
+        return pd.DataFrame(values, pd.Index(at, name="index"), result.layout.functions)
+
+    def _mean(self, scene: Scene) -> Array:
+        layout = self._index_result().layout
+        columns = pd.DataFrame(scene.values, columns=self._data.columns).assign(**{INTERCEPT: 1.0})
+        functions = self.functions(columns[layout.index].to_numpy() @ self.coef_)
+        return np.einsum("ij,ij->i", functions.to_numpy(), columns[layout.functions].to_numpy())

@@ -1,0 +1,79 @@
+"""Centre and scale the data, and keep the way back to the user's units."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..arrays import Array, mad, rms
+from ..spatial.operator import Operator
+
+
+def is_constant(values: Array) -> Array:
+    """Which columns vary by no more than rounding."""
+    high, low = values.max(axis=0), values.min(axis=0)
+    return high - low <= 1e-14 * np.maximum(np.abs(high), np.abs(low))
+
+
+class Design:
+    """The columns that vary, at unit scale, then a column of ones if the model has a level.
+
+    The level belongs to the intercept or, without one, to the user's first constant column. Other constant
+    columns are ``idle``: their coefficient is 0. The user's coefficients, with the intercept last, are
+    ``to_user`` times ours; adding c to every fitted value adds c times ``level`` to them.
+    """
+
+    def __init__(self, values: Array, intercept: bool) -> None:
+        count, constant = values.shape[1], is_constant(values)
+        self.level = np.zeros(count + intercept)
+        carriers = np.flatnonzero(constant & (values[0] != 0))
+        if intercept:
+            self.level[-1] = 1
+        elif carriers.size:
+            self.level[carriers[0]] = 1 / values[0, carriers[0]]
+        self.centred = bool(self.level.any())
+        self.active = np.flatnonzero(~constant)
+        self.idle = np.flatnonzero(constant & (self.level[:count] == 0))
+
+        self.matrix = np.ones((len(values), len(self.active) + self.centred), order="F")
+        slopes = self.matrix[:, : len(self.active)]
+        slopes[:] = values[:, self.active] if constant.any() else values
+        mean = slopes.mean(axis=0)
+        slopes -= mean
+        self.sd = np.sqrt(np.einsum("ij,ij->j", slopes, slopes) / len(values))
+        self.scale = self.sd if self.centred else np.hypot(self.sd, mean)
+        if not self.centred:
+            slopes += mean
+        slopes /= self.scale
+        places = self.active, np.arange(len(self.active))
+        self.to_user = sp.csr_array((1 / self.scale, places), shape=(len(self.level), self.matrix.shape[1]))
+        if self.centred:
+            self.to_user += sp.csr_array(self.level[:, None]) @ sp.csr_array(
+                np.append(-mean / self.scale, 1)[None]
+            )
+
+    def sizes(self, standardize: bool) -> Array:
+        """For each active column, the size that the penalty sees in a unit of our coefficient."""
+        return (self.sd if standardize else 1.0) / self.scale
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """y and its spatial lag, less their centres and divided by ``spread``."""
+
+    y: Array
+    lag: Array
+    centre: float
+    lag_centre: float
+    spread: float
+
+
+def standardize_outcome(y: Array, space: Operator | None, centred: bool, robust: bool) -> Outcome:
+    lag = np.zeros(len(y)) if space is None else space.W @ y
+    centre, lag_centre = (float((np.median if robust else np.mean)(v)) * centred for v in (y, lag))
+    spread = rms(y - centre)
+    if robust and (typical := np.hypot(mad(y), np.median(y) - centre)) > 0:
+        spread = float(typical)
+    return Outcome((y - centre) / spread, (lag - lag_centre) / spread, centre, lag_centre, spread)

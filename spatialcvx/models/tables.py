@@ -1,0 +1,119 @@
+"""Read X, in whatever form it comes, as a DataFrame, and its columns as numbers or factors."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+
+from ..arrays import Array
+from ..errors import few
+
+_NUMBER = re.compile(r"\s*[-+−(]?[$€£]?\s*[.,]?\d[\d.,' \u00a0]*([eE][-+]?\d+)?\s*[%)$€£]?\s*")
+
+
+@dataclass(frozen=True)
+class Table:
+    """X as a frame with text for column names. ``index`` is None if the rows have no labels."""
+
+    frame: pd.DataFrame
+    index: pd.Index | None
+    named: bool
+
+    def units(self, rows: Array) -> str:
+        """Some rows, for a message."""
+        return f"rows {few(rows)}" if self.index is None else f"units {few(self.index[rows])}"
+
+
+def read_table(X: Any) -> Table:
+    """A view of X without its geometry. The caller's object is never written to."""
+    if sp.issparse(X):
+        raise ValueError("X is sparse, and sparse input is not supported. Pass X.toarray().")
+    if isinstance(X, pd.Series):
+        X = X.to_frame()
+    index = X.index if isinstance(X, pd.DataFrame) else None
+    if isinstance(X, pd.DataFrame):
+        frame = pd.DataFrame(X.loc[:, [str(dtype) != "geometry" for dtype in X.dtypes]])
+    elif hasattr(X, "get_columns"):  # polars; its to_pandas would need pyarrow
+        frame = pd.DataFrame({column.name: _from_polars(column) for column in X.get_columns()})
+    elif isinstance(X, dict):
+        return read_table(pd.DataFrame(X))
+    else:
+        frame = _from_array(X)
+    if 0 in frame.shape:
+        kind = "sample" if len(frame) == 0 else "feature"
+        raise ValueError(f"X has 0 {kind}(s) (shape={frame.shape}) while a minimum of 1 is required.")
+    named = not frame.columns.equals(pd.RangeIndex(frame.shape[1]))
+    names = pd.Index([str(name) if named else f"x{name}" for name in frame.columns], dtype=object)
+    if names.has_duplicates:
+        raise ValueError(f"X has more than one column named {few(names[names.duplicated()])}. Rename them.")
+    return Table(frame.set_axis(names, axis=1).reset_index(drop=True), index, named)
+
+
+def _from_polars(column: Any) -> Any:
+    if hasattr(column.dtype, "categories") and str(column.dtype).startswith("Enum"):
+        return pd.Categorical(column.to_list(), column.dtype.categories.to_list())
+    if str(column.dtype).startswith("Categorical"):
+        return pd.Categorical(column.to_list())
+    return column.to_numpy()
+
+
+def _from_array(X: Any) -> pd.DataFrame:
+    if isinstance(X, np.ma.MaskedArray):
+        X = X.astype(float).filled(np.nan)
+    try:
+        values = np.asarray(X)
+    except ValueError:
+        raise ValueError("The rows of X differ in length. Pass a DataFrame or a 2-D array.") from None
+    if values.ndim != 2 and not values.dtype.names:
+        raise ValueError(
+            f"X must be a table with a row for each unit; its shape is {values.shape}. "
+            "Reshape your data: a single column is X.reshape(-1, 1)."
+        )
+    return pd.DataFrame(values)
+
+
+def is_factor(column: pd.Series) -> bool:
+    """Whether a column holds categories. Text that looks like numbers is an error, not a factor."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return True
+    if column.dtype.kind in "biufcmM":
+        return False
+    values = column.dropna().to_numpy(object)
+    text = np.array([isinstance(value, str) for value in values], bool)
+    if not text.any():
+        return False
+    words = pd.Series(values[text]).value_counts()
+    numeric = np.array([bool(_NUMBER.fullmatch(word)) for word in words.index])
+    count = np.sum(~text) + words[numeric].sum()
+    if count >= len(values) / 2 or numeric.sum() > np.sum(~numeric):
+        odd = words.index[pd.to_numeric(words.index.to_series(), errors="coerce").isna().to_numpy()]
+        raise ValueError(
+            f"Column {column.name!r} has numbers stored as text, such as {few(odd if len(odd) else words.index, 3)}. "
+            "Convert it with pd.to_numeric, or read the file with na_values= and decimal=. "
+            "If it holds category codes, use .astype('category')."
+        )
+    return True
+
+
+def numbers(column: pd.Series) -> Array:
+    """A column as floats, with NaN where it is missing."""
+    if column.dtype.kind == "c":
+        raise ValueError(f"Complex data not supported: column {column.name!r}. Use real numbers.")
+    if column.dtype.kind in "biuf":
+        return column.to_numpy(float, na_value=np.nan)
+    problem = f"Column {column.name!r} ({column.dtype}) cannot be read as numbers. Convert it, or drop it."
+    if column.dtype.kind in "mM" or is_factor(column.astype(object)):
+        raise ValueError(problem)
+    try:
+        return np.where(column.isna(), np.nan, column.to_numpy(object)).astype(float)
+    except (TypeError, ValueError) as error:
+        raise _Unreadable(f"{problem} ({error})") from None
+
+
+class _Unreadable(ValueError, TypeError):
+    """scikit-learn expects a TypeError for a cell that is neither text nor a number."""
