@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import difflib
+import os
 import sys
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from itertools import islice
 from numbers import Integral
 from pathlib import Path
@@ -17,7 +20,8 @@ import sklearn.exceptions
 MAX_DENSE_CELLS = 500_000_000
 """The largest dense matrix a job may need (4 GB of doubles)."""
 
-_PACKAGE = str(Path(__file__).parent)
+_PACKAGE = str(Path(__file__).parent) + os.sep
+_COLLECTED: ContextVar[list[str] | None] = ContextVar("collected", default=None)
 
 
 class RuleError(ValueError):
@@ -60,8 +64,22 @@ class SeparationWarning(SpatialWarning):
     """The columns separate the two classes, so no maximum likelihood estimate exists."""
 
 
+@contextmanager
+def collecting() -> Iterator[list[str]]:
+    """Gather the library's warnings in a list. Unlike ``warnings.catch_warnings`` it is safe in threads."""
+    found: list[str] = []
+    token = _COLLECTED.set(found)
+    try:
+        yield found
+    finally:
+        _COLLECTED.reset(token)
+
+
 def warn(message: str, category: type[Warning] = SpatialWarning) -> None:
     """Warn, pointing at the caller's own line and not at the library's."""
+    if (found := _COLLECTED.get()) is not None:
+        found.append(message)
+        return
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):

@@ -1,1 +1,7 @@
-"""x"""
+"""Plots of a fitted model. Each takes the model and ``ax=``, and returns matplotlib axes."""
+
+from .report.curves import functions
+from .report.maps import map
+from .report.plots import coefficients, path, residuals
+
+__all__ = ["coefficients", "functions", "map", "path", "residuals"]

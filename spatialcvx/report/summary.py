@@ -136,7 +136,8 @@ def _facts(model: Any, result: Result) -> list[str]:
         facts.append(f"scale = {model.scale_:.4g}; {gamma}{model.outliers_.sum():,} outliers")
     if result.space is not None:
         statistic, p_value = morans_i(result.space, result.residuals)
-        remark = "the model expects some" if result.binary else f"p = {p_value:.3f}, as if rho were known"
+        shown = "p < 0.001" if p_value < 0.001 else f"p = {p_value:.3f}"
+        remark = "the model expects some" if result.binary else f"{shown}, as if rho were known"
         facts.append(f"Moran's I of the residuals = {statistic:.3f} ({remark})")
     solves = (
         ", ".join(f"{count:,} by {solver}" for solver, count in engine.solves.items()) or "none by a solver"

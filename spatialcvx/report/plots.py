@@ -1,0 +1,134 @@
+"""The path, the coefficients and the residuals."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ..inference.index_result import IndexResult
+from ..inference.result import Result
+from ..rules.rule import INTERCEPT, RHO
+from ..terms.losses import OUTLIER
+from .canvas import BLUE, GREY, RED, marker_size, new_axes, plain
+
+_MOST_LINES = 10
+_MOST_ROWS = 40
+
+
+def path(model: Any, ax: Any = None) -> Any:
+    """The coefficients along lam, with the criterion that chose it on a second scale.
+
+    Coefficients are per standard deviation of their column, so that they compare. For a single-index model
+    the lines are the sizes of the functions.
+    """
+    result, table = model._fitted(), model.path_
+    if len(table) < 2:
+        raise ValueError("This model has no path. Fit it with a penalty and lam='bic', or a list of lams.")
+    ax = new_axes(size=(7.5, 4.4))[0] if ax is None else ax
+    if isinstance(result, IndexResult):
+        names, label = result.layout.functions, "size of function × sd of its column"
+        values = np.array([result.sizes(stop.solution.x) for stop in result.fit.stops])
+        values *= np.where(result.layout.z.std(axis=0) > 0, result.layout.z.std(axis=0), 1)
+    else:
+        names, label = list(model.coef_path_.columns), "coefficient × sd of its column"
+        values = model.coef_path_.to_numpy() * model._data.estimation()[0].std(axis=0)
+    lams, chosen = table["lam"].to_numpy(), values[np.abs(table["lam"] - model.lam_).argmin()]
+    named = [j for j in np.argsort(-np.abs(chosen))[:_MOST_LINES] if chosen[j]]
+    ax.plot(lams, np.delete(values, named, axis=1), color=GREY, linewidth=0.7)
+    for j in named:
+        ax.plot(lams, values[:, j], linewidth=1.8, label=plain(names[j]))
+    if lams.min() > 0:
+        ax.set_xscale("log")
+    else:
+        ax.set_xscale("symlog", linthresh=lams[lams > 0].min())
+    ax.axvline(model.lam_, color="black", linewidth=1, linestyle=":", label="chosen")
+    ax.set(xlabel="lam", ylabel=label)
+    lam = model._recipe.settings.lam
+    criterion = lam if isinstance(lam, str) and lam in table else "bic"
+    twin = ax.twinx()
+    excess = table[criterion] - table[criterion].min()
+    line = twin.plot(lams, excess, color="black", linestyle="--", linewidth=1.2, label=criterion.upper())
+    twin.set_yscale("symlog", linthresh=10)
+    twin.set_ylabel(f"{criterion.upper()} above its least")
+    handles = ax.get_legend_handles_labels()[0] + line
+    ax.legend(
+        handles=handles, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=6, fontsize=8, frameon=False
+    )
+    return ax
+
+
+def _bounds(result: Result) -> list[tuple[str, float, str]]:
+    """The hard rules on a single parameter: its name, the bound, and a marker that points to the allowed side."""
+    rules, found = result.rules, []
+    own = rules.owner < len(rules.labels) - result.conventions
+    for row in np.flatnonzero(own & rules.hard & (np.count_nonzero(rules.matrix, axis=1) == 1)):
+        j = np.flatnonzero(rules.matrix[row])[0]
+        slope = rules.matrix[row, j]
+        marker = "|" if rules.equality[row] else ">" if slope > 0 else "<"
+        found.append((rules.names.all[j], rules.bound[row] / slope, marker))
+    return found
+
+
+def coefficients(
+    model: Any, ax: Any = None, *, level: float = 0.95, robust: bool = False, standardize: bool = False
+) -> Any:
+    """The estimates with their intervals, and the bounds that rules put on them.
+
+    A hollow point has no interval: it was dropped or pinned. The intercept is left out, and so are the zeros
+    if there are over 40 rows. ``standardize=True`` shows effects per standard deviation of each column.
+    """
+    result = model._fitted()
+    table = model.coef_table(level, robust=robust).drop(index=INTERCEPT, errors="ignore")
+    if len(table) > _MOST_ROWS:
+        table = table[table["estimate"] != 0]
+    scales = {}
+    if standardize:
+        scales = dict(zip(model._data.columns, model._data.estimation()[0].std(axis=0), strict=True))
+    scale, rows = np.array([scales.get(name, 1.0) for name in table.index]), np.arange(len(table))
+    estimate, lower, upper = (table[name].to_numpy() * scale for name in ("estimate", "lower", "upper"))
+    ax = new_axes(size=(6.4, 1.4 + 0.28 * len(table)))[0] if ax is None else ax
+    ax.axvline(0, color=GREY, linewidth=0.8)
+    free = np.isfinite(lower)
+    ax.hlines(rows[free], lower[free], upper[free], color=BLUE)
+    ax.plot(
+        estimate[free], rows[free], "o", color=BLUE, markersize=5, label=f"estimate, {level:.0%} interval"
+    )
+    if not free.all():
+        ax.plot(estimate[~free], rows[~free], "o", color=BLUE, mfc="white", ms=5, label="dropped or pinned")
+    bounds = [bound for bound in _bounds(result) if bound[0] in table.index]
+    for k, (name, bound, marker) in enumerate(bounds):
+        at = bound * scales.get(name, 1.0), table.index.get_loc(name) - 0.3
+        ax.plot(
+            *at, linestyle="", marker=marker, color=RED, markersize=5, label=None if k else "rule's bound"
+        )
+    ax.set_yticks(rows, ["ρ" if name == RHO else plain(name) for name in table.index])
+    ax.set(ylim=(len(table) - 0.4, -0.8), xlabel="coefficient" + " × sd of its column" * standardize)
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, fontsize=8, frameon=False)
+    return ax
+
+
+def residuals(model: Any, ax: Any = None) -> Any:
+    """The residuals against the fitted values, with the outliers marked and the worst of them named."""
+    result, data = model._fitted(), model._data
+    ax = new_axes()[0] if ax is None else ax
+    errors = result.residuals
+    fitted, size = result.y - errors, marker_size(len(errors))
+    if result.binary:
+        far = np.abs(errors) >= OUTLIER * np.sqrt(np.clip(fitted * (1 - fitted), 1e-300, None))
+        labels = "fitted probability", "y less its probability"
+    else:
+        far, labels = model.outliers_[data.rows], ("fitted value, given the neighbours' y", "residual")
+        for side in (-1, 1):
+            ax.axhline(side * OUTLIER * model.scale_, color=GREY, linewidth=0.8, linestyle="--")
+    ax.axhline(0, color=GREY, linewidth=0.8)
+    ax.scatter(fitted[~far], errors[~far], s=size, color=BLUE, alpha=0.6, linewidths=0)
+    if far.any():
+        label = f"{far.sum():,} outliers ({OUTLIER} scales or more)"
+        ax.scatter(fitted[far], errors[far], s=max(size, 8), color=RED, marker="x", lw=1, label=label)
+        ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), fontsize=8, frameon=False)
+    for i in np.argsort(-np.abs(errors) * far)[: min(3, far.sum())]:
+        name = plain(data.index[data.rows[i]])
+        ax.annotate(name, (fitted[i], errors[i]), (4, -3), textcoords="offset points", fontsize=8)
+    ax.set(xlabel=labels[0], ylabel=labels[1])
+    return ax
