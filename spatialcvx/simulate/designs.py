@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import numpy as np
@@ -142,10 +142,6 @@ class Design(ABC):
 
     def _padded(self, active: Sequence[float], generator: np.random.Generator) -> Array:
         return np.append(active + self.jitter * generator.normal(size=len(active)), np.zeros(self.q))
-
-    def settings(self) -> dict[str, Any]:
-        """The design's fields, by name."""
-        return {each.name: getattr(self, each.name) for each in fields(self) if each.repr}
 
 
 @dataclass(frozen=True, kw_only=True)

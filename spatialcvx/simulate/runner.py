@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, is_dataclass
 from functools import partial
 from typing import Any
 
@@ -14,7 +14,7 @@ from sklearn.base import clone
 from ..errors import check_count, collecting, few, warn
 from ..inference.parallel import as_seed, run_jobs
 from ..models.base import SpatialModel
-from .designs import Design, Sample
+from .designs import Sample
 from .measures import measure
 
 Measures = Callable[[Any, Sample], Mapping[str, float]]
@@ -75,12 +75,14 @@ def _labelled(designs: Any) -> list[tuple[Any, dict[str, Any]]]:
     if isinstance(designs, Mapping):
         return [(design, {"design": name}) for name, design in designs.items()]
     listed = list(designs) if isinstance(designs, Sequence) else [designs]
-    if not all(isinstance(design, Design) for design in listed) or len(set(map(type, listed))) > 1:
+    if len(set(map(type, listed))) > 1 or not is_dataclass(listed[0]):
         return [(design, {"design": number}) for number, design in enumerate(listed)]
-    settings = [design.settings() for design in listed]
+    settings = [{each.name: getattr(design, each.name) for each in fields(design)} for design in listed]
     varying = [name for name in settings[0] if len({repr(each[name]) for each in settings}) > 1]
     labels = [{name if name != "rho" else "true_rho": each[name] for name in varying} for each in settings]
-    if len({repr(each) for each in labels}) < len(labels):
+    if len({repr(each) for each in labels}) < len(labels) or not all(
+        np.isscalar(value) for each in labels for value in each.values()
+    ):
         labels = [{"design": number} for number in range(len(listed))]
     return list(zip(listed, labels, strict=True))
 
