@@ -1,6 +1,6 @@
 """How well the robust losses and the single-index model recover the truth.
 
-    python examples/study_robust.py
+python examples/study_robust.py
 """
 
 import numpy as np

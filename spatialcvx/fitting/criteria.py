@@ -6,7 +6,6 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import gammaln
 
 from ..arrays import Array, row_space
 from .objective import Objective, Point
@@ -26,13 +25,12 @@ def restrictions(objective: Objective, targets: Targets, x: Array, held: Array) 
     return free, rows[:, free]
 
 
-def degrees_of_freedom(objective: Objective, shrinkage: Shrinkage, x: Array, held: Array) -> float:
+def degrees_of_freedom(objective: Objective, shrinkage: Shrinkage, x: Array, free: Array, rows: Array) -> float:
     """Free entries less the rank of the binding rules on them, plus sigma² where it is estimated.
 
     A group that is shrunk by the factor c counts 1 + c (size - 1), after Yuan and Lin (2006).
     """
     targets = shrinkage.targets
-    free, rows = restrictions(objective, targets, x, held)
     bound = row_space(rows)[0] if rows.any() else np.zeros((free.sum(), 0))
     df = float(free.sum() - bound.shape[1] + (not objective.surface.binary))
     if len(targets.groups):
@@ -48,23 +46,51 @@ def degrees_of_freedom(objective: Objective, shrinkage: Shrinkage, x: Array, hel
 
 @dataclass(frozen=True)
 class Score:
-    """What the criteria are made of. ``choices`` is the log of the number of models of this size."""
+    """What the criteria are made of. ``choices`` is the log of the number of models of this size.
+
+    ``plain`` gives a criterion as it is defined. Indexing gives the one to choose by, which differs only for
+    a binary response, where little data decides between models:
+
+    - ``refund``, the df that binding inequalities save, is charged after all. Otherwise a useless column
+      enters for free whenever it pushes the fit against a rule.
+    - ``prior`` is -2 log of the ridge's prior, which a nearly separating fit must pay for.
+    - Dependence makes a useless column gain ``inflation`` in deviance, not 1. The excess is charged, and
+      under AIC twice (Varin and Vidoni, 2005).
+    """
 
     deviance: float
     df: float
     selected: int
     choices: float
     n: int
+    refund: float = 0.0
+    prior: float = 0.0
+    inflation: float = 1.0
 
     def __getitem__(self, criterion: str) -> float:
+        df = self.df + self.refund
+        excess = df * (self.inflation - 1) * (2 if criterion == "aic" else 1)
+        return self.deviance + self._charge(criterion, df) + self.prior + excess
+
+    def plain(self, criterion: str) -> float:
+        return self.deviance + self._charge(criterion, self.df)
+
+    def _charge(self, criterion: str, df: float) -> float:
         if criterion == "aic":
-            return self.deviance + 2 * self.df
-        return self.deviance + self.df * math.log(self.n) + 2 * self.choices * (criterion == "ebic")
+            return 2 * df
+        return df * math.log(self.n) + 2 * self.choices * (criterion == "ebic")
 
 
 def score(objective: Objective, shrinkage: Shrinkage, point: Point, held: Array, ratio: float) -> Score:
-    total, selected = len(shrinkage.targets), int(np.count_nonzero(shrinkage.targets.lengths(point.x)))
+    x, targets = point.x, shrinkage.targets
+    total, selected = len(targets), int(np.count_nonzero(targets.lengths(x)))
     half = min(selected, total // 2)  # past the half, a larger model must not count as a simpler one
-    choices = gammaln(total + 1) - gammaln(half + 1) - gammaln(total - half + 1)
-    df = degrees_of_freedom(objective, shrinkage, point.x, held)
-    return Score(objective.deviance(point.loss, point.logdet[0], ratio), df, selected, choices, objective.n)
+    choices = math.lgamma(total + 1) - math.lgamma(half + 1) - math.lgamma(total - half + 1)
+    free, rows = restrictions(objective, targets, x, held)
+    df, refund, prior = degrees_of_freedom(objective, shrinkage, x, free, rows), 0.0, 0.0
+    if objective.surface.binary:
+        prior, rules = objective.n * float(objective.ridge @ x**2), objective.region.rows
+        if len(rows) > rules.equality.sum():
+            refund = row_space(rules.matrix[rules.equality][:, free])[1].shape[1] - df
+    deviance = objective.deviance(point.loss, point.logdet[0], ratio)
+    return Score(deviance, df, selected, choices, objective.n, refund, prior)

@@ -26,7 +26,7 @@ class Task:
 
     ``slopes`` are the entries of x other than the intercept and rho. ``start``, if given, replaces the cold
     start; targets that are zero in it stay out of the preliminary fit. ``folds`` labels the units for
-    cross-validation.
+    cross-validation. ``design_effect`` gives the criteria's inflation at a fit.
     """
 
     objective: Objective
@@ -37,6 +37,7 @@ class Task:
     n_lams: int
     start: Array | None = None
     folds: Array | None = None
+    design_effect: Callable[[Objective, Array], float] | None = None
 
 
 @dataclass(frozen=True)
@@ -74,6 +75,7 @@ def fit(task: Task, driver: Driver, tick: Callable[[], object] = lambda: None) -
     if (surface := objective.surface.anchored(best.solution.x[-1])) is not objective.surface:
         objective = replace(objective, surface=surface)
         path = replace(path, objective=objective)
+    path = replace(path, inflation=best.score.inflation)
     final = path.fit(best.lam, best.solution, tol=0.0)
     if (
         objective.space is not None
@@ -175,13 +177,17 @@ def _choose(task: Task, path: Path, start: Solution, plugin: float) -> tuple[lis
     lam = task.lam
     if not isinstance(lam, str) or lam == "plugin":
         lams = np.unique(plugin if isinstance(lam, str) else np.asarray(lam, float))
-        stops = [_single(task, path, start, lams[0])] if len(lams) == 1 else path.trace(lams, start, None)
+        if len(lams) == 1:
+            stops = [_single(task, path, start, lams[0])]
+        else:
+            stops = _inflated(task, path, path.trace(lams, start, None), "bic")[1]
         return stops, _least(stops, "bic"), None
     lams = path.grid(start, task.n_lams)
     stops = path.trace(lams, start, lam if lam in CRITERIA else "bic")
     if task.folds is not None:
         cv = _cross_validate(path, np.array([stop.lam for stop in stops]), start, task.folds)
         return stops, stops[int(np.argmax(cv <= cv.min() + 1e-3))], cv
+    path, stops = _inflated(task, path, stops, lam)
     best = _least(stops, lam)
     if goes_flat(task.penalty) and (better := improve(path, best, lams, lam)) is not best:
         stops = sorted(
@@ -189,6 +195,15 @@ def _choose(task: Task, path: Path, start: Solution, plugin: float) -> tuple[lis
         )
         best = better
     return stops, best, None
+
+
+def _inflated(task: Task, path: Path, stops: list[Stop], criterion: str) -> tuple[Path, list[Stop]]:
+    """The path and its fits, with the design effect of the fit that the plain criterion prefers."""
+    if task.design_effect is None:
+        return path, stops
+    inflation = task.design_effect(path.objective, _least(stops, criterion).solution.x)
+    stops = [replace(stop, score=replace(stop.score, inflation=inflation)) for stop in stops]
+    return replace(path, inflation=inflation), stops
 
 
 def _least(stops: list[Stop], criterion: str) -> Stop:

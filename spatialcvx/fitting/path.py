@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -40,12 +40,14 @@ class Path:
     relative: Array
     ratio: float
     tick: Callable[[], object] = lambda: None
+    inflation: float = 1.0
 
     def shrinkage(self, lam: float) -> Shrinkage:
         return Shrinkage(self.targets, self.penalty, lam * self.relative, self.objective.region.scaling.unit)
 
     def score(self, shrinkage: Shrinkage, solution: Solution) -> Score:
-        return score(self.objective, shrinkage, solution.at, self.driver.held, self.ratio)
+        found = score(self.objective, shrinkage, solution.at, self.driver.held, self.ratio)
+        return replace(found, inflation=self.inflation)
 
     def fit(self, lam: float, start: Solution, tol: float = ROUGH) -> Stop:
         shrinkage = self.shrinkage(lam)

@@ -8,8 +8,7 @@ from scipy.special import ndtri
 from ..arrays import Array, mad, row_space
 from ..fitting.criteria import restrictions
 from ..fitting.objective import Objective
-from ..terms.links import density, probability
-from .dependence import score_covariance
+from .dependence import Dependence
 from .result import Result
 
 
@@ -117,12 +116,8 @@ def _binary(result: Result, objective: Objective, x: Array, directions: Array) -
     if result.space is None or objective.rho == 0:
         information = (design.T * link.curvature(margins)) @ design
         return information + prior, information
-    sign = 2 * result.y - 1
-    gain = -link.derivative(margins) - link.derivative(-margins)  # density / (p (1 - p))
-    tail = np.clip(probability(link, -np.abs(margins)), 1e-300, 0.5)
-    thresholds = -ndtri(tail) * np.copysign(1, sign * margins)
-    meat = score_covariance(result.space, x[-1], thresholds, design * (sign * gain)[:, None], result.seed)
-    return (design.T * (gain * density(link, margins))) @ design + prior, meat
+    information, variance = Dependence(result.space, result.y, result.seed).moments(objective, x, design)
+    return information + prior, variance
 
 
 def critical_value(level: float) -> float:

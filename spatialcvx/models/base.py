@@ -201,18 +201,24 @@ class SpatialModel(Findings, BaseEstimator):
         self.rho_ = result.rho
         self.sigma2_ = 1.0 if result.binary else float(np.mean(result.residuals**2))
         self.residuals_ = self._data.by_row(result.residuals, "residual")
-        self.loglik_, self.df_, self.bic_, self.lam_ = result.loglik, fit.score.df, fit.score["bic"], fit.lam
+        self.loglik_, self.df_, self.bic_, self.lam_ = (
+            result.loglik,
+            fit.score.df,
+            fit.score.plain("bic"),
+            fit.lam,
+        )
         self.history_ = fit.history * result.spread**2
         self.objective_ = float(self.history_[-1])
         self.converged_, self.n_iter_ = fit.solution.converged, len(self.history_)
-        stops = fit.stops
+        stops, used = fit.stops, self.lam if isinstance(self.lam, str) and self.lam in CRITERIA else "bic"
         params = np.array([result.params(stop.solution.x) for stop in stops])
         path = {
             "lam": [stop.lam for stop in stops],
             "selected": [stop.score.selected for stop in stops],
             "df": [stop.score.df for stop in stops],
             "rho": params[:, -1] * bool(result.space),
-            **{criterion: [stop.score[criterion] for stop in stops] for criterion in CRITERIA},
+            **{criterion: [stop.score.plain(criterion) for stop in stops] for criterion in CRITERIA},
+            **({"adjusted": [stop.score[used] for stop in stops]} if result.binary else {}),
             **({} if fit.cv is None else {"cv": fit.cv}),
             "converged": [stop.solution.converged for stop in stops],
         }

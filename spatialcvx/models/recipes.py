@@ -16,6 +16,7 @@ from ..fitting.pilot import with_prior
 from ..fitting.region import Region, Scaling
 from ..fitting.shrinkage import Targets
 from ..fitting.surfaces import FilteredDesign, LinearSurface, MarginSurface, Surface
+from ..inference.dependence import Dependence
 from ..inference.result import Result, Variables
 from ..rules.rule import INTERCEPT
 from ..rules.ruleset import RuleSet
@@ -122,7 +123,7 @@ class LinearRecipe(Recipe):
             np.vstack([factor[:, free] / np.sqrt(n), equalities]), [names[j] for j in free]
         )
 
-    def _solve(self, objective: Objective, y: Array, tick: Tick) -> Result:
+    def _solve(self, objective: Objective, y: Array, tick: Tick, latent: Dependence | None = None) -> Result:
         settings, chosen = self.settings, self.penalized
         factor = objective.region.scaling.unit**0.5 * self.design.sizes(settings.standardize)[chosen]
         slopes = np.arange(len(self.design.active))
@@ -135,6 +136,7 @@ class LinearRecipe(Recipe):
             settings.n_lams,
             None,
             self.folds,
+            latent and latent.design_effect,
         )
         driver = settings.driver(np.zeros(objective.surface.size, bool))
         return Result(
@@ -194,4 +196,5 @@ class LogitRecipe(LinearRecipe):
             )
         elif goes_flat(self.settings.penalty):
             objective = with_prior(objective, slopes)
-        return replace(self._solve(objective, y, tick), filtered=self.filtered)
+        latent = self.space and Dependence(self.space, y, self.settings.seed)
+        return replace(self._solve(objective, y, tick, latent), filtered=self.filtered)

@@ -47,7 +47,8 @@ def path(model: Any, ax: Any = None) -> Any:
     lam = model._recipe.settings.lam
     criterion = lam if isinstance(lam, str) and lam in table else "bic"
     twin = ax.twinx()
-    excess = table[criterion] - table[criterion].min()
+    levels = table.get("adjusted", table[criterion])
+    excess = levels - levels.min()
     line = twin.plot(lams, excess, color="black", linestyle="--", linewidth=1.2, label=criterion.upper())
     twin.set_yscale("symlog", linthresh=10)
     twin.set_ylabel(f"{criterion.upper()} above its least")

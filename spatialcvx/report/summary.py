@@ -121,6 +121,8 @@ def _facts(model: Any, result: Result) -> list[str]:
     if result.fit.lam is not None:
         chosen = f" by {settings.lam}" if isinstance(settings.lam, str) else ""
         terms.append(f"penalty {settings.penalty!r}, lam = {model.lam_:.4g}{chosen}")
+        if result.fit.score.inflation > 1:
+            terms[-1] += f" with a design effect of {result.fit.score.inflation:.2f}"
     if objective.ridge.any():
         terms.append(f"ridge {objective.ridge.max():.3g}")
     if isinstance(result, IndexResult):
