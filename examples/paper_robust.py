@@ -29,9 +29,7 @@ def estimators(*penalties):
 
 SIZES, CASES = [25, 144, 324], {"rho": [0.0, 0.2, 0.5, 0.8], "sigma": [1.0, 2**0.5]}
 CLEAN = grid(IndexDesign, n=SIZES, **CASES)
-WIDE = [
-    each for n, q in zip(SIZES, (20, 80, 200), strict=True) for each in grid(IndexDesign, n=n, q=q, **CASES)
-]
+WIDE = [each for n, q in zip(SIZES, (20, 80, 200), strict=True) for each in grid(IndexDesign, n=n, q=q, **CASES)]
 OUTLIERS = grid(IndexDesign, n=SIZES, outliers=[0.01, 0.05], variance_spread=0.0)
 NOISY = grid(IndexDesign, n=SIZES, removed=[0.3, 0.5, 0.8], block=12)  # in a block of 2 there is one link
 PLAIN, PENALISED = estimators(None), estimators("lasso", "adaptive_lasso")

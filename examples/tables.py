@@ -54,9 +54,7 @@ def main(description, tables, replications, **options):
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--table", nargs="+", choices=list(tables), default=list(tables))
     parser.add_argument("--replications", type=int, default=replications)
-    parser.add_argument(
-        "--only", nargs="+", default=[], metavar="FIELD=VALUE", help="as in: n=120 rho=0.2,0.5"
-    )
+    parser.add_argument("--only", nargs="+", default=[], metavar="FIELD=VALUE", help="as in: n=120 rho=0.2,0.5")
     parser.add_argument("--estimators", nargs="+", help="run only these")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--jobs", type=int, default=-1)

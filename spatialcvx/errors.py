@@ -114,9 +114,7 @@ def check_choice(name: str, value: Any, options: Sequence[Any]) -> None:
 def check_count(name: str, value: Any, least: int = 1) -> int:
     """Raise unless an argument is a whole number of at least ``least``."""
     if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
-        raise ValueError(
-            f"{name} must be a whole number of at least {least}; got {shorten(repr(value), 60)}."
-        )
+        raise ValueError(f"{name} must be a whole number of at least {least}; got {shorten(repr(value), 60)}.")
     return int(value)
 
 
@@ -124,6 +122,5 @@ def check_dense(rows: int, columns: int, what: str, remedy: str) -> None:
     """Refuse a job that would need a huge matrix, before any of it is allocated."""
     if int(rows) * int(columns) > MAX_DENSE_CELLS:
         raise ValueError(
-            f"{what} would need a dense {rows:,} x {columns:,} matrix; "
-            f"the limit is {MAX_DENSE_CELLS:,} cells. {remedy}"
+            f"{what} would need a dense {rows:,} x {columns:,} matrix; the limit is {MAX_DENSE_CELLS:,} cells. {remedy}"
         )

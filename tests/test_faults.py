@@ -40,9 +40,7 @@ def break_solvers(monkeypatch, broken, fault):
         }[fault]
         problem._status = status
         for variable in problem.variables():
-            variable.save_value(
-                None if noise is None else variable.value + noise * (np.arange(variable.size) < 3)
-            )
+            variable.save_value(None if noise is None else variable.value + noise * (np.arange(variable.size) < 3))
         return problem.value
 
     monkeypatch.setattr(cp.Problem, "solve", faulty)
@@ -93,9 +91,7 @@ def cases():
     yield sx.SpatialSingleIndex(weights, index="u*", penalty="scad", n_lams=8, constraints="u1 >= 0"), X, y
 
 
-each_case = pytest.mark.parametrize(
-    ("model", "X", "y"), list(cases()), ids=["lag", "logit", "formula", "index"]
-)
+each_case = pytest.mark.parametrize(("model", "X", "y"), list(cases()), ids=["lag", "logit", "formula", "index"])
 
 
 @each_case
@@ -123,9 +119,7 @@ def test_threads_and_processes_match_serial_fits():
     serial = [fitted(*job) for job in jobs]
     with ThreadPoolExecutor(4) as pool:
         threaded = list(pool.map(lambda job: fitted(*job), jobs * 2))
-    for expected, found in zip(
-        serial * 3, threaded + Parallel(2)(delayed(fitted)(*job) for job in jobs), strict=True
-    ):
+    for expected, found in zip(serial * 3, threaded + Parallel(2)(delayed(fitted)(*job) for job in jobs), strict=True):
         assert_allclose(found, expected, atol=1e-12)
 
 
@@ -145,9 +139,7 @@ def test_inputs_are_not_changed(model, X, y):
 def test_nothing_is_printed(solver, capfd):
     X, y, weights = make()
     for rules in (None, RULES):
-        sx.SpatialLag(weights, solver=solver, engine="conic", constraints=rules, progress=False).fit(
-            X, y
-        ).summary()
+        sx.SpatialLag(weights, solver=solver, engine="conic", constraints=rules, progress=False).fit(X, y).summary()
     assert capfd.readouterr() == ("", "")
 
 

@@ -1,6 +1,7 @@
 """Standard errors, impacts, multipliers, the test of the rules, and the bootstrap."""
 
 import cvxpy as cp
+import joblib
 import numpy as np
 import pandas as pd
 import pytest
@@ -147,15 +148,15 @@ def test_bootstrap_repeats_the_selection_and_its_numbers():
     model = sx.SpatialLag(weights, penalty="scad", constraints="x3 >= 0", n_lams=15).fit(X, y)
     boot = model.bootstrap(20, random_state=1)
     assert boot.selection["x1"] == 1 and 0 < boot.selection["x2"] < 1 and (boot.draws["x3"] >= 0).all()
-    pd.testing.assert_frame_equal(
-        boot.draws[:4], model.bootstrap(4, random_state=1, n_jobs=2).draws, check_exact=True
-    )
+    with joblib.parallel_config(backend="threading"):
+        again = model.bootstrap(4, random_state=1, n_jobs=2)
+    pd.testing.assert_frame_equal(boot.draws[:4], again.draws, check_exact=True)
     assert not boot.draws[:4].equals(model.bootstrap(4, random_state=2).draws)
 
 
 def test_bootstrap_bands_cover_the_functions():
     X, y, weights = make_index()
-    model = sx.SpatialSingleIndex(weights, index=["u1", "u2"], varying=["z1", "z2"]).fit(X, y)
+    model = sx.SpatialSingleIndex(weights, index=["u1", "u2"], varying=["z1", "z2"], n_knots=3).fit(X, y)
     t = np.linspace(-2, 2, 20)
     band = model.bootstrap(25).bands(t)["z2"]
     assert np.mean((band["lower"] <= t) & (t <= band["upper"])) >= 0.7

@@ -71,9 +71,7 @@ FORMS = {
 
 @each_model
 @pytest.mark.parametrize("form", FORMS)
-@pytest.mark.parametrize(
-    "ids", [[f"u{i}" for i in range(N)], list(range(1000, 1000 - 7 * N, -7))], ids=["text", "int"]
-)
+@pytest.mark.parametrize("ids", [[f"u{i}" for i in range(N)], list(range(1000, 1000 - 7 * N, -7))], ids=["text", "int"])
 def test_any_order_of_rows(kind, form, ids):
     X, y, weights = labelled(*data(kind), ids, FORMS[form])
     fitted = model(kind, weights).fit(X, y)
@@ -98,9 +96,7 @@ TABLES = {
     "nullable boolean": lambda X: X.astype({"flag": "boolean"}),
     "float32": lambda X: X.astype("float32"),
     "object": lambda X: X.astype(object),
-    "categorical": lambda X: X.assign(
-        flag=pd.Categorical(X.flag.map({0: "a", 1: "b"}), ["a", "unused", "b"])
-    ),
+    "categorical": lambda X: X.assign(flag=pd.Categorical(X.flag.map({0: "a", 1: "b"}), ["a", "unused", "b"])),
     "text": lambda X: X.assign(flag=X.flag.map({0: "a", 1: "b"})),
     "names": lambda X: X.rename(columns={"z1": "área (m²)", "z2": "a + b >= c"}),
     "scales": lambda X: X * [1e-6, 1e7, 1e7, 1e-6, 1],
@@ -132,24 +128,16 @@ def test_any_two_classes(classes):
 def test_rules_at_any_scale(factor):
     X, y, weights = data("lag")
     plain = model("lag", weights, penalty="scad", constraints=["z1 + z2 <= 0.5", "u1 >= 0.2"]).fit(X, y)
-    rules = [
-        f"{factor} * z1 + 1e7 * {factor} * z2 <= {0.5e6 * factor}",
-        f"{factor} * u1 >= {0.2e12 * factor}",
-    ]
+    rules = [f"{factor} * z1 + 1e7 * {factor} * z2 <= {0.5e6 * factor}", f"{factor} * u1 >= {0.2e12 * factor}"]
     scaled = model("lag", weights, penalty="scad", constraints=rules).fit(X * [1e-6, 1, 1, 1e7, 1], 1e6 * y)
     assert_allclose(scaled.coef_ * [1e-6, 1, 1, 1e7, 1], 1e6 * plain.coef_, 1e-6)
 
 
 @each_model
-@given(
-    st.permutations(range(N)), st.permutations(range(5)), st.lists(st.integers(-6, 7), min_size=6, max_size=6)
-)
+@given(st.permutations(range(N)), st.permutations(range(5)), st.lists(st.integers(-6, 7), min_size=6, max_size=6))
 def test_order_and_units_change_nothing(kind, units, columns, powers):
     X, y, weights = data(kind)
-    X, factor = (
-        (X * 10.0 ** np.array(powers[:5])).iloc[units, columns],
-        1 if kind == "logit" else 10.0 ** powers[5],
-    )
+    X, factor = ((X * 10.0 ** np.array(powers[:5])).iloc[units, columns], 1 if kind == "logit" else 10.0 ** powers[5])
     X, y = X.reset_index(drop=True), factor * y.to_numpy()[units]
     fitted = model(kind, weights.sparse[units][:, units], penalty="scad").fit(X, y)
     assert_allclose(scores(fitted, X) / factor, clean(kind, "scad")[1][units], atol=1e-4)
@@ -190,15 +178,7 @@ def test_bad_data_is_named(kind, message):
 @each_model
 @pytest.mark.parametrize(
     "option",
-    [
-        {"penalty": "ridge"},
-        {"lam": -1},
-        {"rho": 1.0},
-        {"solver": "NONE"},
-        {"tol": 0},
-        {"max_iter": 0},
-        {"durbin": "q"},
-    ],
+    [{"penalty": "ridge"}, {"lam": -1}, {"rho": 1.0}, {"solver": "NONE"}, {"tol": 0}, {"max_iter": 0}, {"durbin": "q"}],
     ids=str,
 )
 def test_bad_arguments_are_named(kind, option):
@@ -240,6 +220,4 @@ def test_other_messages():
     with pytest.warns(sx.SpatialWarning, match="edge of its range"):
         model("lag", weights, fit_intercept=False).fit(X, y + 1e5)
     with pytest.raises(ValueError, match="dense.*limit"):
-        sx.SpatialLag(sx.Weights.lattice(200), method="eigen").fit(
-            np.arange(40_000)[:, None], np.arange(40_000) % 7
-        )
+        sx.SpatialLag(sx.Weights.lattice(200), method="eigen").fit(np.arange(40_000)[:, None], np.arange(40_000) % 7)

@@ -28,6 +28,7 @@ def problem(kind, penalty, seed, n=120):
     return clone(MODELS[kind]).set_params(weights=weights, penalty=penalty, lam=lam, constraints=rules), X, y
 
 
+@pytest.mark.filterwarnings("ignore:No column is selected")
 @pytest.mark.parametrize("penalty", PENALTIES)
 @pytest.mark.parametrize("kind", [kind for kind in MODELS if kind != "lad"])
 def test_kkt_conditions(kind, penalty):
@@ -48,7 +49,10 @@ def test_shortcut_agrees_with_the_conic_engine(kind, penalty):
     model, X, y = problem(kind, penalty, 10 + PENALTIES.index(penalty), n=70)
     model.fit(X, y)
     for solver in ["CLARABEL", "ECOS"] + ["OSQP"] * (kind not in ("logit", "lad")):
-        conic = clone(model).set_params(engine="conic", solver=solver).fit(X, y)
+        with sx.errors.collecting():  # an inaccurate step goes to the next solver, with a warning
+            conic = clone(model).set_params(engine="conic", solver=solver).fit(X, y)
+        solves = conic._result.driver.engine.solves
+        assert conic.converged_ and solves[solver] == max(solves.values())
         assert_allclose(conic.params_, model.params_, atol=2e-4)
         assert conic.selected_ == model.selected_
         assert conic._result.driver.engine.shortcuts == 0
@@ -82,9 +86,7 @@ def test_subproblem_returns_the_solution(kind):
 @pytest.mark.parametrize("kind", ["squared", "logit"])
 def test_a_convex_rule_meets_its_kkt_condition(kind):
     X, y, weights = make(binary=kind == "logit")
-    model = clone(MODELS[kind]).set_params(
-        weights=weights, constraints=lambda b: cp.norm2(b[["x1", "x2"]]) <= 0.8
-    )
+    model = clone(MODELS[kind]).set_params(weights=weights, constraints=lambda b: cp.norm2(b[["x1", "x2"]]) <= 0.8)
     model.fit(X, y)
     assert 0.8 - 1e-6 <= np.linalg.norm(model.coef_[:2]) <= 0.8 + 1e-8
     multiplier = model.rule_report()["multiplier"].iloc[0]
@@ -96,9 +98,7 @@ def test_soft_rule_breaks_below_its_multiplier_and_holds_above():
     X, y, weights = make()
     hard = sx.SpatialLag(weights, constraints="x1 <= 1").fit(X, y)
     price = hard.rule_report()["multiplier"].iloc[0]
-    firm, weak = (
-        sx.SpatialLag(weights, constraints=sx.soft("x1 <= 1", k * price)).fit(X, y) for k in (1.1, 0.5)
-    )
+    firm, weak = (sx.SpatialLag(weights, constraints=sx.soft("x1 <= 1", k * price)).fit(X, y) for k in (1.1, 0.5))
     assert_allclose(firm.params_, hard.params_, atol=1e-7)
     assert 1.1 < weak.coef_[0] < 1.9
     assert_allclose(weak.rule_report()["slack"], 1 - weak.coef_[0])

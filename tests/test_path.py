@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import dense, kkt_gap, make, make_index
+from helpers import dense, gradient, kkt_gap, make, make_index
 from numpy.testing import assert_allclose
 
 import spatialcvx as sx
@@ -31,12 +31,7 @@ def test_each_criterion_chooses_its_least(lam):
 
 @pytest.mark.parametrize(
     ("rules", "df"),
-    [
-        (None, 8),
-        ("x1 <= 100", 8),
-        ("x1 <= 1", 7),
-        (["x1 <= 1", "2 * x1 <= 2", "x1 + x2 == 0", "x2 >= -1"], 6),
-    ],
+    [(None, 8), ("x1 <= 100", 8), ("x1 <= 1", 7), (["x1 <= 1", "2 * x1 <= 2", "x1 + x2 == 0", "x2 >= -1"], 6)],
 )
 def test_df_counts_the_rank_of_binding_rules(rules, df):
     X, y, weights = make()
@@ -46,9 +41,7 @@ def test_df_counts_the_rank_of_binding_rules(rules, df):
 def test_path_starts_where_only_the_rules_hold_it():
     X, y, weights = make()
     model = sx.SpatialLag(weights, penalty="lasso", constraints="x1 + x3 >= 1", unpenalized="x4").fit(X, y)
-    top = sx.SpatialLag(weights, penalty="lasso", lam=1e4, constraints="x1 + x3 >= 1", unpenalized="x4").fit(
-        X, y
-    )
+    top = sx.SpatialLag(weights, penalty="lasso", lam=1e4, constraints="x1 + x3 >= 1", unpenalized="x4").fit(X, y)
     assert_allclose(model.coef_path_.iloc[0], top.coef_, atol=1e-3)
     assert len(top.selected_) == 2 and "x4" in top.selected_
 
@@ -72,15 +65,17 @@ def test_durbin_is_the_same_as_lagging_by_hand():
     assert_allclose(model.params_, by_hand.params_, atol=1e-8)
 
 
-@pytest.mark.parametrize("partial", [False, True])
-def test_separation_is_named_and_bounded(partial):
+@pytest.mark.parametrize(("partial", "rho"), [(False, None), (True, 0), (True, None)])
+def test_separation_is_named_and_bounded(partial, rho):
     X, y, weights = make(binary=True)
     X["leak"] = y * (np.arange(len(y)) % 4 == 0) if partial else y + 0.1 * X.x3
     with pytest.warns(sx.SeparationWarning, match="leak"):
-        model = sx.SpatialLogit(weights).fit(X, y)
-    assert_allclose(
-        model.params_, sx.SpatialLogit(weights, ridge=1 / (25 * 120)).fit(X, y).params_, atol=1e-5
-    )
+        model = sx.SpatialLogit(weights, rho=rho).fit(X, y)
+    if partial and rho is None:  # the filter mixes the units, so that a maximum exists
+        assert np.abs(gradient(model, X, y, weights)).max() < 1e-7
+    else:
+        ridged = sx.SpatialLogit(weights, rho=rho, ridge=1 / (25 * 120)).fit(X, y)
+        assert_allclose(model.params_, ridged.params_, atol=1e-5)
 
 
 def test_design_effect_matches_the_spread_of_a_useless_column():
@@ -127,9 +122,7 @@ def test_own_penalty_and_loss_meet_their_kkt_conditions(monkeypatch):
 def test_own_terms_serve_the_other_models():
     X, y, weights = make(n=300, binary=True)
     logit = sx.SpatialLogit(weights, penalty=LogPenalty(), constraints="x2 >= -0.2", ridge=0).fit(X, y)
-    assert (
-        kkt_gap(logit, X, y, weights, logit.lam_ / (1 + abs(logit.coef_) * X.std(ddof=0).to_numpy())) < 1e-6
-    )
+    assert kkt_gap(logit, X, y, weights, logit.lam_ / (1 + abs(logit.coef_) * X.std(ddof=0).to_numpy())) < 1e-6
     X, y, weights = make_index()
     index = sx.SpatialSingleIndex(weights, index="u*", penalty=LogPenalty(), loss=PseudoHuber()).fit(X, y)
     assert_allclose(index.coef_, [0.6, 0.8, 0], atol=0.04)

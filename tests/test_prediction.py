@@ -53,9 +53,7 @@ def test_model_selection_tools(kind):
     piped = make_pipeline(StandardScaler().set_output(transform="pandas"), model)
     with sx.errors.collecting():  # some folds cut units off
         assert cross_val_score(piped, X, y, cv=FOLDS, error_score="raise").mean() > 0.6
-        search = GridSearchCV(
-            model.set_params(penalty="lasso"), {"lam": [100, 0.01]}, cv=FOLDS, error_score="raise"
-        )
+        search = GridSearchCV(model.set_params(penalty="lasso"), {"lam": [100, 0.01]}, cv=FOLDS, error_score="raise")
         assert search.fit(X, y).best_params_ == {"lam": 0.01}
 
 
@@ -69,9 +67,7 @@ def test_formula_terms_and_levels_in_rules():
     X, y, weights = make(weights=LATTICE)
     frame = X.assign(price=np.exp(y), area=np.exp(X.x1), zone=np.arange(100) % 3)
     rules = ["log(area) <= 1.5", "C(zone)[T.1] == `C(zone)[T.2]`", sx.nonnegative("x2:x3")]
-    model = sx.SpatialLag(weights, formula="log(price) ~ log(area) + C(zone) + x2:x3", constraints=rules).fit(
-        frame
-    )
+    model = sx.SpatialLag(weights, formula="log(price) ~ log(area) + C(zone) + x2:x3", constraints=rules).fit(frame)
     columns = pd.DataFrame({"a": X.x1, "b": frame.zone == 1, "c": frame.zone == 2, "d": X.x2 * X.x3})
     by_hand = sx.SpatialLag(weights, constraints=["a <= 1.5", "b == c", "d >= 0"]).fit(columns, y)
     assert_allclose(model.params_, by_hand.params_, atol=1e-8)

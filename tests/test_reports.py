@@ -22,9 +22,7 @@ def close_figures():
 def model(request):
     if request.param == "index":
         X, y, weights = make_index()
-        return sx.SpatialSingleIndex(weights, index=["u1", "u2"], penalty="scad", constraints="u1 >= u2").fit(
-            X, y
-        )
+        return sx.SpatialSingleIndex(weights, index=["u1", "u2"], penalty="scad", constraints="u1 >= u2").fit(X, y)
     X, y, weights = make(binary=request.param == "logit")
     kind = sx.SpatialLag if request.param == "lag" else sx.SpatialLogit
     return kind(weights, penalty="scad", constraints="x1 <= 0.9").fit(X.rename(columns={"x2": "<b>$_$"}), y)
@@ -32,16 +30,7 @@ def model(request):
 
 def test_summary_says_it_all_on_one_screen(model):
     text = str(model.summary())
-    for words in (
-        "by position",
-        "rho",
-        "Impacts",
-        "Binding rules",
-        "Not selected",
-        "BIC",
-        "Converged",
-        "Moran",
-    ):
+    for words in ("by position", "rho", "Impacts", "Binding rules", "Not selected", "BIC", "Converged", "Moran"):
         assert words in text
     assert len(text.splitlines()) <= 50 and max(map(len, text.splitlines())) <= 110
     html = model.summary()._repr_html_()

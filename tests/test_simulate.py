@@ -13,16 +13,7 @@ from numpy.testing import assert_allclose
 from sklearn.linear_model import LinearRegression
 
 import spatialcvx as sx
-from spatialcvx.simulate import (
-    IndexDesign,
-    LagDesign,
-    LogitDesign,
-    measure,
-    oracle,
-    replicate,
-    run,
-    summarize,
-)
+from spatialcvx.simulate import IndexDesign, LagDesign, LogitDesign, measure, oracle, replicate, run, summarize
 
 
 @pytest.mark.parametrize(
@@ -65,9 +56,7 @@ def test_the_table_summarises_the_replications():
     records = replicate(designs, models, 6)
     table = run(designs, models, 6).set_index(["true_rho", "estimator", "measure"]).sort_index()
     own = records.query("true_rho == 0.8 and estimator == 'oracle'")
-    assert_allclose(
-        table.loc[0.8, "oracle", "ME"][["value", "std_error"]].tolist(), [own.ME.mean(), own.ME.sem()]
-    )
+    assert_allclose(table.loc[0.8, "oracle", "ME"][["value", "std_error"]].tolist(), [own.ME.mean(), own.ME.sem()])
     assert table["value"][0.8, "oracle", "MedSE"] == own.MedSE.median() and (own.Correct == 5).all()
     assert table["value"][0.8, "ols", "ME"] > 2 * own.ME.mean()
 
@@ -91,15 +80,10 @@ def test_failures_are_counted_and_an_interrupt_returns_the_rest():
         return LinearRegression().fit(sample.X, sample.y)
 
     with pytest.warns(sx.SpatialWarning) as caught:
-        records = replicate(
-            LagDesign(), {"flaky": flaky, "short": sx.SpatialLag(loss="huber", max_iter=1)}, 50
-        )
+        records = replicate(LagDesign(), {"flaky": flaky, "short": sx.SpatialLag(loss="huber", max_iter=1)}, 50)
     assert "Interrupted" in str(caught[0].message) and "5 of 8 fits failed" in str(caught[1].message)
     counts = summarize(records).groupby("estimator")[["replications", "failures", "first_failure"]].first()
-    assert counts.to_numpy().tolist() == [
-        [4, 1, "RuntimeError: no luck"],
-        [4, 4, "The fit did not converge."],
-    ]
+    assert counts.to_numpy().tolist() == [[4, 1, "RuntimeError: no luck"], [4, 4, "The fit did not converge."]]
 
 
 def test_a_cluster_gives_the_serial_numbers_even_if_a_worker_dies(tmp_path):

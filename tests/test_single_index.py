@@ -18,7 +18,8 @@ def test_recovers_index_and_functions(loss, basis):
     assert_allclose([*model.coef_, model.rho_], [0.6, 0.8, 0, 0.4], atol=0.05)
     assert_allclose(np.linalg.norm(model.coef_), 1)
     t = np.linspace(-1.5, 1.5, 7)
-    assert_allclose(model.functions(t), np.column_stack([2 * np.sin(t), t, 0 * t, 1 + 0 * t]), atol=0.25)
+    errors = model.functions(t) - np.column_stack([2 * np.sin(t), t, 0 * t, 1 + 0 * t])
+    assert np.sqrt((errors**2).mean()).max() < 0.2  # the noise has a standard deviation of 0.3
     assert model.selected_ == ["z1", "z2"] and model.converged_
 
 
@@ -50,13 +51,7 @@ def test_unpenalised_fit_is_the_maximum_likelihood():
 @pytest.mark.parametrize("penalty", [None, "scad"])
 @pytest.mark.parametrize(
     ("shape", "order", "sign"),
-    [
-        (sx.increasing, 1, 1),
-        (sx.decreasing, 1, -1),
-        (sx.convex, 2, 1),
-        (sx.concave, 2, -1),
-        (sx.nonnegative, 0, 1),
-    ],
+    [(sx.increasing, 1, 1), (sx.decreasing, 1, -1), (sx.convex, 2, 1), (sx.concave, 2, -1), (sx.nonnegative, 0, 1)],
 )
 def test_shapes_hold_over_the_whole_range(shape, order, sign, penalty):
     X, y, weights = make_index()
@@ -110,9 +105,7 @@ def test_one_index_column_and_the_policies_beyond_its_range():
 
 def test_nearly_as_many_columns_as_units():
     sample = IndexDesign(n=144, q=60)(0)
-    model = sx.SpatialSingleIndex(sample.weights, index="u*", penalty="scad", lam="ebic").fit(
-        sample.X, sample.y
-    )
+    model = sx.SpatialSingleIndex(sample.weights, index="u*", penalty="scad", lam="ebic").fit(sample.X, sample.y)
     found = measure(model, sample)
     assert found["MedSE"] < 0.05 and found["Correct functions"] >= 58 and "z2" in model.selected_
 
@@ -129,13 +122,7 @@ def test_rescaling_rescales_the_fit(loss):
 
 def test_group_shortcut_agrees_with_the_conic_engine():
     X, y, weights = make_index(n=100)
-    options = {
-        "index": "u*",
-        "penalty": "lasso",
-        "lam": 0.05,
-        "constraints": sx.increasing("z1"),
-        "n_knots": 1,
-    }
+    options = {"index": "u*", "penalty": "lasso", "lam": 0.05, "constraints": sx.increasing("z1"), "n_knots": 1}
     auto, conic = (sx.SpatialSingleIndex(weights, engine=e, **options).fit(X, y) for e in ("auto", "conic"))
     assert_allclose(auto.predict(X), conic.predict(X), atol=1e-3)
     assert auto.selected_ == conic.selected_

@@ -23,14 +23,10 @@ def test_constructors_against_brute_force():
     points = np.random.default_rng(0).random((40, 2))
     distance = cdist(points, points) + np.diag(np.full(40, np.inf))
     assert_array_equal(sx.Weights.knn(points, 3).sparse.toarray(), distance.argsort().argsort() < 3)
-    assert_allclose(
-        sx.Weights.distance_band(points, 0.3, power=1).sparse.toarray(), (distance <= 0.3) / distance
-    )
+    assert_allclose(sx.Weights.distance_band(points, 0.3, power=1).sparse.toarray(), (distance <= 0.3) / distance)
     assert len(sx.Weights.distance_band(points).islands) == 0
     for kind in ("rook", "queen"):
-        assert_array_equal(
-            sx.Weights.lattice(3, 4, kind).sparse.toarray(), lat2W(3, 4, kind == "rook").full()[0]
-        )
+        assert_array_equal(sx.Weights.lattice(3, 4, kind).sparse.toarray(), lat2W(3, 4, kind == "rook").full()[0])
     assert_array_equal(sx.Weights.blocks(["a", "b", "a"]).sparse.toarray(), [[0, 0, 1], [0, 0, 0], [1, 0, 0]])
     edges = sx.Weights.from_edges([("b", "a", 2.0)], ids=["b", "a", "c"], symmetric=True)
     assert_array_equal(edges.sparse.toarray(), [[0, 2, 0], [2, 0, 0], [0, 0, 0]])
@@ -87,9 +83,7 @@ def test_exact_methods_against_dense_algebra(method, rho):
     space, W = Operator(weights.sparse, True, method), dense(weights)
     inverse = np.linalg.inv(np.eye(weights.n) - rho * W)
     G, solver = W @ inverse, space.inverse(rho)
-    assert_allclose(
-        space.logdet(rho, 2), [-np.linalg.slogdet(inverse)[1], -G.trace(), -(G @ G).trace()], 1e-5
-    )
+    assert_allclose(space.logdet(rho, 2), [-np.linalg.slogdet(inverse)[1], -G.trace(), -(G @ G).trace()], 1e-5)
     assert_allclose(space.variances(solver), np.sum(inverse**2, axis=1))
     assert_allclose(space.feedback(solver), G.diagonal(), atol=1e-12)
     assert_allclose(space.frobenius(rho, solver), np.sum(G**2))

@@ -49,13 +49,10 @@ class Accelerator:
         objective, shrinkage = self.objective, self.shrinkage
         if abs(move[-1]) > 0.2 * (1 - x[-1] ** 2) or not objective.region.contains(x):
             return None
+        if objective.region.rows.violation(x) > 1e-14:  # magnified rounding would pass for a gain
+            return None
         if (self._signs(x) != self._signs(point.x)).any():
             return None
         trial = objective.at(objective.surface.retract(x))
-        gain = (
-            point.value(trial.kappa)
-            + shrinkage.value(point.x)
-            - trial.value(trial.kappa)
-            - shrinkage.value(trial.x)
-        )
+        gain = point.value(trial.kappa) + shrinkage.value(point.x) - trial.value(trial.kappa) - shrinkage.value(trial.x)
         return (trial, gain) if gain > 0 else None

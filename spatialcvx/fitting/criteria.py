@@ -36,9 +36,7 @@ def degrees_of_freedom(objective: Objective, shrinkage: Shrinkage, x: Array, fre
     if len(targets.groups):
         freedom = np.zeros(len(x))
         freedom[free] = 1 - np.sum(bound**2, axis=1)
-        lengths, slopes = (
-            values[len(targets.singles) :] for values in (targets.lengths(x), shrinkage.slopes(x))
-        )
+        lengths, slopes = (values[len(targets.singles) :] for values in (targets.lengths(x), shrinkage.slopes(x)))
         lost = slopes / np.maximum(lengths + slopes, 1e-300)
         df -= lost @ np.maximum(freedom[targets.groups].sum(axis=1) - 1, 0)
     return df

@@ -46,17 +46,13 @@ class Driver:
     held: Array
 
     def minimize(
-        self,
-        objective: Objective,
-        shrinkage: Shrinkage,
-        start: Solution,
-        tol: float = ROUGH,
-        rounds: int | None = None,
+        self, objective: Objective, shrinkage: Shrinkage, start: Solution, tol: float = ROUGH, rounds: int | None = None
     ) -> Solution:
         """Alternate until x settles: a convex step in the coefficients and rho, then kappa in closed form."""
         tol, atoms = max(tol, self.tol), self.engine.uses_atoms(objective)
         surface, accelerator = objective.surface, Accelerator(objective, shrinkage)
-        point, face, gains, damping = objective.at(start.x), start.face, [], 0.0
+        point, face, damping = objective.at(start.x), start.face, 0.0
+        gains: list[float] = []
         feasible = objective.region.contains(point.x)
         for _ in range(min(rounds or self.max_iter, self.max_iter)):
             step = build_step(objective, shrinkage, point, self.held, atoms, damping)
@@ -73,7 +69,7 @@ class Driver:
                 floor = 1e-13 if surface.linear or objective.kink is None else 1e-10
                 settled = step.value(step.centre) - step.value(answer.x) <= max(tol**2, floor) * size
             reached, gain, fraction = _descend(objective, shrinkage, point, target, 1 if settled else 25)
-            if settled or (fraction == 0 and damping > 1e3):
+            if settled or damping > (1e3 if fraction == 0 else 1e9):
                 return Solution(reached.x, face, bool(settled) and answer.accurate, [*gains, gain], reached)
             damping = damping / 5 if fraction == 1 else max(10 * damping, 1e-3 / max(fraction, 1e-3))
             if fraction == 1 and not objective.kink:

@@ -103,12 +103,7 @@ class Engine:
             subproblem = self._compiled[shape]
             subproblem.load(step)
             raw, status = solvers.attempt(subproblem, solver)
-            if (
-                raw is None
-                and solver == self.solver
-                and self.conic
-                and not solvers.supports(subproblem, solver)
-            ):
+            if raw is None and solver == self.solver and self.conic and not solvers.supports(subproblem, solver):
                 raise ValueError(
                     f"solver={solver!r} does not support the cones that this model needs with engine='conic'. "
                     "Use solver='CLARABEL' or 'ECOS', or engine='auto'."

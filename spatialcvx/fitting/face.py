@@ -11,7 +11,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg.lapack import dgesv, dposv
+from scipy.linalg.lapack import dgesv, dgetrs, dposv
 
 from ..arrays import Array
 from .region import Rows
@@ -85,7 +85,7 @@ def finish(step: Step, rows: Rows, start: Array, hint: Face | None, slack: float
         residual = gradient + step.hessian @ move + multipliers @ rows.matrix[bound]
         slopes[:m] -= residual * (side[:m] == 0)
         slopes[m + bound] = multipliers
-        excess = np.maximum(slopes - high, low - slopes) * (side == 0)
+        excess = np.where(side == 0, np.maximum(slopes - high, low - slopes), 0.0)
         tolerance = 1e-12 * (1 + np.abs(gradient).max())
         worst = int(excess.argmax())
         if excess[worst] <= tolerance:
@@ -100,9 +100,7 @@ def finish(step: Step, rows: Rows, start: Array, hint: Face | None, slack: float
     return None
 
 
-def _solve(
-    hessian: Array, bound: Array, free: Array, gradient: Array, gaps: Array
-) -> tuple[Array, Array] | None:
+def _solve(hessian: Array, bound: Array, free: Array, gradient: Array, gaps: Array) -> tuple[Array, Array] | None:
     """The KKT system of a face: the move to its minimum, and its rows' multipliers."""
     move, k = np.zeros(len(gradient)), len(free)
     if k == 0:
@@ -115,7 +113,10 @@ def _solve(
         system = np.zeros((k + len(bound),) * 2)
         system[:k, :k], system[k:, :k] = block, bound[:, free]
         system[:k, k:] = system[k:, :k].T
-        _, _, solution, failed = dgesv(system, -np.concatenate([gradient[free], gaps]))
+        right = -np.concatenate([gradient[free], gaps])
+        factor, pivots, solution, failed = dgesv(system, right)
+        if not failed and np.abs(solution).max() > 1:  # large multipliers leak rounding into the move
+            solution += dgetrs(factor, pivots, right - system @ solution)[0]
     if failed or not np.isfinite(solution).all():
         return None
     move[free] = solution[:k]
@@ -138,9 +139,7 @@ def _advance(
     return (x + times[passed] * move) * (side[: len(x)] != 0)
 
 
-def _enter(
-    step: Step, rows: Rows, start: Array, hint: Face | None, slack: float
-) -> tuple[Array, Array] | None:
+def _enter(step: Step, rows: Rows, start: Array, hint: Face | None, slack: float) -> tuple[Array, Array] | None:
     """A feasible point next to ``start``, and the side of each kink that it is on (0: at the kink)."""
     x = np.where((np.abs(start) <= slack) & (step.weights > 0), 0.0, start) if hint is None else start
     signs = np.where(step.weights > 0, np.sign(x), 1.0)

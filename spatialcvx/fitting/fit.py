@@ -77,21 +77,16 @@ def fit(task: Task, driver: Driver, tick: Callable[[], object] = lambda: None) -
         path = replace(path, objective=objective)
     path = replace(path, inflation=best.score.inflation)
     final = path.fit(best.lam, best.solution, tol=0.0)
-    if (
-        objective.space is not None
-        and objective.rho is None
-        and objective.space.sharpen(final.solution.x[-1])
-    ):
+    if objective.space is not None and objective.rho is None and objective.space.sharpen(final.solution.x[-1]):
         final = path.fit(best.lam, final.solution, tol=0.0)
     shrinkage, solution = path.shrinkage(best.lam), final.solution
     # kappa changes the objective between rounds, so earlier values are counted back from the last.
     gains = [*best.solution.gains, *solution.gains]
-    history = total(shrinkage, solution.at.kappa)(solution.at) + np.cumsum([0.0, *gains[:0:-1]])[::-1]
+    kappa = solution.at.kappa * (objective.rho is None)  # with rho held, log|A| is a constant: leave it out
+    history = total(shrinkage, kappa)(solution.at) + np.cumsum([0.0, *gains[:0:-1]])[::-1]
     stops = [final if stop is best else stop for stop in stops]
     lam = None if task.penalty is None else best.lam
-    return Fit(
-        objective, shrinkage, solution, final.score, lam, history, driver.held, stops, separating, cv, crowded
-    )
+    return Fit(objective, shrinkage, solution, final.score, lam, history, driver.held, stops, separating, cv, crowded)
 
 
 def _prepare(task: Task, driver: Driver) -> tuple[Objective, Solution, Array]:
@@ -108,9 +103,7 @@ def _prepare(task: Task, driver: Driver) -> tuple[Objective, Solution, Array]:
         start, separating = pilot.binary_start(driver, objective, shrinkage, task.slopes)
         if not unpenalised and separating.size and not goes_flat(task.penalty):
             # A lasso bounds its own coefficients: only the others can run away.
-            separating = pilot.binary_start(
-                driver, objective, Shrinkage.allowing(targets, False), task.slopes
-            )[1]
+            separating = pilot.binary_start(driver, objective, Shrinkage.allowing(targets, False), task.slopes)[1]
         return pilot.with_prior(objective, task.slopes) if separating.size else objective, start, separating
     if given is not None:
         shrinkage = Shrinkage.allowing(targets, unpenalised | (targets.lengths(given.x) > 0))
@@ -118,9 +111,7 @@ def _prepare(task: Task, driver: Driver) -> tuple[Objective, Solution, Array]:
         shrinkage = Shrinkage.allowing(targets, unpenalised or not objective.squared)
     if objective.squared:
         start = (
-            driver.minimize(objective, shrinkage, given)
-            if given
-            else pilot.cold_start(driver, objective, shrinkage)
+            driver.minimize(objective, shrinkage, given) if given else pilot.cold_start(driver, objective, shrinkage)
         )
         return objective, start, separating
     if given is None and not unpenalised and size > n / 3:
@@ -190,9 +181,7 @@ def _choose(task: Task, path: Path, start: Solution, plugin: float) -> tuple[lis
     path, stops = _inflated(task, path, stops, lam)
     best = _least(stops, lam)
     if goes_flat(task.penalty) and (better := improve(path, best, lams, lam)) is not best:
-        stops = sorted(
-            [better, *(stop for stop in stops if stop.lam != better.lam)], key=lambda stop: -stop.lam
-        )
+        stops = sorted([better, *(stop for stop in stops if stop.lam != better.lam)], key=lambda stop: -stop.lam)
         best = better
     return stops, best, None
 
@@ -224,11 +213,7 @@ def _single(task: Task, path: Path, start: Solution, lam: float) -> Stop:
         other = _full_fit(task, driver, objective, start)
     second = path.fit(lam, other)
     value = total(path.shrinkage(lam), (first.solution.at.kappa + second.solution.at.kappa) / 2)
-    return (
-        second
-        if value(second.solution.at) < value(first.solution.at) - 1e-7 * first.solution.at.loss
-        else first
-    )
+    return second if value(second.solution.at) < value(first.solution.at) - 1e-7 * first.solution.at.loss else first
 
 
 def _cross_validate(path: Path, lams: Array, start: Solution, folds: Array) -> Array:
@@ -240,9 +225,7 @@ def _cross_validate(path: Path, lams: Array, start: Solution, folds: Array) -> A
             replace(objective, surface=objective.surface.subset(np.flatnonzero(rows)))
             for rows in (folds != fold, folds == fold)
         )
-        for row, stop in zip(
-            totals, replace(path, objective=training).trace(lams[::-1], start, None), strict=True
-        ):
+        for row, stop in zip(totals, replace(path, objective=training).trace(lams[::-1], start, None), strict=True):
             point = held_out.at(stop.solution.x)
             row += np.array([point.loss, point.logdet[0]]) * held_out.n / objective.n
     return np.array([objective.deviance(loss, logdet, path.ratio) for loss, logdet in totals])

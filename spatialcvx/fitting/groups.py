@@ -18,9 +18,7 @@ from .region import Rows
 from .step import Step
 
 
-def finish_groups(
-    step: Step, rows: Rows, start: Array, hint: Face | None, slack: float = 1e-11
-) -> Finish | None:
+def finish_groups(step: Step, rows: Rows, start: Array, hint: Face | None, slack: float = 1e-11) -> Finish | None:
     """Solve a step with group penalties from ``start``. Rules on a group must be cones on it alone."""
     groups, weights = step.groups[step.group_weights > 0], step.group_weights[step.group_weights > 0]
     x = start.copy()
@@ -42,9 +40,7 @@ def finish_groups(
         settled = not lengths.any() or move @ smooth.hessian @ move <= 1e-20
         x = target if settled or step.rows.violation(x) > 1e-11 else _search(step, groups, x, target)
         if settled or x is before:
-            gradient = (
-                step.slope(x) + done.row_slopes[len(step.rows.bound) :] @ rows.matrix[len(step.rows.bound) :]
-            )
+            gradient = step.slope(x) + done.row_slopes[len(step.rows.bound) :] @ rows.matrix[len(step.rows.bound) :]
             woken = _wake(step, groups[lengths == 0], weights[lengths == 0], x, gradient)
             if woken is None:
                 return replace(done, x=x) if settled else None

@@ -58,7 +58,8 @@ class Search:
         powers = np.column_stack([u, u * u - 1, np.ones(len(y))])
         norms = np.sqrt((z * z).T @ (powers * powers)) + 1e-12
         design = np.column_stack([self.data.lag, z[:, self.kept]])
-        functions, columns = set(self.kept.tolist()), set()
+        functions = set(self.kept.tolist())
+        columns: set[int] = set()
         residuals = y - design @ regress(design, y, 1.0)
         for _ in range(12):
             pull = np.abs((z * self._tamed(residuals)[:, None]).T @ powers) / norms
@@ -87,9 +88,7 @@ class Search:
             slopes = residuals @ products
         yield whiten @ np.linalg.svd(slopes.reshape(len(functions), -1))[2][0]
         # Principal Hessian directions see even functions, to which slopes are blind.
-        bends = [
-            (white.T * weight) @ white - weight.sum() * np.eye(len(columns)) for weight in z.T * residuals
-        ]
+        bends = [(white.T * weight) @ white - weight.sum() * np.eye(len(columns)) for weight in z.T * residuals]
         yield from (whiten @ np.linalg.eigh(sum(bend @ bend for bend in bends))[1][:, -2:]).T
         yield from np.eye(len(columns))[:20]
         # The symmetric root makes the random directions the same whatever the signs of the eigenvectors.
@@ -119,25 +118,15 @@ class Search:
         close = [each for each in rest[:1] if data.deviance(each) < data.deviance(best) + 0.2 * len(data.y)]
         if len(data.y) == len(whole.y):
             return [best, *close]
-        starts = (
-            whole.solve(each.direction, functions, n_knots, whole.weights(whole.y)) for each in [best, *close]
-        )
+        starts = (whole.solve(each.direction, functions, n_knots, whole.weights(whole.y)) for each in [best, *close])
         return [whole.refine(start, columns, 10) for start in starts]
 
     def _stepwise(self, sketch: Sketch) -> Sketch:
         """Change the knots, and add and drop functions and index columns, while the criterion falls."""
         for _ in range(10):
             before = self.criterion(sketch)
-            for move in (
-                self._reknot,
-                self._add_function,
-                self._add_column,
-                self._drop_function,
-                self._drop_column,
-            ):
-                while (trial := move(sketch)) is not None and self.criterion(trial) < self.criterion(
-                    sketch
-                ) - 0.1:
+            for move in (self._reknot, self._add_function, self._add_column, self._drop_function, self._drop_column):
+                while (trial := move(sketch)) is not None and self.criterion(trial) < self.criterion(sketch) - 0.1:
                     sketch = trial
             if self.criterion(sketch) > before - 0.1:
                 break
@@ -145,15 +134,9 @@ class Search:
 
     def _try(self, sketch: Sketch, direction: Array, functions: Array, n_knots: int) -> Sketch | None:
         data, columns = self.data, np.flatnonzero(direction)
-        if (
-            not len(functions)
-            or not len(columns)
-            or len(functions) * (n_knots + 4) + len(columns) > 0.7 * len(data.y)
-        ):
+        if not len(functions) or not len(columns) or len(functions) * (n_knots + 4) + len(columns) > 0.7 * len(data.y):
             return None
-        return data.refine(
-            data.solve(direction, functions, n_knots, data.weights(sketch.residuals)), columns, 4
-        )
+        return data.refine(data.solve(direction, functions, n_knots, data.weights(sketch.residuals)), columns, 4)
 
     def _reknot(self, sketch: Sketch) -> Sketch | None:
         data, weights = self.data, self.data.weights(sketch.residuals)
@@ -179,9 +162,7 @@ class Search:
         sizes = np.where(np.isin(sketch.functions, self.kept), np.inf, np.linalg.norm(sketch.blocks, axis=1))
         if np.isinf(sizes).all():
             return None
-        return self._try(
-            sketch, sketch.direction, np.delete(sketch.functions, sizes.argmin()), sketch.n_knots
-        )
+        return self._try(sketch, sketch.direction, np.delete(sketch.functions, sizes.argmin()), sketch.n_knots)
 
     def _add_column(self, sketch: Sketch) -> Sketch | None:
         if sketch.direction.all():

@@ -59,6 +59,11 @@ class Objective:
     def squared(self) -> bool:
         return type(self.loss) is Squared
 
+    @property
+    def gaussian(self) -> bool:
+        """Whether the minimum is the Gaussian maximum likelihood estimate."""
+        return self.squared and (self.space is not None or self.rho is not None)
+
     @cached_property
     def kink(self) -> tuple[float, float] | None:
         """The slopes of a piecewise linear loss."""
@@ -68,11 +73,7 @@ class Objective:
     def working(self) -> Surface:
         """The surface that steps are computed on."""
         surface = self.surface
-        return (
-            surface.compressed
-            if self.squared and self.reduce and isinstance(surface, LinearSurface)
-            else surface
-        )
+        return surface.compressed if self.squared and self.reduce and isinstance(surface, LinearSurface) else surface
 
     @cached_property
     def _held_logdet(self) -> Array:

@@ -33,9 +33,7 @@ def with_prior(objective: Objective, slopes: Array) -> Objective:
     return replace(objective, ridge=ridge)
 
 
-def binary_start(
-    driver: Driver, objective: Objective, shrinkage: Shrinkage, slopes: Array
-) -> tuple[Solution, Array]:
+def binary_start(driver: Driver, objective: Objective, shrinkage: Shrinkage, slopes: Array) -> tuple[Solution, Array]:
     """The exact fit if it exists; else the fit with the weak ridge, and the entries that separate."""
     if objective.ridge.any():
         return cold_start(driver, objective, shrinkage), slopes[:0]
@@ -82,9 +80,7 @@ def sparse_start(driver: Driver, objective: Objective, targets: Targets) -> Solu
     return start
 
 
-def tune(
-    driver: Driver, objective: Objective, shrinkage: Shrinkage, start: Solution
-) -> tuple[Objective, Solution]:
+def tune(driver: Driver, objective: Objective, shrinkage: Shrinkage, start: Solution) -> tuple[Objective, Solution]:
     """Alternate between the residuals' scale, with the loss's constants, and the fit.
 
     With over a tenth as many coefficients as units the residuals understate the scale, and going round

@@ -107,14 +107,14 @@ class Region:
         ends[:, -1] = 1, -1
         self.rows = Rows(matrix / self.lengths[:, None], bound, -cost, np.where(rules.equality, cost, 0.0))
         self.rows += Rows(ends, ends[:, -1] * rho_range, np.full(2, -np.inf), np.zeros(2))
-        self.involved = self.rows.matrix.any(axis=0) | bool(self.convex)
+        self.involved: Array = np.logical_or(self.rows.matrix.any(axis=0), bool(self.convex))
 
     def keeping(self, rows: Array, convex: Sequence[int]) -> Region:
         """The region of some of the linear rows and convex rules."""
         part, chosen = copy.copy(self), np.append(rows, [True, True])
         part.rows = Rows(*(values[chosen] for values in self.rows.fields))
         part.lengths, part.convex = self.lengths[rows], {number: self.convex[number] for number in convex}
-        part.involved = part.rows.matrix.any(axis=0) | bool(convex)
+        part.involved = np.logical_or(part.rows.matrix.any(axis=0), bool(convex))
         if not part.rows.matrix[:-2, -1].any():
             part.rho_range = -RHO_LIMIT, RHO_LIMIT
             part.rows.bound[-2:] = -RHO_LIMIT

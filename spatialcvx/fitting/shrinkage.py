@@ -30,9 +30,7 @@ class Targets:
 
     def lengths(self, x: Array) -> Array:
         singles = np.abs(x[self.singles])
-        return (
-            np.concatenate([singles, np.linalg.norm(x[self.groups], axis=1)]) if len(self.groups) else singles
-        )
+        return np.concatenate([singles, np.linalg.norm(x[self.groups], axis=1)]) if len(self.groups) else singles
 
     @cached_property
     def root_size(self) -> Array:

@@ -92,9 +92,7 @@ class Sketcher:
                 move[columns] = regress(design, sketch.residuals, weights)[: len(columns)]
                 move -= (move @ sketch.direction) * sketch.direction
             for fraction in (1, 0.3, 0.05, 0):
-                trial = self.solve(
-                    sketch.direction + fraction * move, sketch.functions, sketch.n_knots, weights
-                )
+                trial = self.solve(sketch.direction + fraction * move, sketch.functions, sketch.n_knots, weights)
                 if (after := np.sum(weights * trial.residuals**2)) <= before:
                     break
             sketch = trial

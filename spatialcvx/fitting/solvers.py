@@ -23,7 +23,7 @@ _TIGHT: dict[str, dict[str, Any]] = {
     "SCS": {"eps_abs": 1e-10, "eps_rel": 1e-10},
 }
 _ALWAYS: dict[str, dict[str, Any]] = {
-    "OSQP": {"eps_abs": 1e-8, "eps_rel": 1e-8, "polishing": False, "adaptive_rho_interval": 50},
+    "OSQP": {"eps_abs": 1e-8, "eps_rel": 1e-8, "polishing": False, "adaptive_rho_interval": 50}
 }
 
 

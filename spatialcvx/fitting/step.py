@@ -129,9 +129,7 @@ def build_step(
     exact = None
     if atoms:
         matrix = jacobian[:, columns] / objective.scale
-        exact = ExactLoss(
-            objective.loss, point.u - matrix @ x[columns], matrix, objective.scale**2 / surface.n
-        )
+        exact = ExactLoss(objective.loss, point.u - matrix @ x[columns], matrix, objective.scale**2 / surface.n)
         hessian = np.diag((1e-7 + damping) * (np.mean(matrix**2, axis=0) * objective.scale**2 + 1e-3))
     else:
         hessian = _loss_hessian(objective, point, jacobian, columns)

@@ -52,7 +52,7 @@ def _declare(step: Step, x: cp.Expression, data: dict[str, Any], unit: float = 1
         cost += step.exact.weight * _whole_loss(step.exact, data["offset"] + data["design"] @ x)
 
     rows, constraints = step.rows, []
-    live = rows.matrix.any(axis=1)
+    live = np.count_nonzero(rows.matrix, axis=1) > 0
     if step.turning:
         live[-1] = False
         constraints.append(data["tangent"] @ x == data["bound"][-1])

@@ -40,7 +40,7 @@ class Surface(ABC):
         return self
 
     def anchored(self, rho: float) -> Surface:
-        """The surface without any error of interpolation at this rho."""
+        """The surface without any error of interpolation, in value or slope, at this rho."""
         return self
 
     def identifies_rho(self, x: Array) -> bool:
@@ -86,7 +86,7 @@ class LinearSurface(Surface):
         block = max(4096, 8 * self.size)
         for first in range(0, self.n, block):
             rows = np.column_stack([self.matrix[first : first + block], self.offset[first : first + block]])
-            factor = np.linalg.qr(np.vstack([factor, rows]), mode="r")
+            factor = np.asarray(np.linalg.qr(np.vstack([factor, rows]), mode="r"))
         small = LinearSurface(factor[:, -1].copy(), factor[:, :-1].copy())
         small.n = self.n
         return small
@@ -123,20 +123,24 @@ class MarginSurface(Surface):
         self.filtered, self.sign, self.slopes, self.rows = filtered, sign, slopes, rows
         self.n, self.size = len(sign), filtered.design.shape[1] + 1
         self._last: tuple[float, Array] | None = None
-        self._correction: Array | None = None
+        self._anchor: tuple[float, Array, Array] | None = None  # a rho, and the errors there
 
     def _designs(self, rho: float) -> Array:
         last = self._last
         if last is None or last[0] != rho:
             designs = self.filtered.interpolated(rho, 2)[:, self.rows]
-            if self._correction is not None:
-                designs[0] += self._correction
+            if self._anchor is not None:
+                centre, level, slope = self._anchor
+                designs[0] += level + (rho - centre) * slope
+                designs[1] += slope
             last = self._last = rho, designs
         return last[1]
 
     def anchored(self, rho: float) -> Surface:
         surface = MarginSurface(self.filtered, self.sign, self.slopes, self.rows)
-        surface._correction = (self.filtered.exact(rho) - self.filtered.interpolated(rho)[0])[self.rows]
+        step, filtered = 1e-3 * (1 - rho * rho), self.filtered
+        low, high = ((filtered.exact(r) - filtered.interpolated(r)[0])[self.rows] for r in (rho - step, rho + step))
+        surface._anchor = rho, (low + high) / 2, (high - low) / (2 * step)
         return surface
 
     def argument(self, x: Array) -> Array:

@@ -57,10 +57,7 @@ def _moves(path: Path, current: Solution) -> Iterator[Array]:
     sizes = targets.lengths(current.x) * targets.factor
     pull = targets.lengths(path.objective.gradient(current.at))
     inside, outside = np.flatnonzero(sizes), np.flatnonzero(sizes == 0)
-    for target in [
-        *inside[np.argsort(sizes[inside])][:_MOVES],
-        *outside[np.argsort(-pull[outside])][:_MOVES],
-    ]:
+    for target in [*inside[np.argsort(sizes[inside])][:_MOVES], *outside[np.argsort(-pull[outside])][:_MOVES]]:
         chosen = sizes > 0
         chosen[target] ^= True
         yield chosen

@@ -105,9 +105,7 @@ class _Replicate:
         if not new.fit.solution.converged:
             return "The fit did not converge."
         params = new.params(new.x)
-        if not (
-            isinstance(new, IndexResult) and isinstance(self.result, IndexResult) and self.grid is not None
-        ):
+        if not (isinstance(new, IndexResult) and isinstance(self.result, IndexResult) and self.grid is not None):
             return params, None
         # A refit's index is compared with the original's from the centre of the data, and the same way round.
         old, count, centre = self.result.params(self.result.x), len(new.layout.index), new.layout.mean

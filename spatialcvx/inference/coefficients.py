@@ -8,6 +8,7 @@ from scipy.special import ndtr
 
 from ..rules.rule import RHO
 from .covariance import covariance_root, critical_value, free_directions
+from .index_result import IndexResult
 from .result import Result
 
 DROPPED, PINNED, FIXED, CONSTANT = "not selected", "pinned by a rule", "fixed", "constant column"
@@ -26,15 +27,13 @@ def coefficient_table(result: Result, level: float, robust: bool) -> pd.DataFram
     zeroed = {rules.names.all[j] for j in rules.matrix[alone].nonzero()[1]}
     if result.fit.lam:
         notes[stuck & (estimate == 0) & [name not in zeroed for name in labels]] = DROPPED
-    if hasattr(result, "layout"):
+    if isinstance(result, IndexResult):
         notes[stuck & (np.abs(estimate) > 1 - 1e-12)] = "alpha has unit length"
     else:
         notes[reach == 0] = CONSTANT
     if labels[-1] == RHO and stuck[-1]:
         ruled = rules.matrix[:, -1].any() and result.objective.surface.identifies_rho(result.x)
-        edge = (
-            "at the edge of its range" if abs(result.x[-1]) > 0.999 else PINNED if ruled else "not identified"
-        )
+        edge = "at the edge of its range" if abs(result.x[-1]) > 0.999 else PINNED if ruled else "not identified"
         notes[-1] = FIXED if result.objective.rho is not None else edge
     error = np.where(notes == "", error, np.nan)
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -58,10 +57,8 @@ def remarks(result: Result, robust: bool) -> list[str]:
     objective = result.objective
     if result.binary:
         independent = result.space is None or objective.rho == 0
-        method = (
-            "the information matrix" if independent else "a sandwich that counts dependence between responses"
-        )
-    elif objective.squared and not robust and (objective.space is not None or objective.rho is not None):
+        method = "the information matrix" if independent else "a sandwich that counts dependence between responses"
+    elif objective.gaussian and not robust:
         method = "the information matrix"
     else:
         method = "a heteroskedasticity-robust sandwich" if robust else "a sandwich"

@@ -15,9 +15,7 @@ from .result import Result
 def covariance_root(result: Result, robust: bool = False) -> Array:
     """L with L @ L.T the covariance of x; zeros and binding rules stay as they are. NaN if there is none."""
     if ("root", robust) not in result.cache:
-        result.cache["root", robust] = root_at(
-            result, result.objective, result.x, free_directions(result), robust
-        )
+        result.cache["root", robust] = root_at(result, result.objective, result.x, free_directions(result), robust)
     return result.cache["root", robust]
 
 
@@ -44,7 +42,7 @@ def root_at(result: Result, objective: Objective, x: Array, directions: Array, r
         return directions
     if objective.surface.binary:
         bread, meat = _binary(result, objective, x, directions)
-    elif objective.squared and not robust and (objective.space is not None or objective.rho is not None):
+    elif objective.gaussian and not robust:
         bread = meat = _information(objective, x, directions)
     else:
         bread, meat = _sandwich(result, objective, x, directions, robust)
@@ -68,9 +66,7 @@ def _information(objective: Objective, x: Array, directions: Array) -> Array:
     return design.T @ design / max(np.mean(residuals**2), 1e-300) + traces * np.outer(of_rho, of_rho)
 
 
-def _sandwich(
-    result: Result, objective: Objective, x: Array, directions: Array, unequal: bool
-) -> tuple[Array, Array]:
+def _sandwich(result: Result, objective: Objective, x: Array, directions: Array, unequal: bool) -> tuple[Array, Array]:
     """The slope and the variance of the estimating equations of any loss.
 
     Unit i's score for rho holds its neighbours' errors, through Wy, and theirs hold its own. With
@@ -86,9 +82,7 @@ def _sandwich(
         own, (_, trace, square) = space.feedback(inverse), -space.logdet(x[-1], 2)
         if objective.space is not None:
             scores += np.outer(k * trace / n, of_rho)
-            bread += np.outer(
-                of_rho, k.mean() * square * of_rho + trace / n * (psi + residuals * curvature) @ design
-            )
+            bread += np.outer(of_rho, k.mean() * square * of_rho + trace / n * (psi + residuals * curvature) @ design)
         if unequal:
             cross = space.weighted_trace(inverse, k) - np.sum((k * own) ** 2)
         else:
@@ -105,7 +99,7 @@ def _curvature(objective: Objective, u: Array, fitted: int) -> Array:
     width = 1.5 * (mad(u) or 1.0) * len(u) ** -0.2
     spread = (objective.loss.derivative(u + width) - objective.loss.derivative(u - width)) / (2 * width)
     # The fit itself puts one residual at the kink for each coefficient: they overstate the density there.
-    return spread * max(1 - fitted / max(np.count_nonzero(spread), 1), 0.5)
+    return spread * max(1 - fitted / max(int(np.count_nonzero(spread)), 1), 0.5)
 
 
 def _binary(result: Result, objective: Objective, x: Array, directions: Array) -> tuple[Array, Array]:

@@ -25,9 +25,7 @@ class Dependence:
     y: Array
     seed: int
 
-    def moments(
-        self, objective: Objective, x: Array, design: Array, rough: bool = False
-    ) -> tuple[Array, Array]:
+    def moments(self, objective: Objective, x: Array, design: Array, rough: bool = False) -> tuple[Array, Array]:
         """The marginal likelihood's information along the columns of ``design``, and its score's variance."""
         margins, link, sign = objective.surface.argument(x), objective.loss, 2 * self.y - 1
         gain = -link.derivative(margins) - link.derivative(-margins)  # density / (p (1 - p))

@@ -18,9 +18,7 @@ from .result import Result
 
 def final_subproblem(result: Result) -> cp.Problem:
     """The convex step in the coefficients at the solution, with rho held, on the loss's own atoms if it has any."""
-    objective = (
-        result.objective if result.objective.rho is not None else result.objective.holding(result.x[-1])
-    )
+    objective = result.objective if result.objective.rho is not None else result.objective.holding(result.x[-1])
     atoms = Engine(conic=True).uses_atoms(objective)
     objective = replace(objective, reduce=atoms)
     step = build_step(objective, result.fit.shrinkage, objective.at(result.x), result.fit.held, atoms)
@@ -34,8 +32,4 @@ def final_subproblem(result: Result) -> cp.Problem:
         shift, used = scaling(step.embed(np.zeros(len(step.columns)))), np.flatnonzero(matrix.any(axis=1))
         problem = standalone(step, np.linalg.inv(matrix[used]) @ (stacked[used] - shift[used]))
         idle = np.setdiff1d(np.arange(stacked.size), used)
-        return (
-            cp.Problem(problem.objective, [*problem.constraints, stacked[idle] == 0])
-            if idle.size
-            else problem
-        )
+        return cp.Problem(problem.objective, [*problem.constraints, stacked[idle] == 0]) if idle.size else problem

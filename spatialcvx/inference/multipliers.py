@@ -17,10 +17,7 @@ def rule_table(result: Result, parts: bool) -> pd.DataFrame:
     rows, count = region.rows, len(rules.bound)
     tight, owner = np.abs(rows.values(x)) <= TIGHT, np.append(rules.owner, [-1, -1])
     units = np.append(region.lengths * result.rule_scale(), [1, 1])
-    words = [str(part) if "\0" not in str(part) else "a B-spline coefficient" for part in rules.parts] + [
-        "",
-        "",
-    ]
+    words = [str(part) if "\0" not in str(part) else "a B-spline coefficient" for part in rules.parts] + ["", ""]
     for number in region.convex:
         tangents = region.linearized(x, number)
         count, size = count + len(tangents.bound), len(tangents.bound)
@@ -30,25 +27,15 @@ def rule_table(result: Result, parts: bool) -> pd.DataFrame:
     values = np.where(tight, 0.0, rows.values(x))
     slack = np.where(rows.high > 0, -np.abs(values), values) * units + 0.0
     multiplier = -_row_slopes(result, rows, tight, values) * region.scaling.unit / units + 0.0
-    table = pd.DataFrame(
-        {"part": words, "binding": slack <= 0, "slack": slack, "multiplier": multiplier}, owner
-    )
+    table = pd.DataFrame({"part": words, "binding": slack <= 0, "slack": slack, "multiplier": multiplier}, owner)
     numbers = range(len(rules.labels) - result.conventions)
     if parts:
         table = table[table.index.isin(numbers)].sort_index(kind="stable")
     else:
         table = table.groupby(level=0).agg({"binding": "any", "slack": "min", "multiplier": "sum"})
-        empty = {
-            "binding": False,
-            "slack": np.inf,
-            "multiplier": 0.0,
-        }  # a rule such as between(x, None, None)
-        table = pd.DataFrame(
-            {name: table[name].reindex(numbers, fill_value=fill) for name, fill in empty.items()}
-        )
-    return table.set_axis(
-        pd.Index([rules.labels[number] for number in table.index], name="rule", dtype=object)
-    )
+        empty = {"binding": False, "slack": np.inf, "multiplier": 0.0}  # a rule such as between(x, None, None)
+        table = pd.DataFrame({name: table[name].reindex(numbers, fill_value=fill) for name, fill in empty.items()})
+    return table.set_axis(pd.Index([rules.labels[number] for number in table.index], name="rule", dtype=object))
 
 
 def _row_slopes(result: Result, rows: Rows, tight: Array, values: Array) -> Array:
@@ -74,12 +61,8 @@ def _row_slopes(result: Result, rows: Rows, tight: Array, values: Array) -> Arra
     limits = np.append(rows.high[tight] * lengths, -rows.low[tight] * lengths)
     upper = np.concatenate([limits / size, high / size, np.full(2 * free, np.inf)])
     cost = np.concatenate([np.ones(2 * count), np.zeros(len(low)), np.full(2 * free, 1e3)])
-    found = linprog(
-        cost, A_eq=matrix, b_eq=-gradient[balanced] / size, bounds=np.column_stack([lower, upper])
-    )
-    slopes[tight] = (
-        (found.x[:count] - found.x[count : 2 * count]) * size / lengths if found.success else np.nan
-    )
+    found = linprog(cost, A_eq=matrix, b_eq=-gradient[balanced] / size, bounds=np.column_stack([lower, upper]))
+    slopes[tight] = (found.x[:count] - found.x[count : 2 * count]) * size / lengths if found.success else np.nan
     return slopes
 
 
@@ -96,9 +79,7 @@ def _stationarity(result: Result) -> tuple[Array, Array, Array, Array]:
         high.append(np.broadcast_to(most, len(directions)))
 
     identity = np.eye(len(x))
-    for entries, weight, length in zip(
-        [*targets.singles[:, None], *targets.groups], weights, lengths, strict=True
-    ):
+    for entries, weight, length in zip([*targets.singles[:, None], *targets.groups], weights, lengths, strict=True):
         if length:
             gradient[entries] += weight * x[entries] / length
         else:

@@ -66,19 +66,15 @@ def assess_rules(result: Result, robust: bool) -> RuleTest:
     distance = _Distance(region, root)
     statistic, nearest = distance(x)
     name = "Wald distance"
-    if objective.squared and not robust and (objective.space is not None or objective.rho is not None):
-        bound = result.driver.minimize(
-            replace(loose, region=region), shrinkage, Solution(result.x), tol=0.0
-        ).at
+    if objective.gaussian and not robust:
+        bound = result.driver.minimize(replace(loose, region=region), shrinkage, Solution(result.x), tol=0.0).at
         ratio = loose.deviance(bound.loss, bound.logdet[0]) - loose.deviance(free.at.loss, free.at.logdet[0])
         statistic, name = max(ratio, 0.0), "likelihood ratio"
     generator = np.random.default_rng(result.seed)
     if statistic < 1e-7:
         return RuleTest(0.0, 1.0, f"{name}; the fit without the rules keeps them")
     if numbers:
-        draws = (
-            distance(nearest + root @ generator.normal(size=root.shape[1]))[0] for _ in range(_CONVEX_DRAWS)
-        )
+        draws = (distance(nearest + root @ generator.normal(size=root.shape[1]))[0] for _ in range(_CONVEX_DRAWS))
         p_value = (1 + sum(draw >= statistic for draw in draws)) / (1 + _CONVEX_DRAWS)
         return RuleTest(statistic, p_value, f"{name}, simulated under the rules")
     weights = _chi_bar_weights(region, root, x, objective.n, generator)
@@ -94,15 +90,10 @@ def _unconstrained(result: Result, region: Region) -> tuple[Shrinkage, Objective
     loose = replace(objective, region=region.keeping(np.zeros(len(region.lengths), bool), []))
     driver, start = replace(result.driver, engine=Engine(result.driver.engine.solver)), Solution(result.x)
     if result.binary:
-        slopes = (
-            np.flatnonzero(np.ptp(result.filtered.design, axis=0) > 0) if result.filtered else result.x[:0]
-        )
+        slopes = np.flatnonzero(np.ptp(result.filtered.design, axis=0) > 0) if result.filtered else result.x[:0]
         start, separating = pilot.binary_start(driver, loose, shrinkage, slopes)
         if separating.size:
-            warn(
-                "Without the rules the classes are separated, so the test has little power.",
-                SeparationWarning,
-            )
+            warn("Without the rules the classes are separated, so the test has little power.", SeparationWarning)
             loose = pilot.with_prior(loose, slopes)
     elif not objective.squared:  # the scale must not carry the misfit of false rules
         loose, start = pilot.tune(driver, loose, shrinkage, pilot.lad_start(driver, loose, shrinkage, start))
@@ -163,9 +154,7 @@ def _chi_bar_weights(region: Region, root: Array, x: Array, n: int, generator: n
         weights = np.array([0.0, 1.0] if cone.min() < 0 < cone.max() else [0.5, 0.5])
     elif len(cone):
         draws = generator.normal(size=(_DRAWS // 2, cone.shape[1]))
-        faces = [
-            np.count_nonzero(nnls(cone.T, z, maxiter=50 * len(cone))[0]) for z in np.vstack([draws, -draws])
-        ]
+        faces = [np.count_nonzero(nnls(cone.T, z, maxiter=50 * len(cone))[0]) for z in np.vstack([draws, -draws])]
         weights = np.bincount(faces) / _DRAWS
     else:
         weights = np.ones(1)

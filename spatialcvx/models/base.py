@@ -25,7 +25,7 @@ from .dataset import Dataset, Scene, find_response
 from .encoding import Encoder, pick
 from .findings import Findings
 from .formula import FormulaEncoder
-from .recipes import Recipe
+from .recipes import LinearRecipe, Recipe
 from .sample import complete_rows, draw_sample
 from .settings import read_settings
 from .standardize import Design
@@ -131,11 +131,7 @@ class SpatialModel(Findings, BaseEstimator):
         for name in [name for name in vars(self) if name.endswith("_") and not name.startswith("_")]:
             delattr(self, name)  # a fit that fails must not leave an earlier one behind
         settings, table = read_settings(self), read_table(X)
-        weights = (
-            self.weights
-            if self.weights is None or isinstance(self.weights, Weights)
-            else Weights(self.weights)
-        )
+        weights = self.weights if self.weights is None or isinstance(self.weights, Weights) else Weights(self.weights)
         encoder = self._encoder(table)
         response = find_response(y, table, encoder, weights)
         values, outcome = encoder(table), self._read_outcome(response)
@@ -175,8 +171,8 @@ class SpatialModel(Findings, BaseEstimator):
         """The data with its Durbin terms, and the model's terms."""
         raise NotImplementedError
 
-    def _linear_parts(self, data: Dataset, loss: Loss) -> tuple[Dataset, tuple[Any, ...]]:
-        """The first fields of a LinearRecipe."""
+    def _linear_parts(self, data: Dataset, loss: Loss) -> tuple[Dataset, LinearRecipe]:
+        """The data with its Durbin terms, and the terms that the lag and logit models share."""
         data = data.with_durbin(self.durbin, data.encoder.names)
         columns, intercept, space = data.columns, data.encoder.intercept, data.sample.space
         checks.check_names(columns)
@@ -186,11 +182,9 @@ class SpatialModel(Findings, BaseEstimator):
         check_feasible(rules)
         design = Design(data.estimation()[0], intercept)
         checks.check_idle(rules, design.idle)
-        spared = pick(
-            "unpenalized", self.unpenalized, columns, data.encoder.groups | {INTERCEPT: [], RHO: []}
-        )
+        spared = pick("unpenalized", self.unpenalized, columns, data.encoder.groups | {INTERCEPT: [], RHO: []})
         variables = data.variables(data.encoder.names, columns)
-        return data, (data.settings, space, design, columns, spared, variables, loss, rules)
+        return data, LinearRecipe(data.settings, space, design, columns, spared, variables, loss, rules)
 
     def _label(self, result: Result) -> None:
         fit, columns = result.fit, list(result.rules.names.columns)
@@ -201,12 +195,7 @@ class SpatialModel(Findings, BaseEstimator):
         self.rho_ = result.rho
         self.sigma2_ = 1.0 if result.binary else float(np.mean(result.residuals**2))
         self.residuals_ = self._data.by_row(result.residuals, "residual")
-        self.loglik_, self.df_, self.bic_, self.lam_ = (
-            result.loglik,
-            fit.score.df,
-            fit.score.plain("bic"),
-            fit.lam,
-        )
+        self.loglik_, self.df_, self.bic_, self.lam_ = (result.loglik, fit.score.df, fit.score.plain("bic"), fit.lam)
         self.history_ = fit.history * result.spread**2
         self.objective_ = float(self.history_[-1])
         self.converged_, self.n_iter_ = fit.solution.converged, len(self.history_)

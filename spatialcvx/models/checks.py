@@ -20,14 +20,10 @@ _COLLINEAR = 3e-7
 def check_names(names: Sequence[str]) -> None:
     for name in (RHO, INTERCEPT):
         if name in names:
-            raise ValueError(
-                f"A column is named {name!r}, which the model keeps for its own parameter. Rename it."
-            )
+            raise ValueError(f"A column is named {name!r}, which the model keeps for its own parameter. Rename it.")
     if len(set(names)) < len(names):
         twice = {name for name in names if names.count(name) > 1}
-        raise ValueError(
-            f"{few(sorted(twice))} is the name of a column and also of a dummy or lag. Rename it."
-        )
+        raise ValueError(f"{few(sorted(twice))} is the name of a column and also of a dummy or lag. Rename it.")
 
 
 def rho_limits(rules: RuleSet, space: Operator | None, fixed: float | None) -> tuple[float, float]:
@@ -36,9 +32,7 @@ def rho_limits(rules: RuleSet, space: Operator | None, fixed: float | None) -> t
         return -RHO_LIMIT, RHO_LIMIT
     end = 1 / space.radius
     if fixed is not None and not abs(fixed) <= RHO_LIMIT * end:
-        raise ValueError(
-            f"rho={fixed:g} is outside its range for these weights, (-{end:g}, {end:g}). Change it."
-        )
+        raise ValueError(f"rho={fixed:g} is outside its range for these weights, (-{end:g}, {end:g}). Change it.")
     low, high = -RHO_LIMIT * end, RHO_LIMIT * end
     for row in np.flatnonzero(rules.matrix[:, -1]):
         slope = rules.matrix[row, -1]
@@ -83,7 +77,7 @@ def check_collinear(matrix: Array, names: Sequence[str]) -> None:
     if values[-1] < _COLLINEAR:
         share = np.linalg.norm(vectors[values < _COLLINEAR], axis=0)
         raise ValueError(
-            f"The columns {few([names[j] for j in np.flatnonzero(share > 1e-4)], 12)} are collinear, so their "
+            f"The columns {few([names[j] for j in np.flatnonzero(share > 1e-4).tolist()], 12)} are collinear, so their "
             "coefficients cannot be told apart. Drop one, tie them with an equality rule, or use a penalty."
         )
 
@@ -99,6 +93,16 @@ def perfect_fit(columns: Sequence[str], spatial: bool) -> None:
     warn(told)
 
 
+def _separate_alone(result: Result) -> list[int]:
+    """Unshrunk columns that separate the classes before the spatial filter mixes the units."""
+    if result.filtered is None or result.space is None or result.objective.ridge.any() or result.fit.lam:
+        return []
+    signed = result.filtered.design * np.sign(result.x[:-1])
+    ones, zeros = signed[result.y == 1], signed[result.y == 0]
+    free = ~result.objective.region.binding(result.x)[:, :-1].any(axis=0)
+    return np.flatnonzero((ones.min(axis=0) >= zeros.max(axis=0)) & (np.ptp(signed, axis=0) > 0) & free).tolist()
+
+
 def caveats(result: Result, names: Sequence[str]) -> list[tuple[str, type[Warning]]]:
     """What the user should be told about a fit. ``names`` label the entries of x."""
     fit, engine, told = result.fit, result.driver.engine, []
@@ -111,6 +115,13 @@ def caveats(result: Result, names: Sequence[str]) -> list[tuple[str, type[Warnin
             "coefficients, keeps them finite; drop or merge those columns, or set ridge= yourself."
         )
         found.append((text, SeparationWarning))
+    elif lone := _separate_alone(result):
+        text = (
+            f"Separation: the columns {few([names[j] for j in lone], 12)} predict some or all of y perfectly. "
+            "Their estimates are finite only through the neighbours' responses, and are unreliable; drop or "
+            "merge those columns, or set ridge=."
+        )
+        found.append((text, SeparationWarning))
     if not fit.solution.converged:
         stalled = len(fit.solution.gains) < result.driver.max_iter
         text = "The fit did not converge: " + (
@@ -120,14 +131,10 @@ def caveats(result: Result, names: Sequence[str]) -> list[tuple[str, type[Warnin
         )
         found.append((text, ConvergenceWarning))
     elif unfinished := sum(not stop.solution.converged for stop in fit.stops):
-        text = (
-            f"{unfinished} fits on the path did not converge, which may affect the choice of lam. See path_."
-        )
+        text = f"{unfinished} fits on the path did not converge, which may affect the choice of lam. See path_."
         found.append((text, ConvergenceWarning))
     if objective.rho is None and not objective.surface.identifies_rho(x):
-        told.append(
-            "No column is selected, and without one a binary response says nothing of rho: ignore rho_."
-        )
+        told.append("No column is selected, and without one a binary response says nothing of rho: ignore rho_.")
     elif objective.rho is None and abs(x[-1]) > 0.999:
         told.append(
             f"rho = {result.rho:.4g} is at the edge of its range, so the model is close to having no solution and "
@@ -135,9 +142,7 @@ def caveats(result: Result, names: Sequence[str]) -> list[tuple[str, type[Warnin
             "and check the weights."
         )
     if fit.crowded:
-        told.append(
-            "The criterion chose the largest model that it can judge. With so many columns use lam='ebic'."
-        )
+        told.append("The criterion chose the largest model that it can judge. With so many columns use lam='ebic'.")
     if engine.solver in engine.failures:
         others = few([name for name in engine.solves if name != engine.solver]) or "no other"
         told.append(

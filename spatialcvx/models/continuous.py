@@ -48,9 +48,7 @@ class ContinuousModel(RegressorMixin, SpatialModel):
         super()._label(result)
         objective = result.objective
         self.scale_ = mad(result.residuals) if objective.squared else objective.scale * result.spread
-        self.gamma_ = (
-            objective.loss.width * self.scale_**2 if isinstance(objective.loss, ExpSquared) else None
-        )
+        self.gamma_ = objective.loss.width * self.scale_**2 if isinstance(objective.loss, ExpSquared) else None
         self.outliers_ = np.abs(self.residuals_.to_numpy()) >= OUTLIER * self.scale_
 
     def _mean(self, scene: Scene) -> Array:

@@ -23,9 +23,7 @@ from .standardize import is_constant
 from .tables import Table, read_table
 
 
-def find_response(
-    y: Any, table: Table, encoder: Encoder, weights: Weights | None, formula: bool = True
-) -> pd.Series:
+def find_response(y: Any, table: Table, encoder: Encoder, weights: Weights | None, formula: bool = True) -> pd.Series:
     """y as it was passed or, unless ``formula`` is False, the left side of the formula."""
     ids = None if weights is None else weights.ids
     left = encoder.response(table) if formula and isinstance(encoder, FormulaEncoder) else None
@@ -34,9 +32,7 @@ def find_response(
     if y is not None:
         given = read_response(y, table, ids)
         if not (given.equals(left) or _close(given, left)):
-            raise ValueError(
-                f"y differs from the formula's left side, {left.name}. Call fit(frame) without y."
-            )
+            raise ValueError(f"y differs from the formula's left side, {left.name}. Call fit(frame) without y.")
     return left
 
 
@@ -107,9 +103,7 @@ class Dataset:
             raise ValueError("durbin needs weights. Pass them as the first argument, or leave durbin out.")
         names = self.encoder.names
         asked = set(
-            default
-            if durbin is True or durbin is np.True_
-            else pick("durbin", durbin, names, self.encoder.groups)
+            default if durbin is True or durbin is np.True_ else pick("durbin", durbin, names, self.encoder.groups)
         )
         varies = ~is_constant(self.values[self.sample.used])
         return replace(self, lagged=np.flatnonzero(varies & [name in asked for name in names]))
@@ -160,9 +154,7 @@ class Dataset:
         new = self.encoder(table)
         rows = np.flatnonzero(complete_rows(table, [(self.encoder.names, new)], self.settings.drop_missing))
         if self.weights is None:
-            return Scene(
-                new[rows], np.full(len(rows), np.nan), None, 0.0, np.arange(len(rows)), rows, len(new)
-            )
+            return Scene(new[rows], np.full(len(rows), np.nan), None, 0.0, np.arange(len(rows)), rows, len(new))
         sample, asked = self.sample, locate_rows(table, self.weights)[0][rows]
         units = np.union1d(sample.units, asked)
         known, wanted = np.searchsorted(units, sample.units), np.searchsorted(units, asked)
@@ -184,6 +176,4 @@ class Dataset:
                 f"rho = {rho:.4g} is outside its range on the graph with the new units, so the model has no "
                 "solution there. Fit with normalize='row'."
             )
-        return Scene(
-            with_lags(values, self.lagged, space), y, space, rho * space.radius, wanted, rows, len(new)
-        )
+        return Scene(with_lags(values, self.lagged, space), y, space, rho * space.radius, wanted, rows, len(new))

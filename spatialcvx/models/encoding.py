@@ -39,9 +39,7 @@ class Encoder:
         """The columns that it reads."""
         absent = [name for name in self.inputs if name not in table.frame.columns]
         if absent:
-            hint = suggest(
-                absent[0], [name for name in table.frame.columns if name not in self.inputs] or ["-"]
-            )
+            hint = suggest(absent[0], [name for name in table.frame.columns if name not in self.inputs] or ["-"])
             raise ValueError(
                 f"X lacks the columns {few(absent)}, which the model was fitted with. Add them. "
                 + hint * hint.startswith("Did")

@@ -126,9 +126,7 @@ class Findings:
         """
         result = self._fitted()
         seed = result.seed if random_state is None else as_seed(random_state)
-        return bootstrap(
-            result, self._recipe, n, level, check_flag("wild", wild), n_jobs, seed, self.progress
-        )
+        return bootstrap(result, self._recipe, n, level, check_flag("wild", wild), n_jobs, seed, self.progress)
 
     def summary(self, *, robust: bool = False) -> Summary:
         """The fit on one screen. Print it, or let a notebook show it as HTML."""

@@ -19,24 +19,22 @@ from ..rules.rule import INTERCEPT
 from .encoding import Encoder, level_codes, levels
 from .tables import Table, is_factor, numbers
 
+_NAME = re.compile(r"`([^`]+)`|(?<![\w.'\"])([^\W\d]\w*)\b(?!\s*\(|\s*=[^=])")
+
 
 class FormulaEncoder(Encoder):
     """The right side of a formula. ``also`` are further columns of the table to pass through."""
 
     def __init__(self, table: Table, formula: str, intercept: bool, also: Sequence[str] = ()) -> None:
         if not isinstance(formula, str):
-            raise ValueError(
-                f"formula must be text such as 'price ~ rooms'; got {shorten(repr(formula), 60)}."
-            )
+            raise ValueError(f"formula must be text such as 'price ~ rooms'; got {shorten(repr(formula), 60)}.")
         self.formula, columns = formula, list(table.frame.columns)
         text = formula + "".join(f" + `{name}`" for name in also) + " - 1" * (not intercept)
         with self._explained():
             parsed = Formula(text, _context={"__formulaic_variables_available__": columns})
             self.left, right = getattr(parsed, "lhs", None), getattr(parsed, "rhs", parsed)
             self.inputs = _variables(right, columns)
-        self.wrapped = {
-            name for name in columns if re.search(rf"\bC\(\s*`?{re.escape(name)}`?\s*[,)]", formula)
-        }
+        self.wrapped = {name for name in columns if re.search(rf"\bC\(\s*`?{re.escape(name)}`?\s*[,)]", formula)}
         self.levels = {
             name: levels(table.frame[name].dropna())
             for name in self.inputs
@@ -51,12 +49,8 @@ class FormulaEncoder(Encoder):
         self.intercept = any(str(term) == "1" for term in self.spec.terms)
         self.kept = slice(int(self.intercept), None)
         self.names = made[self.kept]
-        self.groups = {
-            str(term): made[span] for term, span in self.spec.term_slices.items() if str(term) != "1"
-        }
-        self.groups |= {
-            name: self.groups[f"C({name})"] for name in self.wrapped if f"C({name})" in self.groups
-        }
+        self.groups = {str(term): made[span] for term, span in self.spec.term_slices.items() if str(term) != "1"}
+        self.groups |= {name: self.groups[f"C({name})"] for name in self.wrapped if f"C({name})" in self.groups}
 
     @contextmanager
     def _explained(self) -> Iterator[None]:
@@ -107,8 +101,7 @@ def _variables(side: Any, columns: list[str]) -> list[str]:
     for name in used:
         if name not in columns and name.split(".")[0] not in columns and name != INTERCEPT:
             raise ValueError(f"The formula names {name!r}, which is not a column. {suggest(name, columns)}")
-    return [
-        name
-        for name in columns
-        if name in used or any(each.startswith(name + ".") for each in used - {*columns})
-    ]
+    for factor in (factor for term in side for factor in term.factors):
+        # formulaic does not list the variables inside a stateful transform such as center(x)
+        used |= {quoted or bare for quoted, bare in _NAME.findall(factor.expr)} & {*columns}
+    return [name for name in columns if name in used or any(each.startswith(name + ".") for each in used - {*columns})]

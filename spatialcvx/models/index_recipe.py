@@ -52,18 +52,14 @@ class IndexRecipe(Recipe):
 
     def rules(self, basis: Basis, convention: Any = None) -> RuleSet:
         layout = self.layout
-        return index_rules(
-            [self.constraints, convention], layout.index, layout.functions, basis, bool(self.space)
-        )
+        return index_rules([self.constraints, convention], layout.index, layout.functions, basis, bool(self.space))
 
     def check(self) -> RuleSet:
         """Check the rules and the columns, before any fitting."""
         basis = Basis(self.kind, np.linspace(0, 1, 9), 0)
         rules, count = self.rules(basis), len(self.layout.index)
         check_index_rules(rules, self.kind)
-        checks.check_idle(
-            rules, count + (self.design.idle[:, None] * basis.size + np.arange(basis.size)).ravel()
-        )
+        checks.check_idle(rules, count + (self.design.idle[:, None] * basis.size + np.arange(basis.size)).ravel())
         checks.rho_limits(rules, self.space, self.settings.rho)
         if not self.settings.shrinks:
             n, functions = self.design.matrix.shape
@@ -96,9 +92,7 @@ class IndexRecipe(Recipe):
         if not self.settings.shrinks:
             most = max(min(most, (n // 2 - columns) // functions - 4), 0)
         knots = list(range(most + 1)) if self.n_knots is None else [self.n_knots]
-        sketch = Search(
-            data, np.setdiff1d(np.arange(functions), self.penalized), knots, self.settings.seed
-        ).run()
+        sketch = Search(data, np.setdiff1d(np.arange(functions), self.penalized), knots, self.settings.seed).run()
         if rms(sketch.residuals) < 1e-7 and sketch.design.shape[1] < n:
             checks.perfect_fit([self.names[j] for j in sketch.functions], self.space is not None)
         if self.settings.shrinks and functions * sketch.basis.size + columns > n / 2:
@@ -109,14 +103,7 @@ class IndexRecipe(Recipe):
         )
 
     def _fit(
-        self,
-        data: Sketcher,
-        outcome: Outcome,
-        sketch: Sketch,
-        convention: Any,
-        own: RuleSet,
-        y: Array,
-        tick: Tick,
+        self, data: Sketcher, outcome: Outcome, sketch: Sketch, convention: Any, own: RuleSet, y: Array, tick: Tick
     ) -> IndexResult:
         settings = self.settings
         stage = self._stage(data, outcome, sketch, sketch.direction, convention)
@@ -168,9 +155,7 @@ class IndexRecipe(Recipe):
         for direction in nearest:
             for _ in range(2):  # the knots follow the index
                 trial = self._stage(data, outcome, stage.sketch, direction, convention)
-                objective = (
-                    replace(trial.objective, loss=Huber(), scale=scale) if self.robust else trial.objective
-                )
+                objective = replace(trial.objective, loss=Huber(), scale=scale) if self.robust else trial.objective
                 driver = self.settings.driver(np.zeros(len(trial.start), bool))
                 used = Shrinkage.allowing(trial.targets, trial.targets.lengths(stage.start) > 0)
                 point = driver.minimize(objective, used, Solution(trial.start), 1e-3, rounds=20).at
@@ -178,9 +163,7 @@ class IndexRecipe(Recipe):
             tried.append((point.loss, direction))
         return self._stage(data, outcome, stage.sketch, min(tried, key=lambda each: each[0])[1], convention)
 
-    def _stage(
-        self, data: Sketcher, outcome: Outcome, like: Sketch, direction: Array, convention: Any
-    ) -> Stage:
+    def _stage(self, data: Sketcher, outcome: Outcome, like: Sketch, direction: Array, convention: Any) -> Stage:
         sketch = data.solve(direction, like.functions, like.n_knots, data.weights(like.residuals))
         basis, design, layout = sketch.basis, self.design, self.layout
         surface = IndexSurface(outcome.y, outcome.lag, self.u, design.matrix, basis)
@@ -195,14 +178,10 @@ class IndexRecipe(Recipe):
         start[entries[sketch.functions]], start[surface.direction] = sketch.blocks, sketch.direction
         low, high = objective.region.rho_range
         start[-1] = (
-            np.clip(np.clip(sketch.coefficients[-1], -0.9, 0.9), low, high)
-            if objective.rho is None
-            else objective.rho
+            np.clip(np.clip(sketch.coefficients[-1], -0.9, 0.9), low, high) if objective.rho is None else objective.rho
         )
         # An entry of alpha is penalised by how far it moves the fitted values, like any other coefficient.
-        shrunk = np.flatnonzero(
-            [name not in self.unpenalized and len(layout.index) > 1 for name in layout.index]
-        )
+        shrunk = np.flatnonzero([name not in self.unpenalized and len(layout.index) > 1 for name in layout.index])
         reach = np.full(len(shrunk), max(rms(surface.sensitivity(start)), 1e-3))
         sizes = np.append(reach, design.sizes(self.settings.standardize)[self.penalized])
         targets = Targets(surface.direction.start + shrunk, outcome.spread * sizes, entries[self.penalized])

@@ -16,9 +16,7 @@ from ..rules.ruleset import RuleSet, compile_rules
 from ..terms.bases import Basis
 
 
-def index_rules(
-    rules: Any, index: Sequence[str], functions: Sequence[str], basis: Basis, spatial: bool
-) -> RuleSet:
+def index_rules(rules: Any, index: Sequence[str], functions: Sequence[str], basis: Basis, spatial: bool) -> RuleSet:
     """The rules over alpha, then the raw basis coefficients of each function, then rho."""
     hidden = {name: [f"\0{name}[{k}]" for k in range(len(basis.to_raw))] for name in functions}
     rows = basis.shapes()
@@ -37,20 +35,18 @@ def index_rules(
 
 def on_alpha(rules: RuleSet) -> Array:
     """Which rows are about alpha."""
-    return rules.matrix[:, : len(rules.names.columns)].any(axis=1)
+    return np.count_nonzero(rules.matrix[:, : len(rules.names.columns)], axis=1) > 0
 
 
 def on_functions(rules: RuleSet) -> Array:
     """Which rows are about the shape of a function."""
-    return rules.matrix[:, [name.startswith("\0") for name in rules.names.all]].any(axis=1)
+    return np.count_nonzero(rules.matrix[:, [name.startswith("\0") for name in rules.names.all]], axis=1) > 0
 
 
 def check_index_rules(rules: RuleSet, kind: str) -> None:
     """Refuse what has no meaning for a direction of unit length, and rules that leave no direction."""
     for number in [*rules.convex, *rules.owner[~rules.hard]]:
-        raise rule_error(
-            rules.labels[number], "a SpatialSingleIndex takes only hard linear rules and shapes."
-        )
+        raise rule_error(rules.labels[number], "a SpatialSingleIndex takes only hard linear rules and shapes.")
     for number in rules.owner[on_alpha(rules) & (rules.bound != 0)]:
         raise rule_error(
             rules.labels[number],

@@ -45,7 +45,7 @@ class SpatialLag(ContinuousModel):
 
     def _assemble(self, data: Dataset) -> tuple[Dataset, Recipe]:
         data, parts = self._linear_parts(data, self._checked_loss(data))
-        return data, LagRecipe(*parts, jacobian=self.jacobian)  # type: ignore[misc]
+        return data, LagRecipe(**vars(parts), jacobian=self.jacobian)
 
     def _mean(self, scene: Scene) -> Array:
         return scene.values @ self.coef_ + self.intercept_

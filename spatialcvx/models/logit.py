@@ -72,17 +72,13 @@ class SpatialLogit(ClassifierMixin, SpatialModel):
     def _assemble(self, data: Dataset) -> tuple[Dataset, Recipe]:
         check_choice("scale", self.scale, list(_POWERS))
         if len(self.classes_) < 2:
-            raise ValueError(
-                f"y has only one class, {few(self.classes_)}. A binary model needs both: check y."
-            )
+            raise ValueError(f"y has only one class, {few(self.classes_)}. A binary model needs both: check y.")
         if isinstance(self.ridge, str):
             check_choice("ridge", self.ridge, ["auto"])
-        ridge = (
-            None if isinstance(self.ridge, str) else 0.0 if self.ridge == 0 else above("ridge", self.ridge, 0)
-        )
+        ridge = None if isinstance(self.ridge, str) else 0.0 if self.ridge == 0 else above("ridge", self.ridge, 0)
         data, parts = self._linear_parts(data, resolve("link", self.link, Loss, LINKS))
-        filtered = FilteredDesign(parts[2].matrix, data.sample.space, _POWERS[self.scale])
-        return data, LogitRecipe(*parts, filtered=filtered, ridge=ridge)  # type: ignore[misc]
+        filtered = FilteredDesign(parts.design.matrix, data.sample.space, _POWERS[self.scale])
+        return data, LogitRecipe(**vars(parts), filtered=filtered, ridge=ridge)
 
     def decision_function(self, X: Any) -> Array:
         """The argument of F for the units of X, over the graph of the training units and those."""
@@ -102,9 +98,7 @@ class SpatialLogit(ClassifierMixin, SpatialModel):
         """The likelier class for each unit of X; None where ``missing="drop"`` leaves a row out."""
         predictor = self.decision_function(X)
         classes = self.classes_[(predictor > 0).astype(int)]
-        return (
-            np.where(np.isnan(predictor), np.array(None), classes) if np.isnan(predictor).any() else classes
-        )
+        return np.where(np.isnan(predictor), np.array(None), classes) if np.isnan(predictor).any() else classes
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """The accuracy of ``predict(X)``."""

@@ -85,9 +85,7 @@ class Recipe:
 
     def region(self, rules: RuleSet, matrix: sp.csr_array, level: Array, outcome: Outcome | None) -> Region:
         """The rules on x. The user's coefficients are ``matrix`` times ours plus a multiple of ``level``."""
-        centre, lag_centre, spread = (
-            (outcome.centre, outcome.lag_centre, outcome.spread) if outcome else (0, 0, 1)
-        )
+        centre, lag_centre, spread = (outcome.centre, outcome.lag_centre, outcome.spread) if outcome else (0, 0, 1)
         full, shift = sp.hstack([matrix, sp.csr_array(-lag_centre * level[:, None])]), centre * level
         if self.space is not None:
             last = np.append(np.zeros(matrix.shape[1]), 1 / self.space.radius)
@@ -97,9 +95,7 @@ class Recipe:
 
     def objective(self, surface: Surface, region: Region, jacobian: bool) -> Objective:
         space = self.space if jacobian else None
-        made = Objective(
-            surface, self.loss, region, np.zeros(surface.size), space, reduce=not self.settings.conic
-        )
+        made = Objective(surface, self.loss, region, np.zeros(surface.size), space, reduce=not self.settings.conic)
         return made if self.held_rho is None else made.holding(self.held_rho)
 
 
@@ -113,15 +109,9 @@ class LinearRecipe(Recipe):
         """The data and the equality rules must determine the unpenalised coefficients."""
         free = np.arange(self.design.matrix.shape[1])
         free = np.setdiff1d(free, self.penalized) if self.settings.shrinks else free
-        equalities, n, names = (
-            region.rows.matrix[region.rows.equality][:, free],
-            len(self.design.matrix),
-            self.names,
-        )
+        equalities, n, names = (region.rows.matrix[region.rows.equality][:, free], len(self.design.matrix), self.names)
         checks.check_size(len(free) - len(equalities), n)
-        checks.check_collinear(
-            np.vstack([factor[:, free] / np.sqrt(n), equalities]), [names[j] for j in free]
-        )
+        checks.check_collinear(np.vstack([factor[:, free] / np.sqrt(n), equalities]), [names[j] for j in free])
 
     def _solve(self, objective: Objective, y: Array, tick: Tick, latent: Dependence | None = None) -> Result:
         settings, chosen = self.settings, self.penalized
@@ -136,12 +126,10 @@ class LinearRecipe(Recipe):
             settings.n_lams,
             None,
             self.folds,
-            latent and latent.design_effect,
+            latent.design_effect if latent else None,
         )
         driver = settings.driver(np.zeros(objective.surface.size, bool))
-        return Result(
-            fit(task, driver, tick), driver, self.rules, self.space, y, self.variables, settings.seed
-        )
+        return Result(fit(task, driver, tick), driver, self.rules, self.space, y, self.variables, settings.seed)
 
 
 @dataclass(frozen=True)
@@ -170,9 +158,7 @@ class LagRecipe(LinearRecipe):
         solution = np.linalg.lstsq(matrix, target, rcond=None)[0]
         if np.linalg.norm(target - matrix @ solution) <= 1e-8 * np.linalg.norm(small.offset):
             names = [*self.names, "its own spatial lag"]
-            checks.perfect_fit(
-                [names[j] for j in np.flatnonzero(np.abs(solution) > 1e-6)], self.space is not None
-            )
+            checks.perfect_fit([names[j] for j in np.flatnonzero(np.abs(solution) > 1e-6)], self.space is not None)
 
 
 @dataclass(frozen=True)
@@ -191,10 +177,8 @@ class LogitRecipe(LinearRecipe):
             self._check(design.matrix, region)
         objective = self.objective(MarginSurface(self.filtered, 2 * y - 1, slopes), region, False)
         if self.ridge is not None:
-            objective = replace(
-                objective, ridge=self.ridge * np.isin(np.arange(objective.surface.size), slopes)
-            )
+            objective = replace(objective, ridge=self.ridge * np.isin(np.arange(objective.surface.size), slopes))
         elif goes_flat(self.settings.penalty):
             objective = with_prior(objective, slopes)
-        latent = self.space and Dependence(self.space, y, self.settings.seed)
+        latent = Dependence(self.space, y, self.settings.seed) if self.space else None
         return replace(self._solve(objective, y, tick, latent), filtered=self.filtered)

@@ -29,15 +29,10 @@ def read_response(y: Any, table: Table, ids: pd.Index | None) -> pd.Series:
     elif not hasattr(y, "columns") and labels is None:
         y = np.asanyarray(y)
         if y.ndim == 2 and y.shape[1] == 1:
-            warn(
-                "A column-vector y was passed when a 1d array was expected. Pass y.ravel().",
-                DataConversionWarning,
-            )
+            warn("A column-vector y was passed when a 1d array was expected. Pass y.ravel().", DataConversionWarning)
         y = y.reshape(-1, 1) if y.ndim < 2 else y
     if len(y) != len(table.frame):
-        raise ValueError(
-            f"Length mismatch: X has {len(table.frame)} rows but y has {len(y)}. Give one y for each row."
-        )
+        raise ValueError(f"Length mismatch: X has {len(table.frame)} rows but y has {len(y)}. Give one y for each row.")
     read = read_table(y)
     if read.frame.shape[1] != 1:
         raise ValueError(f"y must be one column; it has {read.frame.shape[1]}. Fit a model for each.")
@@ -65,9 +60,7 @@ def _order(labels: pd.Index, table: Table, ids: pd.Index | None) -> Any:
     if is_default(index):
         return _order(labels, Table(table.frame, None, table.named), ids)
     if not labels.is_unique:
-        raise ValueError(
-            f"The index of y has repeated ids: {few(labels[labels.duplicated()])}. Keep one of each."
-        )
+        raise ValueError(f"The index of y has repeated ids: {few(labels[labels.duplicated()])}. Keep one of each.")
     raise ValueError(
         f"y has no value for the units {few(index[found < 0])} of X. Index both by the same ids, "
         "or pass y.to_numpy() to match them by position."
@@ -81,9 +74,7 @@ def read_classes(y: pd.Series) -> tuple[Array, Array]:
     try:
         classes, codes = np.unique(np.asarray(y[present].infer_objects()), return_inverse=True)
     except TypeError:
-        raise ValueError(
-            f"y mixes text and numbers: {few(pd.unique(values))}. Recode it to two values."
-        ) from None
+        raise ValueError(f"y mixes text and numbers: {few(pd.unique(values))}. Recode it to two values.") from None
     if len(classes) > 2:
         measured = classes.dtype.kind == "f" and (classes % 1 != 0).any()
         lead = "Unknown label type: continuous." if measured else "Only binary classification is supported."

@@ -39,7 +39,7 @@ def complete_rows(table: Table, blocks: Sequence[tuple[Sequence[str], Array]], d
         complete &= finite.all(axis=1)
         if not drop and not complete.all():
             holes = table.frame.columns[table.frame.isna().any()]
-            bad = [name for name, whole in zip(names, finite.all(axis=0), strict=True) if not whole]
+            bad = [name for name, column in zip(names, finite.T, strict=True) if not column.all()]
             bad = [name for name in holes if any(name in made for made in bad)] or bad
             raise ValueError(
                 f"There are NaN or infinite values in {few(bad)}, at {table.units(np.flatnonzero(~complete))}. "
@@ -80,9 +80,7 @@ def draw_sample(table: Table, complete: Array, weights: Weights | None, settings
         )
     if island.any():
         told = f"{island.sum():,} units have no neighbour (islands: {table.units(rows[island])})"
-        notes.append(
-            f"{told}; {'their spatial lag is zero' if settings.keep_islands else 'they are left out'}."
-        )
+        notes.append(f"{told}; {'their spatial lag is zero' if settings.keep_islands else 'they are left out'}.")
         if settings.keep_islands:
             warn(f"{notes[-1]} Pass islands='drop' to leave them out.")
     cut = ~used & ~island
@@ -93,9 +91,7 @@ def draw_sample(table: Table, complete: Array, weights: Weights | None, settings
             notes[-1] += f" This cuts off {cut.sum():,}, which are left out: {table.units(rows[cut])}."
         warn(notes[-1])
     links = graph.restrict(links, np.flatnonzero(used))
-    return Sample(
-        rows, units, used, Operator(links, settings.normalize, settings.method, settings.seed), notes
-    )
+    return Sample(rows, units, used, Operator(links, settings.normalize, settings.method, settings.seed), notes)
 
 
 def with_lags(values: Array, lagged: Array, space: Operator | None) -> Array:

@@ -67,9 +67,7 @@ def read_settings(model: Any) -> Settings:
         check_choice("solver", solver, _installed_solvers())
     rho = model.rho
     if rho is not None and (not isinstance(rho, Real) or not np.isfinite(float(rho))):
-        raise ValueError(
-            f"rho must be None, to estimate it, or a finite number; got {shorten(repr(rho), 60)}."
-        )
+        raise ValueError(f"rho must be None, to estimate it, or a finite number; got {shorten(repr(rho), 60)}.")
     if model.weights is None and rho:
         raise ValueError(f"rho={rho} needs weights. Pass them as the first argument, or leave rho out.")
     penalty = None if model.penalty is None else resolve("penalty", model.penalty, Penalty, PENALTIES)

@@ -103,19 +103,13 @@ class SpatialSingleIndex(ContinuousModel):
         varying = own + columns[len(names) :]
         u, z = (values[:, [columns.index(name) for name in part]] for part in (index, varying))
         if is_constant(u).any():
-            raise ValueError(
-                f"The index columns {few(np.array(index)[is_constant(u)])} are constant. Drop them."
-            )
+            raise ValueError(f"The index columns {few(np.array(index)[is_constant(u)])} are constant. Drop them.")
         intercept = data.encoder.intercept and not (is_constant(z) & (z[0] != 0)).any()
         if not intercept and not z.any():
             raise ValueError("The model has no functions. Name columns in varying=, or keep the intercept.")
         if len(u) < (least := 2 * (5 + (n_knots or 0))):
-            raise ValueError(
-                f"These functions need at least {least} units; there are {len(u)}. Use fewer knots."
-            )
-        check_dense(
-            len(u), (len(varying) + 1) * (4 + (n_knots or 10)), "These functions", "Use fewer of them."
-        )
+            raise ValueError(f"These functions need at least {least} units; there are {len(u)}. Use fewer knots.")
+        check_dense(len(u), (len(varying) + 1) * (4 + (n_knots or 10)), "These functions", "Use fewer of them.")
 
         functions, variables = varying + [INTERCEPT] * intercept, list(dict.fromkeys(own + index))
         variables += [names[j] for j in data.lagged if names[j] not in variables]

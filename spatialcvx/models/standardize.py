@@ -50,9 +50,7 @@ class Design:
         places = self.active, np.arange(len(self.active))
         self.to_user = sp.csr_array((1 / self.scale, places), shape=(len(self.level), self.matrix.shape[1]))
         if self.centred:
-            self.to_user += sp.csr_array(self.level[:, None]) @ sp.csr_array(
-                np.append(-mean / self.scale, 1)[None]
-            )
+            self.to_user += sp.csr_array(self.level[:, None]) @ sp.csr_array(np.append(-mean / self.scale, 1)[None])
 
     def sizes(self, standardize: bool) -> Array:
         """For each active column, the size that the penalty sees in a unit of our coefficient."""

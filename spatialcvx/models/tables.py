@@ -64,7 +64,7 @@ def _from_polars(column: Any) -> Any:
 
 def _from_array(X: Any) -> pd.DataFrame:
     if isinstance(X, np.ma.MaskedArray):
-        X = X.astype(float).filled(np.nan)
+        X = np.ma.filled(X.astype(float), np.nan)
     try:
         values = np.asarray(X)
     except ValueError:

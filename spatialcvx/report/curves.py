@@ -69,10 +69,8 @@ def functions(
     return axes[0] if len(axes) == 1 else axes
 
 
-def _curve(
-    ax: Any, model: Any, result: IndexResult, name: str, bands: Bootstrap | bool, level: float
-) -> None:
-    t, j = np.linspace(*model.index_range_, 201), result.layout.functions.index(name)
+def _curve(ax: Any, model: Any, result: IndexResult, name: str, bands: Bootstrap | bool, level: float) -> None:
+    t, j = np.linspace(result.index_values.min(), result.index_values.max(), 201), result.layout.functions.index(name)
     values = result.functions(t)[:, j]
     colour = ax.plot(t, values, label=plain(name))[0].get_color()
     if isinstance(bands, Bootstrap):
@@ -84,9 +82,7 @@ def _curve(
     if ax.get_ylim()[0] < 0 < ax.get_ylim()[1]:
         ax.axhline(0, color=GREY, linewidth=0.8, zorder=0)
     rug = np.quantile(result.index_values, np.linspace(0, 1, min(len(result.y), 250)))
-    ax.plot(
-        rug, np.full(len(rug), 0.02), "|", color=GREY, ms=5, alpha=0.5, transform=ax.get_xaxis_transform()
-    )
+    ax.plot(rug, np.full(len(rug), 0.02), "|", color=GREY, ms=5, alpha=0.5, transform=ax.get_xaxis_transform())
     ax.set(xlabel="index", ylabel="coefficient", title=plain(name))
 
 

@@ -55,9 +55,7 @@ def _values(model: Any, values: Any) -> tuple[str, Array]:
     known = {"residuals": result.residuals, "fitted": result.y - result.residuals, "observed": result.y}
     if isinstance(result, IndexResult):
         curves = result.functions(result.index_values).T
-        known = (
-            dict(zip(result.layout.functions, curves, strict=True)) | known | {"index": result.index_values}
-        )
+        known = dict(zip(result.layout.functions, curves, strict=True)) | known | {"index": result.index_values}
     if values not in known:
         raise ValueError(f"values={values!r} is not known. {suggest(values, list(known))}")
     return values, known[values]
@@ -73,9 +71,7 @@ def _by_unit(model: Any, rows: Any, what: str) -> Any:
         if (found >= 0).all():
             return rows.iloc[found]
         if not is_default(rows.index) and not is_default(data.index):
-            raise ValueError(
-                f"{what} lacks the units {few(data.index[data.rows][found < 0])}. Index it like X."
-            )
+            raise ValueError(f"{what} lacks the units {few(data.index[data.rows][found < 0])}. Index it like X.")
     if len(rows) != len(data.index):
         raise ValueError(f"{what} has {len(rows)} rows but X had {len(data.index)}. Index it like X.")
     return rows.iloc[data.rows] if hasattr(rows, "iloc") else rows[data.rows]

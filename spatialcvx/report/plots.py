@@ -53,9 +53,7 @@ def path(model: Any, ax: Any = None) -> Any:
     twin.set_yscale("symlog", linthresh=10)
     twin.set_ylabel(f"{criterion.upper()} above its least")
     handles = ax.get_legend_handles_labels()[0] + line
-    ax.legend(
-        handles=handles, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=6, fontsize=8, frameon=False
-    )
+    ax.legend(handles=handles, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=6, fontsize=8, frameon=False)
     return ax
 
 
@@ -92,17 +90,13 @@ def coefficients(
     ax.axvline(0, color=GREY, linewidth=0.8)
     free = np.isfinite(lower)
     ax.hlines(rows[free], lower[free], upper[free], color=BLUE)
-    ax.plot(
-        estimate[free], rows[free], "o", color=BLUE, markersize=5, label=f"estimate, {level:.0%} interval"
-    )
+    ax.plot(estimate[free], rows[free], "o", color=BLUE, markersize=5, label=f"estimate, {level:.0%} interval")
     if not free.all():
         ax.plot(estimate[~free], rows[~free], "o", color=BLUE, mfc="white", ms=5, label="dropped or pinned")
     bounds = [bound for bound in _bounds(result) if bound[0] in table.index]
     for k, (name, bound, marker) in enumerate(bounds):
         at = bound * scales.get(name, 1.0), table.index.get_loc(name) - 0.3
-        ax.plot(
-            *at, linestyle="", marker=marker, color=RED, markersize=5, label=None if k else "rule's bound"
-        )
+        ax.plot(*at, linestyle="", marker=marker, color=RED, markersize=5, label=None if k else "rule's bound")
     ax.set_yticks(rows, ["ρ" if name == RHO else plain(name) for name in table.index])
     ax.set(ylim=(len(table) - 0.4, -0.8), xlabel="coefficient" + " × sd of its column" * standardize)
     ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, fontsize=8, frameon=False)

@@ -32,9 +32,7 @@ class Summary:
     def __str__(self) -> str:
         lines = [self.title, "=" * min(len(self.title), WIDTH), *_wrapped(self.facts)]
         for heading, table in self.tables.items():
-            shown = (
-                _formatted(table).rename(index=lambda name: shorten(name, 60)).rename_axis(columns=heading)
-            )
+            shown = _formatted(table).rename(index=lambda name: shorten(name, 60)).rename_axis(columns=heading)
             lines += ["", *(line.rstrip() for line in shown.to_string().splitlines())]
         return "\n".join([*lines, "", *_wrapped(self.notes)])
 
@@ -48,10 +46,7 @@ class Summary:
         parts = [f"<h3>{html.escape(self.title)}</h3>", f"<p>{'<br>'.join(map(html.escape, self.facts))}</p>"]
         for heading, table in self.tables.items():
             with pd.option_context("display.max_colwidth", None):
-                parts += [
-                    f"<h4>{html.escape(heading)}</h4>",
-                    _formatted(table).to_html(border=0, escape=True),
-                ]
+                parts += [f"<h4>{html.escape(heading)}</h4>", _formatted(table).to_html(border=0, escape=True)]
         parts.append(f"<p><small>{'<br>'.join(map(html.escape, self.notes))}</small></p>")
         return "<div>\n" + "\n".join(parts) + "\n</div>"
 
@@ -71,9 +66,7 @@ def _formatted(table: pd.DataFrame) -> pd.DataFrame:
 
     shown = table.map(cell).rename_axis(None)
     if "p_value" in table:
-        shown["p_value"] = [
-            "" if np.isnan(p) else "<0.001" if p < 0.001 else f"{p:.3f}" for p in table["p_value"]
-        ]
+        shown["p_value"] = ["" if np.isnan(p) else "<0.001" if p < 0.001 else f"{p:.3f}" for p in table["p_value"]]
     return shown.loc[:, (shown != "").any()]
 
 
@@ -95,9 +88,7 @@ def summarize(model: Any, result: Result, robust: bool) -> Summary:
             tables["Functions"] = functions.loc[:, functions.any()].agg(["min", "mean", "max"]).T
     if result.space is not None or single or result.binary:
         order = [name for kind in ("direct", "indirect", "total") for name in (kind, f"{kind}_se")]
-        tables["Impacts on probability" if result.binary else "Impacts"] = impacts.loc[
-            impacts["direct"] != 0, order
-        ]
+        tables["Impacts on probability" if result.binary else "Impacts"] = impacts.loc[impacts["direct"] != 0, order]
     notes = [*model._notes, *coefficients.attrs["notes"]]
     rules = model.rule_report()
     if len(rules):
@@ -110,9 +101,7 @@ def summarize(model: Any, result: Result, robust: bool) -> Summary:
     title = f"{type(model).__name__} of {model._response}"
     if result.binary:
         title += f" = {model.classes_[1]}"
-    return Summary(
-        title, _facts(model, result), {k: table for k, table in tables.items() if len(table)}, notes
-    )
+    return Summary(title, _facts(model, result), {k: table for k, table in tables.items() if len(table)}, notes)
 
 
 def _facts(model: Any, result: Result) -> list[str]:
@@ -141,11 +130,6 @@ def _facts(model: Any, result: Result) -> list[str]:
         shown = "p < 0.001" if p_value < 0.001 else f"p = {p_value:.3f}"
         remark = "the model expects some" if result.binary else f"{shown}, as if rho were known"
         facts.append(f"Moran's I of the residuals = {statistic:.3f} ({remark})")
-    solves = (
-        ", ".join(f"{count:,} by {solver}" for solver, count in engine.solves.items()) or "none by a solver"
-    )
+    solves = ", ".join(f"{count:,} by {solver}" for solver, count in engine.solves.items()) or "none by a solver"
     state = "Converged" if model.converged_ else "NOT CONVERGED"
-    return [
-        *facts,
-        f"{state} after {model.n_iter_} rounds; steps: {solves}, {engine.shortcuts:,} on a certified face",
-    ]
+    return [*facts, f"{state} after {model.n_iter_} rounds; steps: {solves}, {engine.shortcuts:,} on a certified face"]

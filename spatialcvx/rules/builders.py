@@ -70,12 +70,8 @@ class Builder(Rule):
             if len(chosen) < 2:
                 raise rule_error(self, f"it needs at least two coefficients, but covers only {chosen[0]!r}.")
             sense = ">=" if self.kind == "ordered" else "=="
-            return [
-                Comparison({later: 1.0, earlier: -1.0}, sense, 0.0) for earlier, later in pairwise(chosen)
-            ]
-        bounds = {"nonnegative": (0.0, math.inf), "nonpositive": (-math.inf, 0.0)}.get(
-            self.kind, self.numbers
-        )
+            return [Comparison({later: 1.0, earlier: -1.0}, sense, 0.0) for earlier, later in pairwise(chosen)]
+        bounds = {"nonnegative": (0.0, math.inf), "nonpositive": (-math.inf, 0.0)}.get(self.kind, self.numbers)
         sides = [side for side in zip((">=", "<="), bounds, strict=True) if math.isfinite(side[1])]
         return [Comparison({name: 1.0}, sense, bound) for name in chosen for sense, bound in sides]
 
@@ -161,7 +157,7 @@ class Linear(Rule):
                 )
             for i, (row, bound) in enumerate(zip(matrix, bounds, strict=True)):
                 part = Comparison(
-                    {columns[j]: float(row[j]) for j in np.flatnonzero(row)}, sense, float(bound)
+                    {columns[j]: float(row[j]) for j in np.flatnonzero(row).tolist()}, sense, float(bound)
                 )
                 rows.append((f"{letter}[{i}]: {part}", part))
         return rows

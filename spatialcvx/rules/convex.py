@@ -62,9 +62,7 @@ class ConvexRule:
             ) from error
         constraints = list(made) if isinstance(made, Sequence) else [made]
         if not constraints or not all(isinstance(item, cp.Constraint) for item in constraints):
-            raise rule_error(
-                self.label, "it must return a CVXPY constraint, such as b['x1'] >= 0, or a list."
-            )
+            raise rule_error(self.label, "it must return a CVXPY constraint, such as b['x1'] >= 0, or a list.")
         if not all(item.is_dcp() for item in constraints):
             raise rule_error(
                 self.label,

@@ -130,7 +130,5 @@ def coef(name: str) -> Expression:
     x1 + 2 * x3 >= 4
     """
     if not isinstance(name, str):
-        raise RuleError(
-            f"sx.coef takes a column's name as text; got {name!r}. An array's are 'x0', 'x1', ..."
-        )
+        raise RuleError(f"sx.coef takes a column's name as text; got {name!r}. An array's are 'x0', 'x1', ...")
     return Expression({name: 1.0})

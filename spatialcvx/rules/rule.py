@@ -32,9 +32,7 @@ def quote(name: str) -> str:
 
 def spell(terms: Mapping[str, float], constant: float = 0.0) -> str:
     """A linear expression as text."""
-    words = [
-        (k, quote(name) if abs(k) == 1 else f"{abs(k):.12g} * {quote(name)}") for name, k in terms.items()
-    ]
+    words = [(k, quote(name) if abs(k) == 1 else f"{abs(k):.12g} * {quote(name)}") for name, k in terms.items()]
     if constant or not words:
         words.append((constant, f"{abs(constant):.12g}"))
     text = " ".join(f"{'-' if k < 0 else '+'} {word}" for k, word in words)

@@ -88,9 +88,7 @@ def compile_rules(rules: Any, names: Names) -> RuleSet:
         for label, parts in items:
             for part in parts:
                 if not part.terms and not isinstance(rule, Linear):
-                    raise rule_error(
-                        label, "a comparison names no coefficient. Put a number-like name in backticks."
-                    )
+                    raise rule_error(label, "a comparison names no coefficient. Put a number-like name in backticks.")
                 _check(label, part, weight)
                 rows.append((len(labels), part, math.inf if weight is None else weight))
             labels.append(words.format(label))

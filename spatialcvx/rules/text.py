@@ -44,9 +44,7 @@ class Text(Rule):
                 f"it is too long: {len(self.text):,} characters, and the limit is {MAX_LENGTH:,}. "
                 "Use a builder with a pattern, or sx.linear.",
             )
-        return [
-            part for relation in _Parser(self.text, names).chain() for part in relation.comparisons(names)
-        ]
+        return [part for relation in _Parser(self.text, names).chain() for part in relation.comparisons(names)]
 
 
 class _Parser:
@@ -141,9 +139,7 @@ class _Parser:
         if self._take("("):
             self.depth += 1
             if self.depth > MAX_NESTING:
-                self._fail(
-                    f"its brackets are nested too deeply; the limit is {MAX_NESTING}. Multiply it out."
-                )
+                self._fail(f"its brackets are nested too deeply; the limit is {MAX_NESTING}. Multiply it out.")
             inner = self._sum()
             if not self._take(")"):
                 self._fail(f"a '(' is not closed where it should be. {self._advice()}")

@@ -125,9 +125,7 @@ class Design(ABC):
         return Sample(X, pd.Series(self._observe(latent), name="y"), weights, coef, rho, functions)
 
     @abstractmethod
-    def _signal(
-        self, generator: np.random.Generator
-    ) -> tuple[pd.DataFrame, pd.Series, Array, pd.DataFrame | None]:
+    def _signal(self, generator: np.random.Generator) -> tuple[pd.DataFrame, pd.Series, Array, pd.DataFrame | None]:
         """X, the coefficients, the mean before it spreads, and the functions if any."""
 
     def _observe(self, latent: Array) -> Array:

@@ -112,9 +112,7 @@ def replicate(
     items = [(*each, k) for k in range(check_count("replications", replications)) for each in labelled]
     job = _Job(dict(estimators), measures, as_seed(random_state))
     rows = [row for rows in run_jobs(job, items, n_jobs, progress, "simulation") for row in rows]
-    records = pd.DataFrame(
-        rows, columns=None if rows else ["estimator", "replication", "failure", "warnings"]
-    )
+    records = pd.DataFrame(rows, columns=None if rows else ["estimator", "replication", "failure", "warnings"])
     if (failed := records["failure"][records["failure"] != ""]).size:
         warn(f"{len(failed)} of {len(records)} fits failed: {few(failed.unique(), 2)}")
     return records

@@ -19,9 +19,7 @@ MAX_LINKS = 200_000_000
 
 def _check_links(count: float, remedy: str) -> None:
     if count > MAX_LINKS:
-        raise ValueError(
-            f"These weights would have {int(count):,} links; the limit is {MAX_LINKS:,}. {remedy}"
-        )
+        raise ValueError(f"These weights would have {int(count):,} links; the limit is {MAX_LINKS:,}. {remedy}")
 
 
 def read_points(points: Any) -> tuple[Array, pd.Index | None]:

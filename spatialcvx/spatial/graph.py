@@ -73,9 +73,7 @@ def symmetric_twin(matrix: sp.csr_array) -> sp.csr_array | None:
 def _forest(matrix: sp.csr_array) -> Array:
     """Each unit's parent in a spanning forest; a root is its own parent."""
     roots = np.unique(connected_components(matrix, directed=False)[1], return_index=True)[1]
-    parent = sp.csgraph.dijkstra(
-        matrix, indices=roots, unweighted=True, min_only=True, return_predecessors=True
-    )[1]
+    parent = sp.csgraph.dijkstra(matrix, indices=roots, unweighted=True, min_only=True, return_predecessors=True)[1]
     parent[roots] = roots
     return parent
 

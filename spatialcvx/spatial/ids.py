@@ -20,9 +20,7 @@ def as_ids(labels: Any, n: int) -> pd.Index:
     if len(ids) != n:
         raise ValueError(f"There are {len(ids)} ids for {n} units. Give one id for each row of the weights.")
     if not ids.is_unique:
-        raise ValueError(
-            f"The ids {few(ids[ids.duplicated()].unique())} are repeated. Give each unit its own."
-        )
+        raise ValueError(f"The ids {few(ids[ids.duplicated()].unique())} are repeated. Give each unit its own.")
     return ids
 
 
@@ -56,8 +54,7 @@ def match_rows(index: pd.Index | None, n_rows: int, ids: pd.Index | None, n_unit
             repeated = pd.Index(found).duplicated()
             if repeated.any():
                 raise ValueError(
-                    f"The index of X has repeated ids: {few(index[repeated].unique())}. "
-                    "Keep one row for each unit."
+                    f"The index of X has repeated ids: {few(index[repeated].unique())}. Keep one row for each unit."
                 )
             return found, "by label"
         if not is_default(index):

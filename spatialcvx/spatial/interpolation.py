@@ -46,10 +46,11 @@ class Interpolant:
     def _values(self, cell: int) -> Array:
         window = self._window
         if window is None or window[0] != cell:
-            for node in cell + _OFFSETS:
+            nodes = (cell + _OFFSETS).tolist()
+            for node in nodes:
                 if node not in self._nodes:
                     self._nodes[node] = self.function(math.tanh(node * self.step))
-            window = self._window = cell, np.stack([self._nodes[node] for node in cell + _OFFSETS])
+            window = self._window = cell, np.stack([self._nodes[node] for node in nodes])
         return window[1]
 
     def __getstate__(self) -> dict[str, Any]:

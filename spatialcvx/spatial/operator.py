@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -104,11 +104,11 @@ class Operator:
 
     def variances(self, inverse: Inverse) -> Array:
         """The diagonal of inv(A'A)."""
-        return sum(np.einsum("ij,ij->i", block, block) for block in map(inverse.solve, self.probes))
+        return reduce(np.add, (np.einsum("ij,ij->i", block, block) for block in map(inverse.solve, self.probes)))
 
     def feedback(self, inverse: Inverse) -> Array:
         """The diagonal of G. That of inv(A) is 1 + rho times this."""
-        return sum(np.einsum("ij,ij->i", block, self.W @ inverse.solve(block)) for block in self.probes)
+        return reduce(np.add, (np.einsum("ij,ij->i", block, self.W @ inverse.solve(block)) for block in self.probes))
 
     def weighted_trace(self, inverse: Inverse, weights: Array) -> float:
         """tr(KGKG) for the diagonal matrix K of ``weights``."""
@@ -133,9 +133,7 @@ class Operator:
         series, probes = self.__dict__.get("logdet"), self.__dict__.get("probes")
         if isinstance(series, Series):
             kind = "Chebyshev" if series.symmetric else "power"
-            used.append(
-                f"log|A| by a {kind} series with {series.probes} stochastic probes (seed {self.seed})"
-            )
+            used.append(f"log|A| by a {kind} series with {series.probes} stochastic probes (seed {self.seed})")
         if probes is not None and not probes.exact:
             used.append(f"diagonals and traces by {probes.count} stochastic probes (seed {self.seed})")
         return used

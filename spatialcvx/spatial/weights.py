@@ -85,9 +85,7 @@ class Weights:
         return cls(*build.from_edges(edges, ids, symmetric))
 
     @classmethod
-    def lattice(
-        cls, rows: int, columns: int | None = None, contiguity: str = "rook", *, ids: Any = None
-    ) -> Weights:
+    def lattice(cls, rows: int, columns: int | None = None, contiguity: str = "rook", *, ids: Any = None) -> Weights:
         """Link the adjacent cells of a grid, numbered row by row. The default grid is square."""
         check_choice("contiguity", contiguity, ("rook", "queen"))
         return cls(build.lattice(rows, rows if columns is None else columns, contiguity == "queen"), ids)

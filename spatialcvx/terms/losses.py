@@ -64,9 +64,7 @@ class Loss(Term, ABC):
 
 def linear_slopes(loss: Loss) -> tuple[float, float] | None:
     """The slopes left and right of 0, if the loss is linear on each side."""
-    left, right = np.asarray(loss.derivative(np.outer([-1, 1], [1e-9, 0.3, 1, 7, 1e6]).ravel())).reshape(
-        2, -1
-    )
+    left, right = np.asarray(loss.derivative(np.outer([-1, 1], [1e-9, 0.3, 1, 7, 1e6]).ravel())).reshape(2, -1)
     linear = np.ptp(left) == 0 == np.ptp(right) and left[0] < right[0]
     return (float(left[0]), float(right[0])) if linear else None
 
@@ -117,7 +115,7 @@ class Huber(Loss):
         return (np.abs(u) <= self.threshold) * 1.0
 
     def expression(self, u: cp.Expression) -> cp.Expression:
-        return cp.sum(cp.huber(u, self.threshold)) / 2
+        return cp.sum(cp.huber(u / self.threshold)) * (self.threshold**2 / 2)
 
 
 class ExpSquared(Loss):

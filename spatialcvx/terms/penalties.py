@@ -77,12 +77,7 @@ class MCP(Penalty):
         return np.maximum(lam - t / self.a, 0)
 
 
-PENALTIES: dict[str, type[Penalty]] = {
-    "lasso": Lasso,
-    "adaptive_lasso": AdaptiveLasso,
-    "scad": SCAD,
-    "mcp": MCP,
-}
+PENALTIES: dict[str, type[Penalty]] = {"lasso": Lasso, "adaptive_lasso": AdaptiveLasso, "scad": SCAD, "mcp": MCP}
 
 
 def goes_flat(penalty: Penalty | None) -> bool:
