@@ -111,7 +111,7 @@ def kkt_gap(model, X, y, weights, slopes=None):
     low = np.concatenate([np.zeros(len(binding)), np.full(len(rules.E), -np.inf), -np.ones(zero.sum() + 1)])
     high = np.append(np.full(len(binding) + len(rules.E), np.inf), np.ones(zero.sum() + 1))
     left = lsq_linear(matrix, whole[1:-1] + slopes * np.sign(beta), (low, high), "bvls", tol=1e-14).fun
-    estimates_rho = model.rho is None and (beta.any() or isinstance(model, sx.SpatialLag))
+    estimates_rho = model.rho is None and abs(model.rho_) < 0.9999 and (beta.any() or isinstance(model, sx.SpatialLag))
     return max(np.abs(left).max(), abs(whole[0]), abs(whole[-1]) * estimates_rho)
 
 

@@ -1,0 +1,222 @@
+"""Each case gives our work, a peer's, the most that their ratio may be, and a check of the two answers.
+
+A side is a function that does its imports and warms up on a small problem, and returns the work to time.
+"""
+
+import shutil
+import subprocess
+import tempfile
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+import cvxpy as cp
+import data
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
+
+import spatialcvx as sx
+from spatialcvx.simulate import IndexDesign, LogitDesign
+
+
+@dataclass
+class Case:
+    ours: Callable
+    peer: Callable | None
+    beside: str
+    target: float | None
+    agree: Callable
+    repeats: int = 5
+
+
+@dataclass
+class Timed:
+    """An answer from another program, which timed itself."""
+
+    seconds: float
+    answer: object
+
+
+def fitting(kind, X, y, weights, then=lambda model: model.params_, **options):
+    def side():
+        small = LogitDesign()(0)
+        sx.SpatialLogit(small.weights, penalty="scad").fit(small.X, small.y)
+        return lambda: then(kind(weights, progress=False, **options).fit(X, y))
+
+    return side
+
+
+def close(tolerance):
+    return lambda ours, peer: np.allclose(ours, peer, rtol=tolerance, atol=tolerance)
+
+
+def near(truth, tolerance):
+    """For a peer that is only a yardstick of time: our answer is checked against the truth."""
+    return lambda ours, _: np.allclose(np.asarray(ours)[: len(truth)], truth, rtol=0, atol=tolerance)
+
+
+def beside_spreg(X, y, weights):
+    def peer():
+        import libpysal
+        import spreg
+
+        def work():
+            found = []
+            for method in ("full", "ord", "LU"):
+                w = libpysal.weights.W(dict(enumerate(weights.sparse.tolil().rows)), silence_warnings=True)
+                w.transform, start = "r", time.perf_counter()
+                fit = spreg.ML_Lag(y.to_numpy()[:, None], X.to_numpy(), w, method=method, spat_impacts=None)
+                found.append(Timed(time.perf_counter() - start, np.column_stack([fit.betas, fit.std_err])))
+            return Timed(min(each.seconds for each in found), found[0].answer)
+
+        return work
+
+    ours = fitting(sx.SpatialLag, X, y, weights, lambda model: model.coef_table()[["estimate", "std_error"]])
+    return Case(ours, peer, "spreg ML_Lag, fastest method", 0.1, close(1e-4), repeats=1)
+
+
+R_SCRIPT = """
+suppressMessages({library(spatialreg); library(spdep)})
+d <- read.csv("table.csv"); e <- read.csv("edges.csv")
+nb <- unname(lapply(split(e$j + 1L, factor(e$i, 0:(nrow(d) - 1))), sort)); class(nb) <- "nb"
+w <- nb2listw(structure(nb, region.id = as.character(seq_along(nb))))
+seconds <- replicate(3, system.time(fit <<- lagsarlm(y ~ ., d, w, method = "Matrix"))[["elapsed"]])
+cat(min(seconds), fit$rho)
+"""
+
+
+def house_path(folder):
+    X, y, weights, rules = data.house(folder)
+
+    def work():
+        with tempfile.TemporaryDirectory() as place:
+            X.assign(y=y).to_csv(Path(place) / "table.csv", index=False)
+            edges = np.column_stack(weights.sparse.nonzero())
+            np.savetxt(Path(place) / "edges.csv", edges, "%d", ",", header="i,j", comments="")
+            (Path(place) / "fit.R").write_text(R_SCRIPT)
+            output = subprocess.run(["Rscript", "fit.R"], cwd=place, capture_output=True, text=True, check=True)
+        return Timed(*map(float, output.stdout.split()[-2:]))
+
+    has_r = shutil.which("Rscript") and not subprocess.call(
+        ["Rscript", "-e", "quit(status = !nzchar(system.file(package = 'spatialreg')))"]
+    )
+    ours = fitting(sx.SpatialLag, X, y, weights, lambda model: model.rho_, penalty="scad", constraints=rules)
+    agree = close(1e-3) if has_r else lambda *_: None  # selection moves rho a little
+    return Case(ours, (lambda: work) if has_r else None, "one R lagsarlm fit", 1, agree)
+
+
+def house_robust(folder):
+    X, y, weights, rules = data.house(folder)
+    side = partial(fitting, sx.SpatialLag, X, y, weights, lambda model: model.rho_, penalty="scad", constraints=rules)
+    return Case(side(loss="expsquared"), side(), "our squared-loss path", 10, close(0.05))
+
+
+def plain_cvxpy(sample):
+    def work():
+        X, y, b = sample.X.to_numpy(), sample.y.to_numpy(), cp.Variable(sample.X.shape[1])
+        loss = cp.sum(cp.logistic(X @ b) - cp.multiply(y, X @ b)) / len(y)
+        cp.Problem(cp.Minimize(loss + 0.02 * cp.norm1(b))).solve("CLARABEL")
+        return b.value
+
+    return work
+
+
+def logit_path(n, q, target, repeats):
+    sample = LogitDesign(n=n, q=q)(0)
+    options = {"fit_intercept": False, "progress": False}
+
+    def agree(ours, peer):
+        same = sx.SpatialLogit(penalty="lasso", lam=0.02, standardize=False, **options).fit(sample.X, sample.y)
+        return close(1e-3)(same.coef_, peer) and near(sample.coef, 0.6)(ours, None)
+
+    work = sample.X, sample.y, sample.weights
+    ours = fitting(sx.SpatialLogit, *work, penalty="scad", constraints=LogitDesign.rules, fit_intercept=False)
+    return Case(ours, lambda: plain_cvxpy(sample), "one lasso logit in plain CVXPY", target, agree, repeats)
+
+
+def mcp_path(spatial):
+    beta = np.append(np.linspace(2, 0.3, 20), np.zeros(480))
+    X, y, weights = data.simulate(sx.Weights.knn(data.points(2000), 6), beta, 0.5 * spatial)
+    X = (X - X.mean()) / X.std(ddof=0)
+    signal = y - 0.5 * spatial * (data.normalised(weights) @ y)
+    top = np.abs(X.T @ (signal - signal.mean())).max() / len(y)
+    lams = np.geomspace(top, top / 100, 50)
+
+    def peer():
+        from skglm import MCPRegression
+
+        def work():
+            return MCPRegression(gamma=3.0, tol=1e-6).path(np.asfortranarray(X), signal.to_numpy(), lams)[1][:500].T
+
+        work()  # compile
+        return work
+
+    rules = [f"x{j} >= x{j + 1}" for j in range(1, 6)] + [f"x{j} >= 0" for j in range(21, 26)]
+    options = {"constraints": rules} if spatial else {"rho": 0}
+    ours = fitting(sx.SpatialLag, X, y, weights, lambda model: model.coef_path_, penalty="mcp", lam=lams, **options)
+
+    def agree(ours, peer):  # in mid-path, where MCP has a single minimum
+        return close(0.03 if spatial else 1e-3)(ours.iloc[35], peer[35])
+
+    return Case(ours, peer, "skglm, warm", 15 if spatial else 5, agree)
+
+
+def single_index():
+    sample = IndexDesign()(0)
+    options = {"index": "u*", "loss": "expsquared", "penalty": "scad"}
+    ours = fitting(sx.SpatialSingleIndex, sample.X, sample.y, sample.weights, **options)
+    peer = partial(plain_cvxpy, LogitDesign()(0))
+    return Case(ours, peer, "one lasso logit in plain CVXPY, n = 120", 100, near(sample.coef, 0.01), 9)
+
+
+BETA = [3, 2, 1.6, 0, 0, 0, 0, 0, 0, 0]
+
+
+def lattice_path(side):
+    def ours():
+        work = data.simulate(sx.Weights.lattice(side), BETA)
+        return fitting(sx.SpatialLag, *work, lambda model: [model.rho_, *model.coef_], penalty="scad")()
+
+    return ours
+
+
+def lattice_step(side, before):
+    agree = near([0.5, *BETA], 5 / side)
+    return Case(lattice_path(side), lattice_path(before), f"the lattice of {before**2:,}", 15, agree, 2)
+
+
+def lattice_lu():
+    def peer():
+        system = sp.csc_array(sp.eye_array(10**6) - 0.5 * data.normalised(sx.Weights.lattice(1000)))
+        return lambda: splu(system).nnz
+
+    return Case(lattice_path(1000), peer, "one sparse LU", 5, near([0.5, *BETA], 0.005), 1)
+
+
+def lattice_logit():
+    def read(model):
+        table = model.coef_table().join(model.impacts())
+        return (table["estimate"][1:] - [1, -0.5, 0.5, 0, 0.5]) / table["std_error"][1:]
+
+    work = data.simulate(sx.Weights.lattice(316), [1, -0.5, 0.5, 0], binary=True)
+    return Case(fitting(sx.SpatialLogit, *work, read, link="probit"), None, "", None, near(np.zeros(5), 4), 1)
+
+
+CASES = {
+    "elect80": lambda folder: beside_spreg(*data.elect80(folder)),
+    "knn": lambda _: beside_spreg(*data.simulate(sx.Weights.knn(data.points(3107), 6), [0.3, 0.5, -0.1])),
+    "house": house_path,
+    "logit-120": lambda _: logit_path(120, 5, 10, 9),
+    "logit-25000": lambda _: logit_path(25_000, 9, 2, 1),
+    "mcp": lambda _: mcp_path(False),
+    "mcp-rules": lambda _: mcp_path(True),
+    "house-robust": house_robust,
+    "single-index": lambda _: single_index(),
+    "lattice-1e5": lambda _: lattice_step(316, 100),
+    "lattice-1e6": lambda _: lattice_step(1000, 316),
+    "lattice-1e6-lu": lambda _: lattice_lu(),
+    "logit-1e5": lambda _: lattice_logit(),
+}
