@@ -89,6 +89,12 @@ def test_bad_arguments(options, message):
         sx.SpatialSingleIndex(weights, **{"index": "u*"} | options).fit(X, y)
 
 
+def test_a_rule_that_pushes_the_leading_entry_to_zero():
+    X, y, weights = make_index()
+    model = sx.SpatialSingleIndex(weights, index=["u1", "u2"], constraints=["u2 <= 0", sx.decreasing("z2")]).fit(X, y)
+    assert 0 < model.coef_[0] < 1e-5 and model.coef_[1] < 0
+
+
 def test_one_index_column_and_the_policies_beyond_its_range():
     X, y, weights = make_index()
     X = X[["z1", "z2"]].assign(t=0.6 * X.u1 + 0.8 * X.u2)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy.optimize import minimize_scalar
@@ -91,9 +91,9 @@ class Driver:
 
         def profile(rho: float) -> float:
             nearest = trials[min(trials, key=lambda tried: abs(tried - rho))][1] if trials else start
-            held = objective.holding(rho)
+            held, space = replace(objective.holding(rho), space=None), objective.space
             fit = self.minimize(held, shrinkage, Solution(np.append(nearest.x[:-1], rho), nearest.face), 1e-2)
-            trials[rho] = held.deviance(fit.at.loss, fit.at.logdet[0]), fit
+            trials[rho] = held.deviance(fit.at.loss, space.rough_logdet(rho)[0] / space.n if space else 0.0), fit
             return trials[rho][0]
 
         minimize_scalar(profile, bounds=(low, high), method="bounded", options={"xatol": 0.05})

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -107,7 +108,7 @@ class _Distance:
     """The squared distance from a point to the rules, in standard errors, and the nearest point."""
 
     def __init__(self, region: Region, root: Array) -> None:
-        self.root, rows = root, region.rows
+        self.region, self.root, rows = region, root, region.rows
         normals = rows.matrix[:-2] @ root
         lengths = np.linalg.norm(normals, axis=1)
         live = lengths > 1e-12 * np.abs(root).max()
@@ -122,14 +123,17 @@ class _Distance:
             self.problem = cp.Problem(cp.Minimize(cp.norm2(self.move)), constraints)
 
     def __call__(self, x: Array) -> tuple[float, Array]:
-        with CVXPY_LOCK:
+        if self.region.contains(x):
+            return 0.0, x
+        with CVXPY_LOCK, warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Solution may be inaccurate")  # four digits serve a test
             self.start.value = x
             for solver in ("CLARABEL", "ECOS"):
                 try:
                     self.problem.solve(solver=solver)
                 except cp.SolverError:
                     continue
-                if self.problem.status == cp.OPTIMAL:
+                if self.problem.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
                     move = np.asarray(self.move.value)
                     return float(move @ move), x + self.root @ move
         raise SolverFailedError("No solver found the nearest point that keeps the rules. Test fewer at once.")

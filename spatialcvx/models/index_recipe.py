@@ -77,13 +77,16 @@ class IndexRecipe(Recipe):
         if not is_oriented(own):
             return self._fit(data, outcome, sketch, None, own, y, tick)
         # The sign convention is then a rule too. If it binds, the entry is zero and the next one leads.
-        index, first = self.layout.index, leading_entries(own, own.owner)[0]
-        for lead in range(first, len(index)):
-            convention = [*(coef(name) == 0 for name in index[:lead]), coef(index[lead]) >= 0]
-            result = self._fit(data, outcome, sketch, convention, own, y, tick)
+        index, scale, leads = self.layout.index, self.layout.scale, leading_entries(own, own.owner)
+        for lead in leads:
+            zeros = [coef(name) == 0 for name in index[:lead]]
+            result = self._fit(data, outcome, sketch, [*zeros, coef(index[lead]) >= 0], own, y, tick)
             if result.sign > 0:
-                break
-        return result
+                return result
+        # No later entry may lead, so this one stays a hair above zero.
+        after = np.flatnonzero(result.x[result.surface.direction])[0]
+        hair = coef(index[lead]) >= -1e-6 * scale[after] / scale[lead] * coef(index[after])
+        return self._fit(data, outcome, sketch, [*zeros, coef(index[lead]) >= 0, hair], own, y, tick)
 
     def _sketch(self, data: Sketcher) -> Sketch:
         """The search's sparse sketch, with the other columns put back if there are units enough."""

@@ -66,13 +66,10 @@ def check_index_rules(rules: RuleSet, kind: str) -> None:
 
 
 def leading_entries(rules: RuleSet, numbers: Sequence[int] | Array) -> list[int]:
-    """The first entry of alpha that these rules allow to be its first non-zero, and positive; or none."""
+    """The entries of alpha that these rules allow to be its first non-zero, and positive."""
     rows = np.isin(rules.owner, numbers) & on_alpha(rules)
     matrix, equality = rules.matrix[rows, : len(rules.names.columns)], rules.equality[rows]
-    for first in range(matrix.shape[1]):
-        if linear_feasible(matrix[:, first + 1 :], -matrix[:, first], equality):
-            return [first]
-    return []
+    return [k for k in range(matrix.shape[1]) if linear_feasible(matrix[:, k + 1 :], -matrix[:, k], equality)]
 
 
 def is_oriented(rules: RuleSet) -> bool:

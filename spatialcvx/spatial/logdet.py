@@ -58,11 +58,13 @@ class Series:
 
     With a real spectrum the polynomials are Chebyshev's, and with t = rho / (1 + sqrt(1 - rho²)),
     log|A| = -n log(1 + t²) - 2 sum_k t^k tr T_k(W) / k. Otherwise they are powers, and
-    log|A| = -sum_k rho^k tr W^k / k. Terms are added as a larger rho needs them.
+    log|A| = -sum_k rho^k tr W^k / k. Terms are added as a larger rho needs them, up to ``most``.
     """
 
-    def __init__(self, matrix: sp.csr_array, symmetric: bool, seed: int, probes: int = _BLOCK) -> None:
-        self.matrix, self.symmetric, self.seed, self.probes = matrix, symmetric, seed, probes
+    def __init__(
+        self, matrix: sp.csr_array, symmetric: bool, seed: int, probes: int = _BLOCK, most: int = _MAX_TERMS
+    ) -> None:
+        self.matrix, self.symmetric, self.seed, self.probes, self.most = matrix, symmetric, seed, probes, most
         self.exact = self._exact_traces()
         self.traces = np.zeros((probes, 0))
 
@@ -80,9 +82,9 @@ class Series:
     def _by_probe(self, rho: float) -> Array:
         root = math.sqrt(1 - rho * rho)
         t = rho / (1 + root) if self.symmetric else rho
-        count = int(np.clip(math.log(1e-9) / math.log(max(abs(t), 1e-3)), 6, _MAX_TERMS))
+        count = int(np.clip(math.log(1e-9) / math.log(max(abs(t), 1e-3)), 6, self.most))
         if count > self.traces.shape[1]:
-            self.traces = self._sample(min(_MAX_TERMS, 2 * math.ceil(0.6 * count)))
+            self.traces = self._sample(min(self.most, 2 * math.ceil(0.6 * count)))
         traces, k = self.traces[:, :count], np.arange(1, count + 1)
         terms = np.stack([t**k / k, t ** (k - 1), (k - 1) * t ** np.maximum(k - 2, 0)])
         sums = terms @ traces.T

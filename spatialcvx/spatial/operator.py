@@ -77,6 +77,11 @@ class Operator:
             return SparseInverse(self._pencil, rho).logdet()
         return float(self.logdet(rho)[0])
 
+    @cached_property
+    def rough_logdet(self) -> Callable[..., Array]:
+        """log|A| without a factorisation for each rho: enough to find the valley in which a fit starts."""
+        return Series(self.W, False, self.seed, 2, 60) if self.method == "lu" else self.logdet
+
     def sharpen(self, rho: float) -> bool:
         """Add probes if a stochastic log|A| is too noisy at ``rho``; say whether any were added."""
         before = self.logdet
