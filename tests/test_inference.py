@@ -22,6 +22,12 @@ def test_robust_errors_match_whites():
     assert_allclose(table["std_error"], sm.OLS(y, sm.add_constant(X)).fit(cov_type="HC0").bse)
 
 
+def test_lad_errors_when_most_residuals_are_zero():
+    X, y, _ = make(n=30, beta=[1] * 16)
+    lad, squared = (sx.SpatialLag(loss=loss).fit(X, y).coef_table()["std_error"] for loss in ("lad", "squared"))
+    assert (lad > squared).all()
+
+
 def test_an_equality_is_the_same_as_merging_columns():
     X, y, weights = make()
     tied = sx.SpatialLag(weights, constraints="x1 == x5").fit(X, y).coef_table()

@@ -96,7 +96,8 @@ def _curvature(objective: Objective, u: Array, fitted: int) -> Array:
     """The loss's second derivative; a kink is spread over a window that shrinks with n (Powell, 1991)."""
     if objective.loss.smooth and objective.kink is None:
         return objective.loss.curvature(u)
-    width = 1.5 * (mad(u) or 1.0) * len(u) ** -0.2
+    away = u[np.abs(u) > 1e-7]  # over half of the residuals may be exactly zero
+    width = 1.5 * (max(mad(away), 0.1 * np.median(np.abs(away))) if away.size else 1.0) * len(u) ** -0.2
     spread = (objective.loss.derivative(u + width) - objective.loss.derivative(u - width)) / (2 * width)
     # The fit itself puts one residual at the kink for each coefficient: they overstate the density there.
     return spread * max(1 - fitted / max(int(np.count_nonzero(spread)), 1), 0.5)

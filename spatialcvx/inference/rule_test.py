@@ -70,7 +70,7 @@ def assess_rules(result: Result, robust: bool) -> RuleTest:
     if objective.gaussian and not robust:
         bound = result.driver.minimize(replace(loose, region=region), shrinkage, Solution(result.x), tol=0.0).at
         ratio = loose.deviance(bound.loss, bound.logdet[0]) - loose.deviance(free.at.loss, free.at.logdet[0])
-        statistic, name = max(ratio, 0.0), "likelihood ratio"
+        statistic, name = max(float(ratio), 0.0), "likelihood ratio"
     generator = np.random.default_rng(result.seed)
     if statistic < 1e-7:
         return RuleTest(0.0, 1.0, f"{name}; the fit without the rules keeps them")

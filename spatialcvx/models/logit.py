@@ -34,6 +34,9 @@ class SpatialLogit(ClassifierMixin, SpatialModel):
 
         mean(-log P(y_i)) + sum_j penalty(|beta_j| sd_j) + (ridge / 2) sum_j (beta_j sd_j)²
 
+    lam is chosen by the column ``adjusted`` of ``path_``: the criterion with further charges for binding
+    inequalities, the ridge, and dependence between the responses.
+
     Parameters
     ----------
     {parameters}

@@ -51,7 +51,9 @@ def path(model: Any, ax: Any = None) -> Any:
     excess = levels - levels.min()
     line = twin.plot(lams, excess, color="black", linestyle="--", linewidth=1.2, label=criterion.upper())
     twin.set_yscale("symlog", linthresh=10)
-    twin.set_ylabel(f"{criterion.upper()} above its least")
+    ticks = [tick for tick in (0, 2, 5, *10 ** np.arange(1, 9)) if tick <= max(excess.max(), 2)]
+    twin.set_yticks(ticks, [f"{tick:,}" for tick in ticks])
+    twin.set_ylabel(f"{'adjusted ' * result.binary}{criterion.upper()} above its least")
     handles = ax.get_legend_handles_labels()[0] + line
     ax.legend(handles=handles, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=6, fontsize=8, frameon=False)
     return ax
