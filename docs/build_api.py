@@ -19,7 +19,9 @@ def signature(item):
         return ""
     parameters = [each for each in inspect.signature(item).parameters.values() if each.name not in ("self", "cls")]
     plain = [each.replace(annotation=each.empty) for each in parameters if not each.name.startswith("_")]
-    return re.sub(r"=\(<.*?>\)", "=...", str(inspect.Signature(plain)))
+    return re.sub(
+        r"=\(<.*?>\)", "=...", re.sub(r"<function (\w+) at \w+>(?=, \w)", r"\1", str(inspect.Signature(plain)))
+    )
 
 
 def entry(title, item, level):

@@ -45,7 +45,8 @@ class InfeasibleRulesError(ValueError):
         listed = "".join(f"\n  {shorten(rule)}" for rule in self.rules)
         if len(self.rules) == 1:
             return f"This rule cannot hold{self.because}:{listed}\nChange it or remove it."
-        return f"These rules cannot all hold{self.because}:{listed}\nRemove or relax one, or wrap it in sx.soft(...)."
+        soft = "" if self.because else ", or wrap it in sx.soft(...)"
+        return f"These rules cannot all hold{self.because}:{listed}\nRemove or relax one{soft}."
 
 
 class SolverFailedError(RuntimeError, ValueError):

@@ -212,6 +212,10 @@ def test_other_messages():
     X, y, weights = data("lag")
     with pytest.raises(ValueError, match="3 classes"):
         model("logit", weights).fit(X, np.arange(N) % 3)
+    with pytest.raises(ValueError, match="only 2 different values"):
+        model("index", weights, index="flag").fit(X, y)
+    with pytest.raises(sx.RuleError, match="'const' is constant"):
+        model("lag", weights, constraints="const <= 5").fit(X.assign(const=1), y)
     for kind in ("lag", "index"):
         with pytest.raises(ValueError, match="perfect.*'z1'"):
             model(kind, weights).fit(X, 2 * X.z1 + 1)

@@ -111,3 +111,10 @@ def test_a_binding_bound_on_rho_equals_fixing_it(kind):
     fixed = clone(MODELS[kind]).set_params(weights=weights, rho=0.2).fit(X, y)
     assert_allclose(bounded.params_, fixed.params_, atol=1e-4)
     assert bounded.df_ == fixed.df_
+
+
+def test_a_function_rule_on_the_whole_vector():
+    X, y, weights = make()
+    function = sx.SpatialLag(weights, constraints=lambda b: [b >= 0, cp.sum(b) + b["x1"] <= 2]).fit(X, y)
+    text = sx.SpatialLag(weights, constraints=[sx.nonnegative("*"), "2 * x1 + x2 + x3 + x4 + x5 <= 2"]).fit(X, y)
+    assert_allclose(function.params_, text.params_, atol=1e-5)

@@ -76,3 +76,45 @@ def test_formula_terms_and_levels_in_rules():
     assert_allclose(model.score(frame), by_hand.score(columns, y))
     with pytest.raises(ValueError, match="Did you mean 'area'"):
         sx.SpatialLag(weights, formula="price ~ log(aera)").fit(frame)
+
+
+def test_terms_can_be_named_as_they_were_typed():
+    X, y, weights = make()
+    frame = X.rename(columns={"x3": "pct.fb"}).assign(y=y)
+    formula = "y ~ x1 + I(x1*x2) + I(x1*x2*x2) + pct.fb + np.exp(`pct.fb`) + poly(x4,2)"
+    rules = [sx.between("I(x1*x2)", 1, 2), "poly(x4,2)[1] == 3"]
+    model = sx.SpatialLag(weights, formula=formula, constraints=rules).fit(frame)
+    assert len(model.rule_report(parts=True)) == 3 and len(model.coef_) == 7
+    assert_allclose(model.params_[["I(x1 * x2)", "poly(x4, 2)[1]"]], [1, 3])
+    for bad, message in (("y ~ x1 | x2", "split by"), ("y ~ f(x1)", "'f' is neither"), ("y ~ x11", "mean 'x1'")):
+        with pytest.raises(ValueError, match=message):
+            sx.SpatialLag(formula=bad).fit(frame)
+
+
+def test_a_model_with_only_an_intercept():
+    X, y, weights = make()
+    pure = sx.SpatialLag(weights, formula="y ~ 1").fit(X.assign(y=y))
+    emptied = sx.SpatialLag(weights, penalty="lasso", lam=1e3).fit(X, y)
+    assert_allclose(pure.params_, emptied.params_[["Intercept", "rho"]])
+    assert "rho" in pure.summary() and np.allclose(pure.predict(X), emptied.predict(X))
+
+
+def test_a_grid_over_a_penaltys_own_argument():
+    X, y, _ = make()
+    search = GridSearchCV(sx.SpatialLag(penalty=sx.MCP(), lam=0.9), {"penalty__a": [50, 1.5]}, cv=FOLDS).fit(X, y)
+    assert search.best_estimator_.penalty.a == 1.5 and search.estimator.penalty.a == 3
+
+
+def test_labels_mean_at_predict_what_they_meant_in_the_fit():
+    X, y, weights = make()
+    counted = sx.SpatialLag(sx.Weights(weights, ids=[str(i + 1) for i in range(120)])).fit(X, y)
+    assert_allclose(counted.predict(X.loc[[20, 0]]), counted.predict(X)[[20, 0]])
+    with pytest.raises(ValueError, match="were row numbers"):
+        counted.predict(X.loc[[10, 20]])
+    with pytest.warns(sx.SpatialWarning, match="off by one"):
+        counted.fit(X[1:], y[1:])
+    X.index = y.index = [f"u{i}" for i in range(120)]
+    unlabelled = sx.SpatialLag(weights).fit(X, y)
+    assert_allclose(unlabelled.predict(X[::-1]), unlabelled.predict(X)[::-1])
+    with pytest.warns(sx.SpatialWarning, match="not that of the training rows"):
+        sx.SpatialLag(sx.Weights(weights, ids=X.index)).fit(X[::-1], y).predict(X[::-1].to_numpy())

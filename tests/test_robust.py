@@ -78,4 +78,5 @@ def test_rescaling_rescales_the_fit(loss, penalty):
     scaled = sx.SpatialLag(weights, loss=loss, penalty=penalty).fit(X * [1e-3, 1, 1, 50, 1], 1e4 * y)
     assert_allclose(scaled.coef_ * [1e-3, 1, 1, 50, 1], 1e4 * model.coef_, 1e-5)
     assert_allclose([scaled.rho_, scaled.scale_], [model.rho_, 1e4 * model.scale_], 1e-5)
+    assert_allclose(scaled.coef_table()["z"], model.coef_table()["z"], 1e-4)
     assert np.array_equal(scaled.outliers_, model.outliers_)

@@ -91,7 +91,9 @@ def test_bad_arguments(options, message):
 
 def test_a_rule_that_pushes_the_leading_entry_to_zero():
     X, y, weights = make_index()
-    model = sx.SpatialSingleIndex(weights, index=["u1", "u2"], constraints=["u2 <= 0", sx.decreasing("z2")]).fit(X, y)
+    model = sx.SpatialSingleIndex(weights, index=["u1", "u2"], constraints=["u2 <= 0", sx.decreasing("z2")])
+    with pytest.warns(sx.SpatialWarning, match="just above zero"):
+        model.fit(X, y)
     assert 0 < model.coef_[0] < 1e-5 and model.coef_[1] < 0
 
 

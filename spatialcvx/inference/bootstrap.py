@@ -11,7 +11,7 @@ import pandas as pd
 from scipy.special import ndtri
 
 from ..arrays import Array
-from ..errors import check_count, few, warn
+from ..errors import check_count, collecting, few, warn
 from .covariance import critical_value
 from .index_result import IndexResult
 from .parallel import run_jobs
@@ -99,7 +99,8 @@ class _Replicate:
 
     def __call__(self, number: int) -> tuple[Array, Array | None] | str:
         try:
-            new = self.refit(self.simulate(np.random.default_rng([self.seed, number])))
+            with collecting():  # the fit itself has given its warnings
+                new = self.refit(self.simulate(np.random.default_rng([self.seed, number])))
         except (ValueError, ArithmeticError) as error:
             return f"{type(error).__name__}: {error}"
         if not new.fit.solution.converged:

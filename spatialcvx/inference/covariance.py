@@ -75,7 +75,11 @@ def _sandwich(result: Result, objective: Objective, x: Array, directions: Array,
     residuals, scale, n = objective.surface.argument(x), objective.scale, objective.n
     u, design, of_rho = residuals / scale, objective.surface.jacobian(x) @ directions, directions[-1]
     psi, curvature = scale * objective.loss.derivative(u), _curvature(objective, u, directions.shape[1])
-    bread, scores, cross = (design.T * curvature) @ design, design * psi[:, None], 0.0
+    size = psi.copy()
+    if objective.kink is not None:  # at the kink the sign of a residual is rounding: use the slope's moments
+        exact = np.abs(u) <= 1e-7
+        psi[exact], size[exact] = 0, scale * np.sqrt(abs(objective.kink[0] * objective.kink[1]))
+    bread, scores, cross = (design.T * curvature) @ design, design * size[:, None], 0.0
     if result.space is not None and of_rho.any():
         space, k = result.space, residuals * psi
         inverse = space.inverse(x[-1])

@@ -176,12 +176,13 @@ class SpatialModel(Findings, BaseEstimator):
         data = data.with_durbin(self.durbin, data.encoder.names)
         columns, intercept, space = data.columns, data.encoder.intercept, data.sample.space
         checks.check_names(columns)
-        if not columns:
+        if not columns and not intercept:
             raise ValueError("The model has no columns. Give it at least one that varies.")
         rules = compile_rules(self.constraints, Names(columns, [INTERCEPT] * intercept + [RHO] * bool(space)))
         check_feasible(rules)
-        design = Design(data.estimation()[0], intercept)
-        checks.check_idle(rules, design.idle)
+        values = data.estimation()[0]
+        design = Design(values, intercept)
+        checks.check_idle(rules, design.idle, design.idle[values[0, design.idle] != 0])
         spared = pick("unpenalized", self.unpenalized, columns, data.encoder.groups | {INTERCEPT: [], RHO: []})
         variables = data.variables(data.encoder.names, columns)
         return data, LinearRecipe(data.settings, space, design, columns, spared, variables, loss, rules)

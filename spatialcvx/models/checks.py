@@ -48,11 +48,19 @@ def rho_limits(rules: RuleSet, space: Operator | None, fixed: float | None) -> t
     return min(low, high) * space.radius, high * space.radius
 
 
-def check_idle(rules: RuleSet, idle: Array) -> None:
-    """Refuse a rule that leans on a constant column, whose coefficient the data cannot tell."""
+def check_idle(rules: RuleSet, idle: Array, levels: Array) -> None:
+    """Refuse a rule that leans on a constant column, whose coefficient the data cannot tell.
+
+    A pattern may sweep one in, but a rule on nothing but ``levels``, the non-zero ones, was meant for the intercept.
+    """
     for row in np.flatnonzero(rules.matrix[:, idle].any(axis=1)):
-        bound = rules.bound[row]
-        if np.count_nonzero(rules.matrix[row]) > 1 or bound > 0 or (rules.equality[row] and bound != 0):
+        bound, named = rules.bound[row], rules.matrix[rules.owner == rules.owner[row]].nonzero()[1]
+        if (
+            np.isin(named, levels).all()
+            or np.count_nonzero(rules.matrix[row]) > 1
+            or bound > 0
+            or (rules.equality[row] and bound != 0)
+        ):
             name = rules.names.all[idle[np.flatnonzero(rules.matrix[row, idle])[0]]]
             raise rule_error(
                 rules.labels[rules.owner[row]],
@@ -94,9 +102,8 @@ def perfect_fit(columns: Sequence[str], spatial: bool) -> None:
 
 
 def _separate_alone(result: Result) -> list[int]:
-    """Unshrunk columns that separate the classes before the spatial filter mixes the units."""
-    if result.filtered is None or result.space is None or result.objective.ridge.any() or result.fit.lam:
-        return []
+    """Columns that each separate the classes before the spatial filter mixes the units."""
+    assert result.filtered is not None
     signed = result.filtered.design * np.sign(result.x[:-1])
     ones, zeros = signed[result.y == 1], signed[result.y == 0]
     free = ~result.objective.region.binding(result.x)[:, :-1].any(axis=0)
@@ -109,13 +116,16 @@ def caveats(result: Result, names: Sequence[str]) -> list[tuple[str, type[Warnin
     objective, x = fit.objective, result.x
     found: list[tuple[str, type[Warning]]] = []
     if fit.separating.size:
+        culprits = _separate_alone(result) or fit.separating.tolist()
         text = (
-            f"Separation: the columns {few([names[j] for j in fit.separating], 12)} predict some or all of y "
+            f"Separation: the columns {few([names[j] for j in culprits], 12)} predict some or all of y "
             "perfectly, so no maximum likelihood estimate exists. A weak ridge, a N(0, 5²) prior on standardised "
             "coefficients, keeps them finite; drop or merge those columns, or set ridge= yourself."
         )
         found.append((text, SeparationWarning))
-    elif lone := _separate_alone(result):
+    elif (
+        result.binary and result.space and not (objective.ridge.any() or fit.lam) and (lone := _separate_alone(result))
+    ):
         text = (
             f"Separation: the columns {few([names[j] for j in lone], 12)} predict some or all of y perfectly. "
             "Their estimates are finite only through the neighbours' responses, and are unreliable; drop or "

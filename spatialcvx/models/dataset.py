@@ -12,6 +12,7 @@ from ..arrays import Array
 from ..errors import few, warn
 from ..inference.result import Variables
 from ..spatial import graph
+from ..spatial.ids import BY_LABEL, is_default, locate
 from ..spatial.operator import Operator
 from ..spatial.weights import Weights
 from .encoding import Encoder, pick
@@ -149,13 +150,36 @@ class Dataset:
             )
         return replace(table, frame=table.frame.set_axis(self.inputs, axis=1))
 
+    def _locate(self, table: Table, weights: Weights) -> Array:
+        """The units of new rows. What the training rows' labels and order meant must not change unsaid."""
+        index, trained, by_label = table.index, self.index, self.sample.by_label
+        if index is not None and not is_default(index) and not by_label and trained.is_unique and index.is_unique:
+            found = locate(index, trained)  # the training rows were matched by position, so this is the unit
+            if (found >= 0).all() and weights.ids is None and len(found) == weights.n:
+                return found
+            if (found >= 0).all() and weights.ids is not None:
+                own = locate(index, weights.ids)
+                if (own >= 0).all() and (own != found).any():
+                    raise ValueError(
+                        f"The labels {few(index)} are ids of the weights, but were row numbers of other units in "
+                        "the fit. Index X by the weights' ids, X.set_axis(ids), both to fit and to predict."
+                    )
+                return found
+        units, how = locate_rows(table, weights)
+        if by_label and how != BY_LABEL and (np.diff(self.sample.rows) < 0).any():
+            warn(
+                "X has no ids, so it is taken in the weights' order, which is not that of the training rows. "
+                "Pass a DataFrame indexed by the ids."
+            )
+        return units
+
     def scene(self, table: Table, rho: float) -> Scene:
         """Place new rows among the training units. A new row for a training unit replaces its columns."""
         new = self.encoder(table)
         rows = np.flatnonzero(complete_rows(table, [(self.encoder.names, new)], self.settings.drop_missing))
         if self.weights is None:
             return Scene(new[rows], np.full(len(rows), np.nan), None, 0.0, np.arange(len(rows)), rows, len(new))
-        sample, asked = self.sample, locate_rows(table, self.weights)[0][rows]
+        sample, asked = self.sample, self._locate(table, self.weights)[rows]
         units = np.union1d(sample.units, asked)
         known, wanted = np.searchsorted(units, sample.units), np.searchsorted(units, asked)
         values, y = np.empty((len(units), new.shape[1])), np.full(len(units), np.nan)

@@ -15,7 +15,6 @@ from formulaic.errors import DataMismatchWarning, FormulaicError
 
 from ..arrays import Array
 from ..errors import check_dense, shorten, suggest
-from ..rules.rule import INTERCEPT
 from .encoding import Encoder, level_codes, levels
 from .tables import Table, is_factor, numbers
 
@@ -28,11 +27,14 @@ class FormulaEncoder(Encoder):
     def __init__(self, table: Table, formula: str, intercept: bool, also: Sequence[str] = ()) -> None:
         if not isinstance(formula, str):
             raise ValueError(f"formula must be text such as 'price ~ rooms'; got {shorten(repr(formula), 60)}.")
-        self.formula, columns = formula, list(table.frame.columns)
+        self.formula = formula
+        self.known = columns = list(table.frame.columns)
         text = formula + "".join(f" + `{name}`" for name in also) + " - 1" * (not intercept)
         with self._explained():
             parsed = Formula(text, _context={"__formulaic_variables_available__": columns})
             self.left, right = getattr(parsed, "lhs", None), getattr(parsed, "rhs", parsed)
+            if isinstance(right, tuple) or isinstance(self.left, tuple):
+                raise SyntaxError("it has parts split by '|'. Write one sum, with C(name) for fixed effects.")
             self.inputs = _variables(right, columns)
         self.wrapped = {name for name in columns if re.search(rf"\bC\(\s*`?{re.escape(name)}`?\s*[,)]", formula)}
         self.levels = {
@@ -59,7 +61,14 @@ class FormulaEncoder(Encoder):
                 warnings.simplefilter("error", DataMismatchWarning)
                 yield
         except (FormulaicError, DataMismatchWarning, SyntaxError, TypeError, AttributeError) as error:
-            raise ValueError(f"Cannot use the formula {shorten(self.formula)!r}: {error}") from None
+            told = re.sub(r"\x1b\[[\d;]*m", "", str(error))  # formulaic colours its messages
+            if unknown := re.search(r"name '([^']*)' is not defined|`([^`]*)` is not present", told):
+                name = unknown[1] or unknown[2]
+                told = (
+                    f"{name!r} is neither a column nor a function of formulaic or np. {suggest(name, self.known)} "
+                    "Inside a function, put a name with dots or spaces in backticks."
+                )
+            raise ValueError(f"Cannot use the formula {shorten(self.formula)!r}: {told}") from None
 
     def _prepared(self, table: Table) -> pd.DataFrame:
         frame = self.select(table)
@@ -96,12 +105,11 @@ class FormulaEncoder(Encoder):
 
 
 def _variables(side: Any, columns: list[str]) -> list[str]:
-    """The columns that one side of a formula reads."""
-    used = {str(name) for name in side.required_variables}
-    for name in used:
-        if name not in columns and name.split(".")[0] not in columns and name != INTERCEPT:
-            raise ValueError(f"The formula names {name!r}, which is not a column. {suggest(name, columns)}")
+    """The columns that one side of a formula reads.
+
+    formulaic's own list misses those inside a stateful transform, such as center(x), and cuts names at a dot.
+    """
+    used = set()
     for factor in (factor for term in side for factor in term.factors):
-        # formulaic does not list the variables inside a stateful transform such as center(x)
-        used |= {quoted or bare for quoted, bare in _NAME.findall(factor.expr)} & {*columns}
-    return [name for name in columns if name in used or any(each.startswith(name + ".") for each in used - {*columns})]
+        used |= {factor.expr} if factor.expr in columns else {"".join(pair) for pair in _NAME.findall(factor.expr)}
+    return [name for name in columns if name in used]

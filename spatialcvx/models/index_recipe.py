@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..arrays import Array, mad, rms
-from ..errors import InfeasibleRulesError
+from ..errors import InfeasibleRulesError, warn
 from ..fitting.driver import Solution
 from ..fitting.fit import Task, fit
 from ..fitting.index_start import Search
@@ -59,7 +59,8 @@ class IndexRecipe(Recipe):
         basis = Basis(self.kind, np.linspace(0, 1, 9), 0)
         rules, count = self.rules(basis), len(self.layout.index)
         check_index_rules(rules, self.kind)
-        checks.check_idle(rules, count + (self.design.idle[:, None] * basis.size + np.arange(basis.size)).ravel())
+        idle = count + (self.design.idle[:, None] * basis.size + np.arange(basis.size)).ravel()
+        checks.check_idle(rules, idle, idle[:0])
         checks.rho_limits(rules, self.space, self.settings.rho)
         if not self.settings.shrinks:
             n, functions = self.design.matrix.shape
@@ -85,13 +86,17 @@ class IndexRecipe(Recipe):
                 return result
         # No later entry may lead, so this one stays a hair above zero.
         after = np.flatnonzero(result.x[result.surface.direction])[0]
+        warn(
+            f"The rules make alpha start with a negative entry, {index[after]!r}, but its first non-zero entry must "
+            f"be positive. So {index[lead]!r} is held just above zero. Reverse the rules, or reorder index=."
+        )
         hair = coef(index[lead]) >= -1e-6 * scale[after] / scale[lead] * coef(index[after])
         return self._fit(data, outcome, sketch, [*zeros, coef(index[lead]) >= 0, hair], own, y, tick)
 
     def _sketch(self, data: Sketcher) -> Sketch:
         """The search's sparse sketch, with the other columns put back if there are units enough."""
         (n, functions), columns = data.z.shape, data.u.shape[1]
-        most = min(round(2 * n ** (1 / 3)), 30)
+        most = min(round(2 * n ** (1 / 3)), 30, len(np.unique(data.u, axis=0)) - 4)
         if not self.settings.shrinks:
             most = max(min(most, (n // 2 - columns) // functions - 4), 0)
         knots = list(range(most + 1)) if self.n_knots is None else [self.n_knots]

@@ -6,11 +6,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from ..arrays import Array
 from ..errors import few, warn
 from ..spatial import graph
-from ..spatial.ids import match_rows
+from ..spatial.ids import BY_LABEL, is_default, locate, match_rows
 from ..spatial.operator import Operator
 from ..spatial.weights import Weights
 from .settings import Settings
@@ -29,6 +30,7 @@ class Sample:
     used: Array
     space: Operator | None
     notes: list[str]
+    by_label: bool = False
 
 
 def complete_rows(table: Table, blocks: Sequence[tuple[Sequence[str], Array]], drop: bool) -> Array:
@@ -55,6 +57,19 @@ def locate_rows(table: Table, weights: Weights | None) -> tuple[Array, str]:
     if weights is None:
         return np.arange(len(table.frame)), "no weights"
     return match_rows(table.index, len(table.frame), weights.ids, weights.n)
+
+
+_ROW_NUMBERS = (
+    " The index of X is read as the weights' ids, which start at 1. If it holds row numbers, which start at 0, "
+    "every unit is off by one: index X by the ids before taking a subset."
+)
+
+
+def _may_be_row_numbers(table: Table, weights: Weights) -> bool:
+    index, ids = table.index, weights.ids
+    if index is None or ids is None or index.dtype.kind not in "iu" or index.name or is_default(index):
+        return False
+    return index.max() < weights.n and bool((locate(pd.RangeIndex(1, weights.n + 1), ids) >= 0).all())
 
 
 def draw_sample(table: Table, complete: Array, weights: Weights | None, settings: Settings) -> Sample:
@@ -89,9 +104,11 @@ def draw_sample(table: Table, complete: Array, weights: Weights | None, settings
         notes.append(f"The graph is restricted to {used.sum():,} of its {weights.n:,} units{again}.")
         if cut.any():
             notes[-1] += f" This cuts off {cut.sum():,}, which are left out: {table.units(rows[cut])}."
-        warn(notes[-1])
+        warn(notes[-1] + _ROW_NUMBERS * _may_be_row_numbers(table, weights))
     links = graph.restrict(links, np.flatnonzero(used))
-    return Sample(rows, units, used, Operator(links, settings.normalize, settings.method, settings.seed), notes)
+    return Sample(
+        rows, units, used, Operator(links, settings.normalize, settings.method, settings.seed), notes, how == BY_LABEL
+    )
 
 
 def with_lags(values: Array, lagged: Array, space: Operator | None) -> Array:

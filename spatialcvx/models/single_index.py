@@ -104,6 +104,11 @@ class SpatialSingleIndex(ContinuousModel):
         u, z = (values[:, [columns.index(name) for name in part]] for part in (index, varying))
         if is_constant(u).any():
             raise ValueError(f"The index columns {few(np.array(index)[is_constant(u)])} are constant. Drop them.")
+        if (distinct := len(np.unique(u, axis=0))) < 4:
+            raise ValueError(
+                f"The index {few(index)} takes only {distinct} different values, and a smooth function needs 4 or "
+                "more. Use SpatialLag with interactions, as in formula='y ~ z * C(group)'."
+            )
         intercept = data.encoder.intercept and not (is_constant(z) & (z[0] != 0)).any()
         if not intercept and not z.any():
             raise ValueError("The model has no functions. Name columns in varying=, or keep the intercept.")

@@ -13,7 +13,7 @@ import pandas as pd
 import scipy.sparse as sp
 
 from ..errors import RuleError
-from .rule import Comparison, Names, Rule, finite, rule_error
+from .rule import Comparison, Names, Rule, finite, rule_error, squeeze
 
 SHAPES = ("increasing", "decreasing", "convex", "concave", "nonnegative", "nonpositive")
 
@@ -22,6 +22,8 @@ def matches(pattern: str, known: Sequence[str]) -> list[str]:
     """The names that fit a pattern. Only ``*`` and ``?`` are special, so brackets stand for themselves."""
     if pattern in known:
         return [pattern]
+    if "(" in pattern and (same := [name for name in known if squeeze(name) == squeeze(pattern)]):
+        return same[:1]
     pieces = [re.escape(piece).replace(r"\?", ".") for piece in pattern.split("*")]
     middle = "".join(f"(?>.*?{piece})" for piece in pieces[1:-1])
     regex = re.compile(pieces[0] + middle + (f".*{pieces[-1]}" if len(pieces) > 1 else ""), re.DOTALL)

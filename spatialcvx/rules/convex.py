@@ -11,6 +11,7 @@ from typing import Any
 
 import cloudpickle
 import cvxpy as cp
+from cvxpy.atoms.affine.wraps import Wrap
 
 from ..errors import RuleError
 from .builders import matches
@@ -20,20 +21,27 @@ CVXPY_LOCK = threading.RLock()
 """Held while CVXPY builds or solves: it keeps global state, such as its counter of ids."""
 
 
-class Coefficients:
-    """What a rule's function receives: ``b["x1"]``, ``b[["x1", "x2"]]``, ``b["year*"]``, ``b[0]`` or ``b[:]``."""
+class Coefficients(Wrap):
+    """What a rule's function receives: the vector that follows ``coef_``, which can also be indexed by name.
 
-    def __init__(self, vector: cp.Expression, names: Names, label: str) -> None:
-        self._vector, self._names, self._label = vector, names, label
+    For example ``b["x1"]``, ``b[["x1", "x2"]]`` or ``b["year*"]``.
+    """
 
-    def __len__(self) -> int:
-        return len(self._names.columns)
+    _vector: cp.Expression
+    _names: Names
+    _label: str
+
+    @classmethod
+    def of(cls, vector: cp.Expression, names: Names, label: str) -> Coefficients:
+        made = cls(vector[: len(names.columns)])
+        made._vector, made._names, made._label = vector, names, label
+        return made
 
     def __getitem__(self, key: Any) -> cp.Expression:
-        names = self._names
         keys = [key] if isinstance(key, str) else list(key) if hasattr(key, "__iter__") else [key]
         if not all(isinstance(item, str) for item in keys):
-            return self._vector[: len(self)][key]
+            return self.args[0][key]
+        names = self._names
         found = [name for k in keys for name in matches(k, names.columns) or [names.require(k, self._label)]]
         positions = [names.all.index(name) for name in found]
         return self._vector[positions[0] if isinstance(key, str) and names.find(key) else positions]
@@ -51,7 +59,7 @@ class ConvexRule:
     def constraints(self, vector: cp.Expression) -> list[cp.Constraint]:
         """The rule's checked constraints on a vector that follows ``names.all``."""
         try:
-            made = self.function(Coefficients(vector, self.names, self.label))
+            made = self.function(Coefficients.of(vector, self.names, self.label))
         except RuleError:
             raise
         except Exception as error:

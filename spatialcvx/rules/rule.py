@@ -30,6 +30,12 @@ def quote(name: str) -> str:
     return name if name.isidentifier() else f"`{name}`"
 
 
+def squeeze(name: str) -> str:
+    """One spelling of a name: formulaic respaces a term such as I(a*b), so spaces in one do not count."""
+    name = unicodedata.normalize("NFC", name)
+    return "".join(name.split()) if "(" in name else name
+
+
 def spell(terms: Mapping[str, float], constant: float = 0.0) -> str:
     """A linear expression as text."""
     words = [(k, quote(name) if abs(k) == 1 else f"{abs(k):.12g} * {quote(name)}") for name, k in terms.items()]
@@ -52,7 +58,7 @@ class Names:
     functions: Mapping[str, Mapping[str, Sequence[Comparison]]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        spellings = {unicodedata.normalize("NFC", name): name for name in self.all}
+        spellings = {squeeze(name): name for name in self.all}
         self.__dict__["_spellings"] = spellings | {name: name for name in self.all}
 
     @property
@@ -60,9 +66,9 @@ class Names:
         return [*self.columns, *self.extra]
 
     def find(self, name: str) -> str | None:
-        """The known spelling of a name, whichever way its accents are encoded."""
+        """The known spelling of a name, whichever way its accents are encoded or a formula term is spaced."""
         spellings = self.__dict__["_spellings"]
-        return spellings.get(name, spellings.get(unicodedata.normalize("NFC", name)))
+        return spellings.get(name, spellings.get(squeeze(name)))
 
     def require(self, name: str, rule: object) -> str:
         """The known spelling of a name, or an error with a suggestion."""
@@ -72,7 +78,7 @@ class Names:
         if name in self.functions:
             hint = f"It is a function here: give it a shape, such as sx.nonnegative({name!r})."
         elif name == RHO:
-            hint = "There is no rho to estimate here; a bound on it needs a model with weights."
+            hint = "A bound on rho is written as text, such as 'rho >= 0', and needs a model with weights."
         else:
             hint = suggest(name, [known for known in self.all if not known.startswith("\0")])
         raise rule_error(rule, f"{shorten(name, 60)!r} is not a coefficient. {hint}")

@@ -61,15 +61,20 @@ class _Parser:
     def _scan(self) -> Iterator[tuple[str, str]]:
         text = unicodedata.normalize("NFC", self.text)
         # A formula term such as log(area) or a:b cannot be read as arithmetic, so it needs no backticks.
-        terms = [name for name in self.names.all if re.match(r"[^\W\d][\w.]*[(\[:]", name) and name in text]
-        terms.sort(key=len, reverse=True)
+        packed = "".join(text.split())
+        names = [name for name in self.names.all if re.match(r"[^\W\d][\w.]*[(\[:]", name)]
+        terms = {
+            re.compile(r"\s*".join(map(re.escape, letters))): name
+            for name in sorted(names, key=len, reverse=True)
+            if (letters := "".join(name.split())) in packed
+        }
         at = 0
         while at < len(text):
             if text[at].isspace():
                 at += 1
-            elif term := next((name for name in terms if text.startswith(name, at)), None):
-                yield "quoted", term
-                at += len(term)
+            elif term := next(filter(None, (pattern.match(text, at) for pattern in terms)), None):
+                yield "quoted", term[0] if term[0] in names else terms[term.re]
+                at = term.end()
             elif match := _TOKEN.match(text, at):
                 kind = str(match.lastgroup)
                 yield kind, _SYNONYMS.get(match[kind], match[kind]) if kind == "sign" else match[kind]

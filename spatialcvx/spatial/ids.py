@@ -11,6 +11,7 @@ import pandas as pd
 from ..arrays import Array
 from ..errors import few, warn
 
+BY_LABEL = "by label"
 _WHOLE = re.compile(r"[+-]?\d{1,30}(\.0*)?")
 
 
@@ -56,7 +57,7 @@ def match_rows(index: pd.Index | None, n_rows: int, ids: pd.Index | None, n_unit
                 raise ValueError(
                     f"The index of X has repeated ids: {few(index[repeated].unique())}. Keep one row for each unit."
                 )
-            return found, "by label"
+            return found, BY_LABEL
         if not is_default(index):
             raise ValueError(
                 f"{np.sum(found < 0)} labels in the index of X are unknown to the weights: "

@@ -5,7 +5,7 @@ from __future__ import annotations
 import inspect
 from collections.abc import Mapping
 from numbers import Real
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 from ..errors import check_choice
 
@@ -13,10 +13,18 @@ from ..errors import check_choice
 class Term:
     """A part of the objective. Its repr shows its constructor's arguments."""
 
-    def __repr__(self) -> str:
+    def _arguments(self) -> dict[str, Any]:
         names = inspect.signature(type(self).__init__).parameters
-        shown = ", ".join(f"{name}={getattr(self, name)!r}" for name in names if name in vars(self))
+        return {name: getattr(self, name) for name in names if name in vars(self)}
+
+    def __repr__(self) -> str:
+        shown = ", ".join(f"{name}={value!r}" for name, value in self._arguments().items())
         return f"{type(self).__name__}({shown})"
+
+    def set_params(self, **changes: Any) -> Self:
+        """Change arguments, as scikit-learn does for a grid over ``penalty__a``."""
+        vars(self).update(vars(type(self)(**self._arguments() | changes)))
+        return self
 
 
 T = TypeVar("T", bound=Term)
