@@ -8,7 +8,7 @@ import spreg
 import statsmodels.api as sm
 from helpers import BALTIMORE_COLUMNS, baltimore, dense, example, filtered, make
 from numpy.testing import assert_allclose
-from scipy.optimize import minimize_scalar
+from scipy.optimize import least_squares, minimize_scalar
 from sklearn.linear_model import Lasso
 
 import spatialcvx as sx
@@ -89,15 +89,16 @@ def test_lasso_at_zero_rho_matches_scikit_learn(n, p, standardize):
         assert np.array_equal(model.coef_ == 0, peer.coef_ == 0)
 
 
-def test_lad_and_huber_at_zero_rho_match_statsmodels():
+def test_lad_and_huber_at_zero_rho_match_statsmodels_and_scipy():
     X, y, _ = make(n=151)
     y = y + 15 * (np.arange(151) % 20 == 0)
     Z = sm.add_constant(X)
     lad = sx.SpatialLag(loss="lad").fit(X, y)
     assert_allclose(lad.params_, sm.QuantReg(y, Z).fit(p_tol=1e-10, max_iter=10**5).params, atol=1e-4)
     huber = sx.SpatialLag(loss="huber").fit(X, y)
-    peer = sm.RLM(y, Z).fit(scale_est=lambda _, r: sm.robust.mad(r), tol=1e-12, conv="coefs")
-    assert_allclose(huber.params_, peer.params, atol=2e-3)
+    scale = sm.robust.mad(huber.residuals_)
+    peer = least_squares(lambda b: y - Z @ b, np.zeros(6), loss="huber", f_scale=1.345 * scale, ftol=1e-14)
+    assert_allclose([*huber.params_, huber.scale_], [*peer.x, scale], atol=1e-5)
 
 
 def test_unnormalised_weights_match_a_dense_profile():

@@ -66,6 +66,8 @@ def _to_csr(raw: Any) -> sp.csr_array:
     matrix = sp.csr_array(values, copy=True)
     matrix.sum_duplicates()
     matrix.eliminate_zeros()  # a Graph stores an island as a zero self-link
+    if max(matrix.nnz, matrix.shape[0]) < 2**31:  # faster, and older SciPy's graph routines take nothing else
+        matrix.indices, matrix.indptr = matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)
     return matrix
 
 
