@@ -9,6 +9,7 @@ import numpy as np
 from scipy.linalg.lapack import dpotrf
 
 from ..arrays import Array
+from ..errors import check_dense
 from ..terms.losses import Loss, linear_slopes
 from .objective import Objective, Point
 from .region import Region, Rows
@@ -119,6 +120,7 @@ def build_step(
     if len(x) > SMALL and objective.reduce and not atoms:
         moving &= ~_asleep(objective, shrinkage, x, gradient, slopes)
     columns = np.flatnonzero(moving)
+    check_dense(len(columns), len(columns), "A step in all these coefficients", "Use fewer columns, or penalty='scad'.")
     weights = np.zeros(len(x))
     weights[targets.singles] = slopes[: len(targets.singles)]
     alive = moving[targets.groups[:, 0]]

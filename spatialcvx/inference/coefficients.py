@@ -17,7 +17,7 @@ DROPPED, PINNED, FIXED, CONSTANT = "not selected", "pinned by a rule", "fixed", 
 def coefficient_table(result: Result, level: float, robust: bool) -> pd.DataFrame:
     critical, estimate, jacobian = critical_value(level), result.params(result.x), result.params_jacobian()
     error = np.linalg.norm(jacobian @ covariance_root(result, robust), axis=1)
-    reach = np.linalg.norm(jacobian, axis=1)
+    reach = np.sqrt((jacobian * jacobian).sum(axis=1))
     stuck = np.linalg.norm(jacobian @ free_directions(result), axis=1) <= 1e-9 * reach
     notes = np.full(len(estimate), "", object)
     notes[np.isnan(error)] = "the information is singular"

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 
 import numpy as np
+import scipy.sparse as sp
 
 from ..arrays import Array
 from ..fitting.surfaces import IndexSurface
@@ -59,7 +60,7 @@ class IndexResult(Result):
         alpha = alpha / np.linalg.norm(alpha) * np.sign(alpha[np.flatnonzero(alpha)[0]]) + 0.0
         return alpha if self.space is None else np.append(alpha, x[-1] / self.space.radius)
 
-    def params_jacobian(self) -> Array:
+    def params_jacobian(self) -> sp.csr_array:
         alpha = self._unscaled(self.x)
         length, count = np.linalg.norm(alpha), len(alpha)
         matrix = np.zeros((len(self.labels), len(self.x)))
@@ -67,7 +68,7 @@ class IndexResult(Result):
         matrix[:count, self.surface.direction] = turn / self.layout.scale
         if self.space is not None:
             matrix[-1, -1] = 1 / self.space.radius
-        return matrix
+        return sp.csr_array(matrix)
 
     def rule_scale(self) -> Array:
         on_alpha = self.rules.matrix[:, : len(self.layout.index)].any(axis=1)

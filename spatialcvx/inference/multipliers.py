@@ -48,10 +48,14 @@ def _row_slopes(result: Result, rows: Rows, tight: Array, values: Array) -> Arra
     slopes[np.isinf(slopes)] = 0
     if not tight.any():
         return slopes
-    gradient, kinks, low, high = _stationarity(result)
-    gradient = gradient + slopes @ rows.matrix
-    balanced = np.ones(len(gradient), bool)
+    x, targets = result.x, result.fit.shrinkage.targets
+    balanced = np.ones(len(x), bool)
+    if result.objective.kink is None:  # a zero that no rule names has its own subgradient, and says nothing of theirs
+        named = targets.lengths(result.objective.region.involved * 1.0) > 0
+        balanced[targets.entries((targets.lengths(x) == 0) & ~named)] = False
     balanced[-1] = result.objective.rho is None
+    gradient, kinks, low, high = _stationarity(result, balanced)
+    gradient = gradient + slopes @ rows.matrix
     normals, count = rows.matrix[tight][:, balanced], int(tight.sum())
     lengths = np.maximum(np.linalg.norm(normals, axis=1), 1e-300)
     size, free = max(np.abs(gradient[balanced]).max(), 1e-300), int(balanced.sum())
@@ -66,7 +70,7 @@ def _row_slopes(result: Result, rows: Rows, tight: Array, values: Array) -> Arra
     return slopes
 
 
-def _stationarity(result: Result) -> tuple[Array, Array, Array, Array]:
+def _stationarity(result: Result, balanced: Array) -> tuple[Array, Array, Array, Array]:
     """The gradient of all but the rules, and the directions, with their ranges, in which it has a kink."""
     objective, x, shrinkage = result.objective, result.x, result.fit.shrinkage
     point, targets = objective.at(x), shrinkage.targets
@@ -78,12 +82,11 @@ def _stationarity(result: Result) -> tuple[Array, Array, Array, Array]:
         low.append(np.broadcast_to(least, len(directions)))
         high.append(np.broadcast_to(most, len(directions)))
 
-    identity = np.eye(len(x))
     for entries, weight, length in zip([*targets.singles[:, None], *targets.groups], weights, lengths, strict=True):
         if length:
             gradient[entries] += weight * x[entries] / length
-        else:
-            add(identity[entries], -weight, weight)
+        elif balanced[entries[0]]:
+            add(1.0 * (entries[:, None] == np.arange(len(x))), -weight, weight)
     if (tangent := objective.surface.tangent(x)) is not None:
         add(tangent[None], -np.inf, np.inf)
     if objective.kink is not None:

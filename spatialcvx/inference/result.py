@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from ..arrays import Array
 from ..fitting.driver import Driver
@@ -80,8 +81,8 @@ class Result:
         """The reported parameters at x."""
         return self.objective.region.scaling(x)[self._order] + 0.0
 
-    def params_jacobian(self) -> Array:
-        return self.objective.region.scaling.matrix[self._order].toarray()
+    def params_jacobian(self) -> sp.csr_array:
+        return self.objective.region.scaling.matrix[self._order]
 
     def rule_scale(self) -> Array:
         """For each row of the rules, the factor from its units in the fit to its reported units."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 import warnings
 from collections.abc import Iterator, Sequence
@@ -42,7 +43,7 @@ class FormulaEncoder(Encoder):
             for name in self.inputs
             if name in self.wrapped or is_factor(table.frame[name])
         }
-        width = len(self.inputs) + sum(map(len, self.levels.values()))
+        width = sum(math.prod(len(self.levels.get(name, [1])) for name in _variables([t], columns)) for t in right)
         check_dense(len(table.frame), width, "This formula", "Use factors with fewer levels.")
         frame = self._prepared(table).dropna()
         with self._explained():
