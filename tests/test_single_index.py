@@ -32,6 +32,12 @@ def test_the_papers_design_and_an_even_one(design, penalty):
         assert found["MedSE"] < 0.03 and found["Correct functions"] >= 4 and found["Incorrect functions"] == 0
 
 
+def test_a_wavy_function_gets_the_knots_that_it_needs():
+    for sample in map(IndexDesign(), range(3)):
+        model = sx.SpatialSingleIndex(sample.weights, index="u*", basis="radial", penalty="scad", fit_intercept=False)
+        assert measure(model.fit(sample.X, sample.y), sample)["MAISE z1"] < 0.4  # dropping sin t would give 0.7
+
+
 def test_unpenalised_fit_is_the_maximum_likelihood():
     """With no knots the functions are cubics, whose profile likelihood is easy to write densely."""
     X, y, weights = make_index(n=100)

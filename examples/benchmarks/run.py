@@ -24,7 +24,7 @@ def measure(name, folder, side):
     warnings.simplefilter("ignore")
     case, seconds = CASES[name](folder), []
     work = getattr(case, side)()
-    for _ in range(case.repeats):
+    while len(seconds) < case.repeats or sum(seconds) < 1:
         start = time.perf_counter()
         with contextlib.redirect_stdout(io.StringIO()):  # spreg prints
             answer = work()

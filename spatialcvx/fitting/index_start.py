@@ -9,10 +9,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Array, mad
+from ..terms.bases import Basis
 from .sketch import Sketch, Sketcher, regress
 
 _RANDOM_STARTS = 40
 _REFINED_STARTS = 10
+_RICH_KNOTS = 6
 _MOST_ROWS = 1500
 """The trial directions are compared on at most this many units."""
 
@@ -125,7 +127,8 @@ class Search:
         """Change the knots, and add and drop functions and index columns, while the criterion falls."""
         for _ in range(10):
             before = self.criterion(sketch)
-            for move in (self._reknot, self._add_function, self._add_column, self._drop_function, self._drop_column):
+            # Idle functions go first: while they stay, they make every knot look dear.
+            for move in (self._drop_function, self._reknot, self._add_function, self._add_column, self._drop_column):
                 while (trial := move(sketch)) is not None and self.criterion(trial) < self.criterion(sketch) - 0.1:
                     sketch = trial
             if self.criterion(sketch) > before - 0.1:
@@ -142,7 +145,7 @@ class Search:
         data, weights = self.data, self.data.weights(sketch.residuals)
         best, level, since = sketch.n_knots, math.inf, 0
         for count in self.knots:
-            if since == 4 or len(sketch.functions) * (count + 4) > len(data.y) / 2:
+            if (since >= 4 and count > _RICH_KNOTS + 2) or len(sketch.functions) * (count + 4) > len(data.y) / 2:
                 break
             value = self.criterion(data.solve(sketch.direction, sketch.functions, count, weights))
             best, level, since = (count, value, 0) if value < level else (best, level, since + 1)
@@ -154,9 +157,12 @@ class Search:
         if not len(outside):
             return None
         scores = data.z[:, outside].T * (sketch.residuals * data.weights(sketch.residuals))
-        pull = np.linalg.norm(scores @ sketch.basis(data.u @ sketch.direction), axis=1)
+        # A wavy function does not show under a few knots, so look with more, and choose them again with it.
+        t, rich = data.u @ sketch.direction, max(sketch.n_knots, min(self.knots[-1], _RICH_KNOTS))
+        pull = np.linalg.norm(scores @ Basis(data.kind, t, rich)(t), axis=1)
         functions = np.sort(np.append(sketch.functions, outside[pull.argmax()]))
-        return self._try(sketch, sketch.direction, functions, sketch.n_knots)
+        trial = self._try(sketch, sketch.direction, functions, sketch.n_knots)
+        return None if trial is None else self._reknot(trial) or trial
 
     def _drop_function(self, sketch: Sketch) -> Sketch | None:
         sizes = np.where(np.isin(sketch.functions, self.kept), np.inf, np.linalg.norm(sketch.blocks, axis=1))
