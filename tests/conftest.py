@@ -1,10 +1,10 @@
 import os
 
 from hypothesis import settings
-from threadpoolctl import threadpool_limits
 
 os.environ["MPLBACKEND"] = "Agg"
-threadpool_limits(1)  # the problems are small, and the tests run in parallel
+# The problems are small, and the tests run in parallel.
+os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=12)
 settings.load_profile("seeded")
 
