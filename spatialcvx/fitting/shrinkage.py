@@ -37,6 +37,10 @@ class Targets:
         """The square root of each target's number of entries, which scales its lam."""
         return np.append(np.ones(len(self.singles)), np.full(len(self.groups), self.groups.shape[1] ** 0.5))
 
+    def idle(self, x: Array, involved: Array) -> Array:
+        """Which targets are zero at x and have no entry ``involved`` in a rule."""
+        return (self.lengths(x) == 0) & (self.lengths(involved * 1.0) == 0)
+
     def entries(self, chosen: Array) -> Array:
         """The entries of x in the chosen targets."""
         count = len(self.singles)

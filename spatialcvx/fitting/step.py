@@ -162,7 +162,7 @@ def _asleep(objective: Objective, shrinkage: Shrinkage, x: Array, gradient: Arra
     The gradient is checked again at every round, so at convergence the KKT conditions hold for these too.
     """
     targets = shrinkage.targets
-    idle = (targets.lengths(x) == 0) & (targets.lengths(objective.region.involved * 1.0) == 0) & (slopes > 0)
+    idle = targets.idle(x, objective.region.involved) & (slopes > 0)
     urge = np.where(idle, targets.lengths(gradient) - slopes, -np.inf)
     keenest = np.argsort(-urge)[: 10 + np.count_nonzero(~idle) // 2]
     idle[keenest[urge[keenest] > 0]] = False

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 import pandas as pd
+from scipy.sparse.linalg import norm as sparse_norm
 from scipy.special import ndtr
 
 from ..rules.rule import RHO
@@ -17,7 +18,7 @@ DROPPED, PINNED, FIXED, CONSTANT = "not selected", "pinned by a rule", "fixed", 
 def coefficient_table(result: Result, level: float, robust: bool) -> pd.DataFrame:
     critical, estimate, jacobian = critical_value(level), result.params(result.x), result.params_jacobian()
     error = np.linalg.norm(jacobian @ covariance_root(result, robust), axis=1)
-    reach = np.sqrt((jacobian * jacobian).sum(axis=1))
+    reach = sparse_norm(jacobian, axis=1)
     stuck = np.linalg.norm(jacobian @ free_directions(result), axis=1) <= 1e-9 * reach
     notes = np.full(len(estimate), "", object)
     notes[np.isnan(error)] = "the information is singular"

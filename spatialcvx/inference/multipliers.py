@@ -51,8 +51,7 @@ def _row_slopes(result: Result, rows: Rows, tight: Array, values: Array) -> Arra
     x, targets = result.x, result.fit.shrinkage.targets
     balanced = np.ones(len(x), bool)
     if result.objective.kink is None:  # a zero that no rule names has its own subgradient, and says nothing of theirs
-        named = targets.lengths(result.objective.region.involved * 1.0) > 0
-        balanced[targets.entries((targets.lengths(x) == 0) & ~named)] = False
+        balanced[targets.entries(targets.idle(x, result.objective.region.involved))] = False
     balanced[-1] = result.objective.rho is None
     gradient, kinks, low, high = _stationarity(result, balanced)
     gradient = gradient + slopes @ rows.matrix

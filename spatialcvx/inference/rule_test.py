@@ -85,7 +85,7 @@ def assess_rules(result: Result, robust: bool) -> RuleTest:
 
 def _unconstrained(result: Result, region: Region) -> tuple[Shrinkage, Objective, Solution]:
     objective, targets = result.objective, result.fit.shrinkage.targets
-    allowed = (targets.lengths(result.x) > 0) | (targets.lengths(region.involved * 1.0) > 0)
+    allowed = ~targets.idle(result.x, region.involved)
     few = objective.surface.size <= objective.n / (8 if result.binary else 3) or not result.fit.lam
     shrinkage = Shrinkage.allowing(targets, allowed | few)
     loose = replace(objective, region=region.keeping(np.zeros(len(region.lengths), bool), []))
