@@ -9,9 +9,9 @@ from .errors import (
     SolverFailedError,
     SpatialWarning,
 )
+from .models.index.model import SpatialSingleIndex
 from .models.lag import SpatialLag
 from .models.logit import SpatialLogit
-from .models.single_index import SpatialSingleIndex
 from .rules.builders import (
     between,
     concave,

@@ -18,7 +18,10 @@ import spatialcvx as sx
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-LAYERS = ["arrays", "errors", "spatial", "rules", "terms", "fitting", "inference", "report", "models", "simulate"]
+LAYERS = [
+    *("arrays", "errors", "spatial", "rules", "terms", "objective", "solve", "fitting", "inference", "families"),
+    *("data", "report", "models", "simulate"),
+]
 
 
 def code_of(page):
@@ -58,10 +61,11 @@ def test_the_api_reference_is_current():
 
 def test_imports_follow_the_layers():
     for rank, layer in enumerate(LAYERS):
-        for path in (ROOT / "spatialcvx" / layer).glob("*.py"):
+        for path in (ROOT / "spatialcvx" / layer).rglob("*.py"):
             source = path.read_text(encoding="utf-8")
+            depth = len(path.relative_to(ROOT / "spatialcvx").parts)
             for node in ast.walk(ast.parse(source)):
-                if isinstance(node, ast.ImportFrom) and node.level == 2:
+                if isinstance(node, ast.ImportFrom) and node.level == depth:
                     used = [node.module.split(".")[0]] if node.module else [name.name for name in node.names]
                     assert set(used) <= set(LAYERS[:rank]), path
             assert layer != "spatial" or "cvxpy" not in source

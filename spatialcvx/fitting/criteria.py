@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Array, row_space
-from .objective import Objective, Point
-from .shrinkage import Shrinkage, Targets
+from ..objective.objective import Objective, Point
+from ..objective.penalty import Shrinkage, Targets
 
 CRITERIA = ("bic", "ebic", "aic")
 

@@ -9,12 +9,12 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 
 from ..arrays import Array
-from .accelerate import Accelerator
-from .engine import Engine
-from .face import Face
-from .objective import Objective, Point
-from .shrinkage import Shrinkage
-from .step import build_step
+from ..objective.objective import Objective, Point
+from ..objective.penalty import Shrinkage
+from ..solve.active_set import Face
+from ..solve.engine import Engine
+from ..solve.step import build_step
+from .anderson import Accelerator
 
 ROUGH = 1e-4
 """The tolerance for fits that only serve to compare or to start others."""

@@ -9,15 +9,15 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ..arrays import Array
+from ..objective.objective import Objective
+from ..objective.penalty import Shrinkage, Targets
 from ..terms.losses import ExpSquared
 from ..terms.penalties import AdaptiveLasso, Lasso, Penalty, goes_flat
 from . import pilot
 from .criteria import CRITERIA, Score
 from .driver import Driver, Solution, total
-from .objective import Objective
 from .path import Path, Stop
-from .shrinkage import Shrinkage, Targets
-from .swaps import improve
+from .stepwise import improve
 
 
 @dataclass(frozen=True)

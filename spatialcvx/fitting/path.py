@@ -10,11 +10,11 @@ from functools import cached_property
 import numpy as np
 
 from ..arrays import Array, rms
+from ..objective.objective import Objective
+from ..objective.penalty import Shrinkage, Targets
 from ..terms.penalties import Penalty
 from .criteria import Score, score
 from .driver import ROUGH, Driver, Solution
-from .objective import Objective
-from .shrinkage import Shrinkage, Targets
 
 
 @dataclass(frozen=True)

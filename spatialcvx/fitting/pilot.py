@@ -7,13 +7,13 @@ from dataclasses import replace
 import numpy as np
 
 from ..arrays import Array, mad
+from ..objective.objective import Objective
+from ..objective.penalty import Shrinkage, Targets
 from ..terms.losses import Huber, Squared
 from ..terms.penalties import SCAD
 from .driver import Driver, Solution
-from .objective import Objective
 from .path import Path
 from .separation import EXTREME, PRIOR_SD, separating_entries
-from .shrinkage import Shrinkage, Targets
 
 
 def cold_start(driver: Driver, objective: Objective, shrinkage: Shrinkage) -> Solution:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.optimize import linprog
 
 from ..arrays import Array
-from .objective import Objective
+from ..objective.objective import Objective
 
 PRIOR_SD = 5.0
 """The weak ridge is a N(0, 5²) prior on each standardised coefficient."""

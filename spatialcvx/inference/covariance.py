@@ -7,7 +7,7 @@ from scipy.special import ndtri
 
 from ..arrays import Array, mad, row_space
 from ..fitting.criteria import restrictions
-from ..fitting.objective import Objective
+from ..objective.objective import Objective
 from .dependence import Dependence
 from .result import Result
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from ..arrays import Array
-from ..fitting.objective import Objective
+from ..objective.objective import Objective
 from ..spatial.operator import Operator
 from ..terms.links import density, probability
 

@@ -7,11 +7,11 @@ from dataclasses import replace
 import cvxpy as cp
 import numpy as np
 
-from ..fitting.engine import Engine
-from ..fitting.step import build_step
-from ..fitting.subproblem import standalone
 from ..rules.convex import CVXPY_LOCK
 from ..rules.rule import INTERCEPT
+from ..solve.engine import Engine
+from ..solve.step import build_step
+from ..solve.subproblem import standalone
 from .index_result import IndexResult
 from .result import Result
 

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..arrays import Array
-from ..fitting.surfaces import IndexSurface
+from ..objective.predictors import IndexSurface
 from ..rules.rule import RHO
 from .result import Result
 

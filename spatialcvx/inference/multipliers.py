@@ -7,7 +7,7 @@ import pandas as pd
 from scipy.optimize import linprog
 
 from ..arrays import Array
-from ..fitting.region import TIGHT, Rows, touches
+from ..objective.constraints import TIGHT, Rows, touches
 from .result import Result
 
 

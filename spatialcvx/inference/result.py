@@ -13,8 +13,8 @@ import scipy.sparse as sp
 from ..arrays import Array
 from ..fitting.driver import Driver
 from ..fitting.fit import Fit
-from ..fitting.objective import Objective
-from ..fitting.surfaces import FilteredDesign
+from ..objective.objective import Objective
+from ..objective.predictors import FilteredDesign
 from ..rules.rule import INTERCEPT
 from ..rules.ruleset import RuleSet
 from ..spatial.operator import Operator

@@ -16,11 +16,11 @@ from ..arrays import Array, row_space
 from ..errors import ConvergenceWarning, SeparationWarning, SolverFailedError, warn
 from ..fitting import pilot
 from ..fitting.driver import Solution
-from ..fitting.engine import Engine
-from ..fitting.objective import Objective
-from ..fitting.region import Region
-from ..fitting.shrinkage import Shrinkage
+from ..objective.constraints import Region
+from ..objective.objective import Objective
+from ..objective.penalty import Shrinkage
 from ..rules.convex import CVXPY_LOCK
+from ..solve.engine import Engine
 from .covariance import directions_within, root_at
 from .result import Result
 

@@ -10,6 +10,13 @@ import pandas as pd
 from sklearn.base import BaseEstimator
 
 from ..arrays import Array
+from ..data.dataset import Dataset, Scene, find_response
+from ..data.encoding import Encoder, pick
+from ..data.formula import FormulaEncoder
+from ..data.sample import complete_rows, draw_sample
+from ..data.settings import read_settings
+from ..data.standardize import Design
+from ..data.tables import Table, read_table
 from ..errors import warn
 from ..fitting.criteria import CRITERIA
 from ..inference.parallel import progress_bar
@@ -21,15 +28,8 @@ from ..rules.ruleset import compile_rules
 from ..spatial.weights import Weights
 from ..terms.losses import Loss
 from . import checks
-from .dataset import Dataset, Scene, find_response
-from .encoding import Encoder, pick
 from .findings import Findings
-from .formula import FormulaEncoder
-from .recipes import LinearRecipe, Recipe
-from .sample import complete_rows, draw_sample
-from .settings import read_settings
-from .standardize import Design
-from .tables import Table, read_table
+from .spec import LinearRecipe, Recipe
 
 PARAMETERS = """weights : libpysal Graph or W, SciPy sparse matrix, array, square DataFrame or Weights, optional
         For the whole study area. None means no spatial term.

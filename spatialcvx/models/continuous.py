@@ -11,15 +11,15 @@ from sklearn.base import RegressorMixin
 from sklearn.metrics import r2_score
 
 from ..arrays import Array, mad
+from ..data.dataset import Dataset, Scene
+from ..data.settings import check_flag
+from ..data.standardize import is_constant
+from ..data.tables import is_factor, numbers
 from ..inference.prediction import conditional_shift
 from ..inference.result import Result
 from ..terms.losses import LOSSES, OUTLIER, ExpSquared, Loss
 from ..terms.term import resolve
 from .base import SpatialModel
-from .dataset import Dataset, Scene
-from .settings import check_flag
-from .standardize import is_constant
-from .tables import is_factor, numbers
 
 
 @dataclass(repr=False, eq=False, kw_only=True)

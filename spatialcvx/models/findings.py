@@ -8,6 +8,7 @@ import cvxpy as cp
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
+from ..data.settings import check_flag
 from ..inference.bootstrap import Bootstrap, bootstrap
 from ..inference.coefficients import coefficient_table
 from ..inference.export import final_subproblem
@@ -17,8 +18,7 @@ from ..inference.parallel import as_seed
 from ..inference.result import Result
 from ..inference.rule_test import RuleTest, assess_rules
 from ..report.summary import Summary, summarize
-from .recipes import Recipe
-from .settings import check_flag
+from .spec import Recipe
 
 
 class Findings:

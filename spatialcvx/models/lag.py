@@ -5,9 +5,9 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from ..arrays import Array
+from ..data.dataset import Dataset, Scene
 from .continuous import ContinuousModel
-from .dataset import Dataset, Scene
-from .recipes import LagRecipe, Recipe
+from .spec import LagRecipe, Recipe
 
 
 @dataclass(repr=False, eq=False, kw_only=True)

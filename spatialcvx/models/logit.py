@@ -12,15 +12,15 @@ from sklearn.metrics import accuracy_score
 from sklearn.utils import Tags
 
 from ..arrays import Array
+from ..data.dataset import Dataset
+from ..data.response import read_classes
 from ..errors import check_choice, few
-from ..fitting.surfaces import FilteredDesign
+from ..objective.predictors import FilteredDesign
 from ..terms.links import LINKS, probability
 from ..terms.losses import Loss
 from ..terms.term import above, resolve
 from .base import SpatialModel
-from .dataset import Dataset
-from .recipes import LogitRecipe, Recipe
-from .response import read_classes
+from .spec import LogitRecipe, Recipe
 
 _POWERS = {"sd": 0.5, "variance": 1.0}
 

@@ -13,8 +13,8 @@ import numpy as np
 from scipy.optimize import nnls
 
 from ..arrays import Array
-from .face import Face, Finish, finish
-from .region import Rows
+from ..objective.constraints import Rows
+from .active_set import Face, Finish, finish
 from .step import Step
 
 

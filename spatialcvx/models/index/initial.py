@@ -11,8 +11,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg.lapack import dposv
 
-from ..arrays import Array, mad
-from ..terms.bases import Basis
+from ...arrays import Array, mad
+from ...terms.bases import Basis
 
 
 @dataclass(frozen=True)

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from ..arrays import Array
-from .objective import Objective, Point
-from .shrinkage import Shrinkage
+from ..objective.objective import Objective, Point
+from ..objective.penalty import Shrinkage
 
 _MEMORY = 6
 

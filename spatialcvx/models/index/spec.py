@@ -8,24 +8,24 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ..arrays import Array, mad, rms
-from ..errors import InfeasibleRulesError, warn
-from ..fitting.driver import Solution
-from ..fitting.fit import Task, fit
-from ..fitting.index_start import Search
-from ..fitting.objective import Objective
-from ..fitting.shrinkage import Shrinkage, Targets
-from ..fitting.sketch import Sketch, Sketcher
-from ..fitting.surfaces import IndexSurface
-from ..inference.index_result import IndexLayout, IndexResult
-from ..rules.expression import coef
-from ..rules.ruleset import RuleSet
-from ..terms.bases import Basis
-from ..terms.losses import Huber
-from . import checks
-from .index_rules import check_index_rules, index_rules, is_oriented, leading_entries, on_alpha, project
-from .recipes import Recipe, Tick, no_tick
-from .standardize import Outcome, standardize_outcome
+from ...arrays import Array, mad, rms
+from ...data.standardize import Outcome, standardize_outcome
+from ...errors import InfeasibleRulesError, warn
+from ...fitting.driver import Solution
+from ...fitting.fit import Task, fit
+from ...inference.index_result import IndexLayout, IndexResult
+from ...objective.objective import Objective
+from ...objective.penalty import Shrinkage, Targets
+from ...objective.predictors import IndexSurface
+from ...rules.expression import coef
+from ...rules.ruleset import RuleSet
+from ...terms.bases import Basis
+from ...terms.losses import Huber
+from .. import checks
+from ..spec import Recipe, Tick, no_tick
+from .initial import Sketch, Sketcher
+from .rules import check_index_rules, index_rules, is_oriented, leading_entries, on_alpha, project
+from .search import Search
 
 
 @dataclass(frozen=True)

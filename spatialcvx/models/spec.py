@@ -10,14 +10,16 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..arrays import Array
+from ..data.settings import Settings
+from ..data.standardize import Design, Outcome, standardize_outcome
 from ..fitting.fit import Task, fit
-from ..fitting.objective import Objective
 from ..fitting.pilot import with_prior
-from ..fitting.region import Region, Scaling
-from ..fitting.shrinkage import Targets
-from ..fitting.surfaces import FilteredDesign, LinearSurface, MarginSurface, Surface
 from ..inference.dependence import Dependence
 from ..inference.result import Result, Variables
+from ..objective.constraints import Region, Scaling
+from ..objective.objective import Objective
+from ..objective.penalty import Targets
+from ..objective.predictors import FilteredDesign, LinearSurface, MarginSurface, Surface
 from ..rules.rule import INTERCEPT
 from ..rules.ruleset import RuleSet
 from ..spatial.graph import spatial_blocks
@@ -25,8 +27,6 @@ from ..spatial.operator import Operator
 from ..terms.losses import Loss, Squared
 from ..terms.penalties import goes_flat
 from . import checks
-from .settings import Settings
-from .standardize import Design, Outcome, standardize_outcome
 
 FOLDS = 5
 Tick = Callable[[], object]

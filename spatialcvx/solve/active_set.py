@@ -14,7 +14,7 @@ import numpy as np
 from scipy.linalg.lapack import dgesv, dgetrs, dposv
 
 from ..arrays import Array
-from .region import Rows
+from ..objective.constraints import Rows
 from .step import Step
 
 

@@ -11,8 +11,8 @@ import numpy as np
 from ..arrays import Array
 from ..spatial.operator import Operator
 from ..terms.losses import Loss, Squared, linear_slopes
-from .region import Region
-from .surfaces import LinearSurface, Surface
+from .constraints import Region
+from .predictors import LinearSurface, Surface
 
 
 @dataclass(frozen=True)

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array, mad
-from ..terms.bases import Basis
-from .sketch import Sketch, Sketcher, regress
+from ...arrays import Array, mad
+from ...terms.bases import Basis
+from .initial import Sketch, Sketcher, regress
 
 _RANDOM_STARTS = 40
 _REFINED_STARTS = 10

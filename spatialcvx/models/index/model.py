@@ -8,20 +8,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array
-from ..errors import check_choice, check_count, check_dense, few, warn
-from ..inference.index_result import IndexLayout, IndexResult
-from ..inference.result import Result
-from ..rules.rule import INTERCEPT, RHO
-from . import checks
-from .continuous import ContinuousModel
-from .dataset import Dataset, Scene
-from .encoding import Encoder, as_list, pick
-from .formula import FormulaEncoder
-from .index_recipe import IndexRecipe
-from .recipes import Recipe
-from .standardize import Design, is_constant
-from .tables import Table
+from ...arrays import Array
+from ...data.dataset import Dataset, Scene
+from ...data.encoding import Encoder, as_list, pick
+from ...data.formula import FormulaEncoder
+from ...data.standardize import Design, is_constant
+from ...data.tables import Table
+from ...errors import check_choice, check_count, check_dense, few, warn
+from ...inference.index_result import IndexLayout, IndexResult
+from ...inference.result import Result
+from ...rules.rule import INTERCEPT, RHO
+from .. import checks
+from ..continuous import ContinuousModel
+from ..spec import Recipe
+from .spec import IndexRecipe
 
 _POLICIES = ("constant", "linear", "raise")
 

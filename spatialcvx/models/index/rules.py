@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from scipy.optimize import nnls
 
-from ..arrays import Array
-from ..errors import InfeasibleRulesError
-from ..rules.conflicts import check_feasible, linear_feasible
-from ..rules.rule import RHO, Comparison, Names, rule_error
-from ..rules.ruleset import RuleSet, compile_rules
-from ..terms.bases import Basis
+from ...arrays import Array
+from ...errors import InfeasibleRulesError
+from ...rules.conflicts import check_feasible, linear_feasible
+from ...rules.rule import RHO, Comparison, Names, rule_error
+from ...rules.ruleset import RuleSet, compile_rules
+from ...terms.bases import Basis
 
 
 def index_rules(rules: Any, index: Sequence[str], functions: Sequence[str], basis: Basis, spatial: bool) -> RuleSet:

@@ -10,12 +10,12 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import SolverFailedError
+from ..objective.constraints import Rows
+from ..objective.objective import Objective
 from ..rules.convex import CVXPY_LOCK
 from . import solvers
-from .face import Face, Finish, all_rows, finish
+from .active_set import Face, Finish, all_rows, finish
 from .groups import finish_groups
-from .objective import Objective
-from .region import Rows
 from .step import SMALL, Step
 from .subproblem import Subproblem
 

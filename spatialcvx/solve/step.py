@@ -10,11 +10,11 @@ from scipy.linalg.lapack import dpotrf
 
 from ..arrays import Array
 from ..errors import check_dense
+from ..objective.constraints import Region, Rows
+from ..objective.objective import Objective, Point
+from ..objective.penalty import Shrinkage
+from ..objective.predictors import LinearSurface
 from ..terms.losses import Loss, linear_slopes
-from .objective import Objective, Point
-from .region import Region, Rows
-from .shrinkage import Shrinkage
-from .surfaces import LinearSurface
 
 SMALL = 60
 """Up to this many entries, a step moves them all; beyond, only those that may leave zero."""

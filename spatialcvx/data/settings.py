@@ -15,8 +15,8 @@ from ..arrays import Array
 from ..errors import check_choice, check_count, shorten, warn
 from ..fitting.criteria import CRITERIA
 from ..fitting.driver import Driver
-from ..fitting.engine import Engine
 from ..inference.parallel import as_seed
+from ..solve.engine import Engine
 from ..spatial.operator import METHODS
 from ..terms.penalties import PENALTIES, Penalty
 from ..terms.term import above, resolve

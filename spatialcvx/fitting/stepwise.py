@@ -8,9 +8,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..arrays import Array
+from ..objective.penalty import Shrinkage
 from .driver import Solution
 from .path import Path, Stop
-from .shrinkage import Shrinkage
 
 _MOVES = 12
 """How many of the likeliest drops, and of the likeliest additions, a sweep tries."""

@@ -1,0 +1,1 @@
+"""One convex step: its CVXPY declaration, the solvers, and the active set."""
