@@ -45,7 +45,7 @@ def _close(one: pd.Series, other: pd.Series) -> bool:
 
 
 @dataclass(frozen=True)
-class Scene:
+class PredictionData:
     """The training units together with those to predict.
 
     The complete ``rows`` of the new X are at the places ``wanted``. ``y`` is NaN where it is not known, and
@@ -173,12 +173,14 @@ class Dataset:
             )
         return units
 
-    def scene(self, table: Table, rho: float) -> Scene:
+    def scene(self, table: Table, rho: float) -> PredictionData:
         """Place new rows among the training units. A new row for a training unit replaces its columns."""
         new = self.encoder(table)
         rows = np.flatnonzero(complete_rows(table, [(self.encoder.names, new)], self.settings.drop_missing))
         if self.weights is None:
-            return Scene(new[rows], np.full(len(rows), np.nan), None, 0.0, np.arange(len(rows)), rows, len(new))
+            return PredictionData(
+                new[rows], np.full(len(rows), np.nan), None, 0.0, np.arange(len(rows)), rows, len(new)
+            )
         sample, asked = self.sample, self._locate(table, self.weights)[rows]
         units = np.union1d(sample.units, asked)
         known, wanted = np.searchsorted(units, sample.units), np.searchsorted(units, asked)
@@ -200,4 +202,6 @@ class Dataset:
                 f"rho = {rho:.4g} is outside its range on the graph with the new units, so the model has no "
                 "solution there. Fit with normalize='row'."
             )
-        return Scene(with_lags(values, self.lagged, space), y, space, rho * space.radius, wanted, rows, len(new))
+        return PredictionData(
+            with_lags(values, self.lagged, space), y, space, rho * space.radius, wanted, rows, len(new)
+        )

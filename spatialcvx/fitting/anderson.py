@@ -6,7 +6,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..objective.objective import Objective, Point
-from ..objective.penalty import Shrinkage
+from ..objective.penalty import PenaltyTerm
 
 _MEMORY = 6
 
@@ -18,7 +18,7 @@ class Accelerator:
     ends on an ordinary round, so what it certifies is unchanged.
     """
 
-    def __init__(self, objective: Objective, shrinkage: Shrinkage) -> None:
+    def __init__(self, objective: Objective, shrinkage: PenaltyTerm) -> None:
         self.objective, self.shrinkage = objective, shrinkage
         self.points: list[Array] = []
         self.moves: list[Array] = []

@@ -9,12 +9,12 @@ import numpy as np
 
 from ..arrays import Array, row_space
 from ..objective.objective import Objective, Point
-from ..objective.penalty import Shrinkage, Targets
+from ..objective.penalty import PenaltyGroups, PenaltyTerm
 
 CRITERIA = ("bic", "ebic", "aic")
 
 
-def restrictions(objective: Objective, targets: Targets, x: Array, held: Array) -> tuple[Array, Array]:
+def restrictions(objective: Objective, targets: PenaltyGroups, x: Array, held: Array) -> tuple[Array, Array]:
     """The entries of x that are free to move, and the binding rows on those entries."""
     free = ~held
     free[targets.entries(targets.lengths(x) == 0)] = False
@@ -25,7 +25,7 @@ def restrictions(objective: Objective, targets: Targets, x: Array, held: Array) 
     return free, rows[:, free]
 
 
-def degrees_of_freedom(objective: Objective, shrinkage: Shrinkage, x: Array, free: Array, rows: Array) -> float:
+def degrees_of_freedom(objective: Objective, shrinkage: PenaltyTerm, x: Array, free: Array, rows: Array) -> float:
     """Free entries less the rank of the binding rules on them, plus sigma² where it is estimated.
 
     A group that is shrunk by the factor c counts 1 + c (size - 1), after Yuan and Lin (2006).
@@ -79,7 +79,7 @@ class Score:
         return df * math.log(self.n) + 2 * self.choices * (criterion == "ebic")
 
 
-def score(objective: Objective, shrinkage: Shrinkage, point: Point, held: Array, ratio: float) -> Score:
+def score(objective: Objective, shrinkage: PenaltyTerm, point: Point, held: Array, ratio: float) -> Score:
     x, targets = point.x, shrinkage.targets
     total, selected = len(targets), int(np.count_nonzero(targets.lengths(x)))
     half = min(selected, total // 2)  # past the half, a larger model must not count as a simpler one

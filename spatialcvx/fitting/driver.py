@@ -10,8 +10,8 @@ from scipy.optimize import minimize_scalar
 
 from ..arrays import Array
 from ..objective.objective import Objective, Point
-from ..objective.penalty import Shrinkage
-from ..solve.active_set import Face
+from ..objective.penalty import PenaltyTerm
+from ..solve.active_set import ActiveSet
 from ..solve.engine import Engine
 from ..solve.step import build_step
 from .anderson import Accelerator
@@ -25,7 +25,7 @@ class Solution:
     """Where the driver stopped. ``gains`` has the fall of the objective in each round."""
 
     x: Array
-    face: Face | None = None
+    face: ActiveSet | None = None
     converged: bool = False
     gains: list[float] = field(default_factory=list)
     point: Point | None = None
@@ -46,7 +46,12 @@ class Driver:
     held: Array
 
     def minimize(
-        self, objective: Objective, shrinkage: Shrinkage, start: Solution, tol: float = ROUGH, rounds: int | None = None
+        self,
+        objective: Objective,
+        shrinkage: PenaltyTerm,
+        start: Solution,
+        tol: float = ROUGH,
+        rounds: int | None = None,
     ) -> Solution:
         """Alternate until x settles: a convex step in the coefficients and rho, then kappa in closed form."""
         tol, atoms = max(tol, self.tol), self.engine.uses_atoms(objective)
@@ -79,7 +84,7 @@ class Driver:
             gains.append(gain)
         return Solution(point.x, face, False, gains, point)
 
-    def search_rho(self, objective: Objective, shrinkage: Shrinkage, start: Solution) -> Solution:
+    def search_rho(self, objective: Objective, shrinkage: PenaltyTerm, start: Solution) -> Solution:
         """Locate rho by golden section with parabolic steps on its profile; each trial refits the rest.
 
         The search spans rho's whole range, and only has to find the right valley: ``minimize`` goes on.
@@ -100,13 +105,13 @@ class Driver:
         return min(trials.values(), key=lambda trial: trial[0])[1]
 
 
-def total(shrinkage: Shrinkage, kappa: float) -> Callable[[Point], float]:
+def total(shrinkage: PenaltyTerm, kappa: float) -> Callable[[Point], float]:
     """The penalised objective at a given kappa."""
     return lambda point: point.value(kappa) + shrinkage.value(point.x)
 
 
 def _descend(
-    objective: Objective, shrinkage: Shrinkage, point: Point, target: Array, trials: int
+    objective: Objective, shrinkage: PenaltyTerm, point: Point, target: Array, trials: int
 ) -> tuple[Point, float, float]:
     """Go to ``target``, or as far towards it as lowers the objective: the point, the gain, the fraction."""
     value = total(shrinkage, point.kappa)

@@ -10,13 +10,13 @@ import numpy as np
 
 from ..arrays import Array
 from ..objective.objective import Objective
-from ..objective.penalty import Shrinkage, Targets
+from ..objective.penalty import PenaltyGroups, PenaltyTerm
 from ..terms.losses import ExpSquared
 from ..terms.penalties import AdaptiveLasso, Lasso, Penalty, goes_flat
 from . import pilot
 from .criteria import CRITERIA, Score
 from .driver import Driver, Solution, total
-from .path import Path, Stop
+from .path import Path, PathPoint
 from .stepwise import improve
 
 
@@ -30,7 +30,7 @@ class Task:
     """
 
     objective: Objective
-    targets: Targets
+    targets: PenaltyGroups
     slopes: Array
     penalty: Penalty | None
     lam: str | float | Sequence[float]
@@ -45,13 +45,13 @@ class Fit:
     """The chosen solution with the objective that it minimises, and the path that led there."""
 
     objective: Objective
-    shrinkage: Shrinkage
+    shrinkage: PenaltyTerm
     solution: Solution
     score: Score
     lam: float | None
     history: Array
     held: Array
-    stops: list[Stop]
+    stops: list[PathPoint]
     separating: Array
     cv: Array | None = None
     crowded: bool = field(default=False)
@@ -99,16 +99,16 @@ def _prepare(task: Task, driver: Driver) -> tuple[Objective, Solution, Array]:
     size, n, unpenalised = objective.surface.size, objective.n, task.penalty is None
     given = None if task.start is None else Solution(task.start)
     if objective.surface.binary:
-        shrinkage = Shrinkage.allowing(targets, unpenalised or size <= n / 8)
+        shrinkage = PenaltyTerm.allowing(targets, unpenalised or size <= n / 8)
         start, separating = pilot.binary_start(driver, objective, shrinkage, task.slopes)
         if not unpenalised and separating.size and not goes_flat(task.penalty):
             # A lasso bounds its own coefficients: only the others can run away.
-            separating = pilot.binary_start(driver, objective, Shrinkage.allowing(targets, False), task.slopes)[1]
+            separating = pilot.binary_start(driver, objective, PenaltyTerm.allowing(targets, False), task.slopes)[1]
         return pilot.with_prior(objective, task.slopes) if separating.size else objective, start, separating
     if given is not None:
-        shrinkage = Shrinkage.allowing(targets, unpenalised | (targets.lengths(given.x) > 0))
+        shrinkage = PenaltyTerm.allowing(targets, unpenalised | (targets.lengths(given.x) > 0))
     else:
-        shrinkage = Shrinkage.allowing(targets, unpenalised or not objective.squared)
+        shrinkage = PenaltyTerm.allowing(targets, unpenalised or not objective.squared)
     if objective.squared:
         start = (
             driver.minimize(objective, shrinkage, given) if given else pilot.cold_start(driver, objective, shrinkage)
@@ -116,7 +116,7 @@ def _prepare(task: Task, driver: Driver) -> tuple[Objective, Solution, Array]:
         return objective, start, separating
     if given is None and not unpenalised and size > n / 3:
         start = pilot.sparse_start(driver, objective, targets)
-        shrinkage = Shrinkage.allowing(targets, targets.lengths(start.x) > 0)
+        shrinkage = PenaltyTerm.allowing(targets, targets.lengths(start.x) > 0)
     else:
         start = pilot.lad_start(driver, objective, shrinkage, given)
     return *pilot.tune(driver, objective, shrinkage, start), separating
@@ -124,7 +124,7 @@ def _prepare(task: Task, driver: Driver) -> tuple[Objective, Solution, Array]:
 
 def _full_fit(task: Task, driver: Driver, objective: Objective, start: Solution) -> Solution:
     """The unpenalised fit; a ridge fit, at the start's rho, if there are too few units or no such fit."""
-    shrinkage = Shrinkage.allowing(task.targets, True)
+    shrinkage = PenaltyTerm.allowing(task.targets, True)
     surface = objective.surface
     if surface.size > objective.n / 2:
         ridge = np.zeros(surface.size)
@@ -163,7 +163,7 @@ def _relative_lams(task: Task, driver: Driver, objective: Objective, start: Solu
     return relative * (1 if plugin else targets.root_size), unit * level * math.log(objective.n) / objective.n
 
 
-def _choose(task: Task, path: Path, start: Solution, plugin: float) -> tuple[list[Stop], Stop, Array | None]:
+def _choose(task: Task, path: Path, start: Solution, plugin: float) -> tuple[list[PathPoint], PathPoint, Array | None]:
     """The fits by falling lam, the best of them, and the cross-validation scores if any."""
     lam = task.lam
     if not isinstance(lam, str) or lam == "plugin":
@@ -186,7 +186,7 @@ def _choose(task: Task, path: Path, start: Solution, plugin: float) -> tuple[lis
     return stops, best, None
 
 
-def _inflated(task: Task, path: Path, stops: list[Stop], criterion: str) -> tuple[Path, list[Stop]]:
+def _inflated(task: Task, path: Path, stops: list[PathPoint], criterion: str) -> tuple[Path, list[PathPoint]]:
     """The path and its fits, with the design effect of the fit that the plain criterion prefers."""
     if task.design_effect is None:
         return path, stops
@@ -195,20 +195,20 @@ def _inflated(task: Task, path: Path, stops: list[Stop], criterion: str) -> tupl
     return replace(path, inflation=inflation), stops
 
 
-def _least(stops: list[Stop], criterion: str) -> Stop:
+def _least(stops: list[PathPoint], criterion: str) -> PathPoint:
     """The best fit; of several that differ only by the tolerance, the one with the largest lam."""
     least = min(stop.score[criterion] for stop in stops)
     return next(stop for stop in stops if stop.score[criterion] <= least + 1e-4)
 
 
-def _single(task: Task, path: Path, start: Solution, lam: float) -> Stop:
+def _single(task: Task, path: Path, start: Solution, lam: float) -> PathPoint:
     """The fit at one lam. Under a concave penalty: the better of two, from the null and the full model."""
     objective, driver = path.objective, path.driver
     first = path.fit(lam, start)
     if isinstance(path.penalty, Lasso) or task.start is not None or objective.surface.size > objective.n / 2:
         return first
     if np.all(path.targets.lengths(start.x) > 0):
-        other = driver.minimize(objective, Shrinkage.allowing(path.targets, False), start)
+        other = driver.minimize(objective, PenaltyTerm.allowing(path.targets, False), start)
     else:
         other = _full_fit(task, driver, objective, start)
     second = path.fit(lam, other)

@@ -11,14 +11,14 @@ import numpy as np
 
 from ..arrays import Array, rms
 from ..objective.objective import Objective
-from ..objective.penalty import Shrinkage, Targets
+from ..objective.penalty import PenaltyGroups, PenaltyTerm
 from ..terms.penalties import Penalty
 from .criteria import Score, score
 from .driver import ROUGH, Driver, Solution
 
 
 @dataclass(frozen=True)
-class Stop:
+class PathPoint:
     """One fit on the path."""
 
     lam: float
@@ -35,27 +35,27 @@ class Path:
 
     driver: Driver
     objective: Objective
-    targets: Targets
+    targets: PenaltyGroups
     penalty: Penalty
     relative: Array
     ratio: float
     tick: Callable[[], object] = lambda: None
     inflation: float = 1.0
 
-    def shrinkage(self, lam: float) -> Shrinkage:
-        return Shrinkage(self.targets, self.penalty, lam * self.relative, self.objective.region.scaling.unit)
+    def shrinkage(self, lam: float) -> PenaltyTerm:
+        return PenaltyTerm(self.targets, self.penalty, lam * self.relative, self.objective.region.scaling.unit)
 
-    def score(self, shrinkage: Shrinkage, solution: Solution) -> Score:
+    def score(self, shrinkage: PenaltyTerm, solution: Solution) -> Score:
         found = score(self.objective, shrinkage, solution.at, self.driver.held, self.ratio)
         return replace(found, inflation=self.inflation)
 
-    def fit(self, lam: float, start: Solution, tol: float = ROUGH) -> Stop:
+    def fit(self, lam: float, start: Solution, tol: float = ROUGH) -> PathPoint:
         shrinkage = self.shrinkage(lam)
         solution = self.driver.minimize(self.objective, shrinkage, start, tol)
         self.tick()
-        return Stop(float(lam), solution, self.score(shrinkage, solution))
+        return PathPoint(float(lam), solution, self.score(shrinkage, solution))
 
-    def walk(self, lams: Iterable[float], start: Solution) -> Iterator[Stop]:
+    def walk(self, lams: Iterable[float], start: Solution) -> Iterator[PathPoint]:
         for lam in lams:
             stop = self.fit(lam, start)
             start = stop.solution
@@ -86,7 +86,7 @@ class Path:
         top = max(self.threshold(start), np.max(sizes / self._unit_slopes), floor) * (1 + 1e-6)
         return np.geomspace(np.clip(0.05 * floor, 1e-9 * top, 1e-2 * top), top, count)
 
-    def trace(self, lams: Array, start: Solution, criterion: str | None) -> list[Stop]:
+    def trace(self, lams: Array, start: Solution, criterion: str | None) -> list[PathPoint]:
         """Fits by falling lam, walked both ways from the lam that suits ``start``.
 
         With a criterion the grid is only a guide: it is extended up to where the solution stops changing,
@@ -117,8 +117,8 @@ class Path:
         unpenalised = size - len(self.targets.entries(np.ones(len(self.targets), bool)))
         return min(per_target * n / math.log(n), n / 2) + unpenalised + 2
 
-    def _ascend(self, lams: Array, start: Solution, criterion: str) -> list[Stop]:
-        stops: list[Stop] = []
+    def _ascend(self, lams: Array, start: Solution, criterion: str) -> list[PathPoint]:
+        stops: list[PathPoint] = []
         for stop in self.walk(np.append(lams, lams[-1] * 1.5 ** np.arange(1, 30)), start):
             stops.append(stop)
             if not stop.score.selected:
@@ -131,10 +131,10 @@ class Path:
                 break
         return stops
 
-    def _same(self, one: Stop, other: Stop) -> bool:
+    def _same(self, one: PathPoint, other: PathPoint) -> bool:
         return rms(self.targets.lengths(one.solution.x - other.solution.x)) <= 1e-5
 
-    def _at_limit(self, lower: Stop, upper: Stop) -> bool:
+    def _at_limit(self, lower: PathPoint, upper: PathPoint) -> bool:
         """Whether only the rules keep the fit from shrinking further."""
         shrinkage, x = self.shrinkage(lower.lam), lower.solution.x
         pressed = np.all(shrinkage.slopes(x) >= 0.5 * shrinkage.slopes(np.zeros_like(x)))

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..arrays import Array, mad
 from ..objective.objective import Objective
-from ..objective.penalty import Shrinkage, Targets
+from ..objective.penalty import PenaltyGroups, PenaltyTerm
 from ..terms.losses import Huber, Squared
 from ..terms.penalties import SCAD
 from .driver import Driver, Solution
@@ -16,7 +16,7 @@ from .path import Path
 from .separation import EXTREME, PRIOR_SD, separating_entries
 
 
-def cold_start(driver: Driver, objective: Objective, shrinkage: Shrinkage) -> Solution:
+def cold_start(driver: Driver, objective: Objective, shrinkage: PenaltyTerm) -> Solution:
     """A fit from nothing."""
     x = np.zeros(objective.surface.size)
     x[-1] = np.clip(0.0, *objective.region.rho_range) if objective.rho is None else objective.rho
@@ -33,7 +33,7 @@ def with_prior(objective: Objective, slopes: Array) -> Objective:
     return replace(objective, ridge=ridge)
 
 
-def binary_start(driver: Driver, objective: Objective, shrinkage: Shrinkage, slopes: Array) -> tuple[Solution, Array]:
+def binary_start(driver: Driver, objective: Objective, shrinkage: PenaltyTerm, slopes: Array) -> tuple[Solution, Array]:
     """The exact fit if it exists; else the fit with the weak ridge, and the entries that separate."""
     if objective.ridge.any():
         return cold_start(driver, objective, shrinkage), slopes[:0]
@@ -60,7 +60,7 @@ def _scale(objective: Objective, x: Array, skip: int = 0) -> tuple[Array, float]
     return residuals, max(scale if (scale := mad(kept)) > 1e-4 * spread else spread, 1e-10)
 
 
-def lad_start(driver: Driver, objective: Objective, shrinkage: Shrinkage, start: Solution | None) -> Solution:
+def lad_start(driver: Driver, objective: Objective, shrinkage: PenaltyTerm, start: Solution | None) -> Solution:
     """Least absolute deviations by reweighting, with the kink rounded over a hundredth of the scale."""
     start = start or cold_start(driver, replace(objective, loss=Squared()), shrinkage)
     for threshold in (0.1, 0.01):
@@ -69,9 +69,9 @@ def lad_start(driver: Driver, objective: Objective, shrinkage: Shrinkage, start:
     return start
 
 
-def sparse_start(driver: Driver, objective: Objective, targets: Targets) -> Solution:
+def sparse_start(driver: Driver, objective: Objective, targets: PenaltyGroups) -> Solution:
     """A robust start where there are too many columns to fit them all: Huber's loss with SCAD and EBIC."""
-    start = null = lad_start(driver, objective, Shrinkage.allowing(targets, False), None)
+    start = null = lad_start(driver, objective, PenaltyTerm.allowing(targets, False), None)
     for _ in range(3):
         huber = replace(objective, loss=Huber(), scale=_scale(objective, start.x)[1])
         path = Path(driver, huber, targets, SCAD(), targets.root_size, 2.0)
@@ -80,7 +80,7 @@ def sparse_start(driver: Driver, objective: Objective, targets: Targets) -> Solu
     return start
 
 
-def tune(driver: Driver, objective: Objective, shrinkage: Shrinkage, start: Solution) -> tuple[Objective, Solution]:
+def tune(driver: Driver, objective: Objective, shrinkage: PenaltyTerm, start: Solution) -> tuple[Objective, Solution]:
     """Alternate between the residuals' scale, with the loss's constants, and the fit.
 
     With over a tenth as many coefficients as units the residuals understate the scale, and going round

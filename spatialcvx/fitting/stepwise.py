@@ -8,15 +8,15 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..arrays import Array
-from ..objective.penalty import Shrinkage
+from ..objective.penalty import PenaltyTerm
 from .driver import Solution
-from .path import Path, Stop
+from .path import Path, PathPoint
 
 _MOVES = 12
 """How many of the likeliest drops, and of the likeliest additions, a sweep tries."""
 
 
-def improve(path: Path, best: Stop, lams: Array, criterion: str) -> Stop:
+def improve(path: Path, best: PathPoint, lams: Array, criterion: str) -> PathPoint:
     """A fit with a lower criterion than ``best``, if one is found; else ``best``.
 
     The search compares unshrunk fits. Its winner is then refitted under the penalty, at the values of lam
@@ -46,9 +46,9 @@ def improve(path: Path, best: Stop, lams: Array, criterion: str) -> Stop:
 def _unshrunk(
     path: Path, chosen: Array, start: Solution, criterion: str, rounds: int | None = None
 ) -> tuple[float, Solution]:
-    shrinkage = Shrinkage.allowing(path.targets, chosen)
+    shrinkage = PenaltyTerm.allowing(path.targets, chosen)
     solution = path.driver.minimize(path.objective, shrinkage, start, rounds=rounds)
-    score = path.score(Shrinkage.allowing(path.targets, True), solution)
+    score = path.score(PenaltyTerm.allowing(path.targets, True), solution)
     return score[criterion] if score.df <= path.largest_df else math.inf, solution
 
 

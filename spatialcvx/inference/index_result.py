@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..arrays import Array
-from ..objective.predictors import IndexSurface
+from ..objective.predictors import IndexPredictor
 from ..rules.rule import RHO
 from .result import Result
 
@@ -36,9 +36,9 @@ class IndexResult(Result):
     layout: IndexLayout = field(kw_only=True)
 
     @property
-    def surface(self) -> IndexSurface:
+    def surface(self) -> IndexPredictor:
         surface = self.objective.surface
-        assert isinstance(surface, IndexSurface)
+        assert isinstance(surface, IndexPredictor)
         return surface
 
     def _unscaled(self, x: Array) -> Array:

@@ -16,9 +16,9 @@ from ..arrays import Array, row_space
 from ..errors import ConvergenceWarning, SeparationWarning, SolverFailedError, warn
 from ..fitting import pilot
 from ..fitting.driver import Solution
-from ..objective.constraints import Region
+from ..objective.constraints import Constraints
 from ..objective.objective import Objective
-from ..objective.penalty import Shrinkage
+from ..objective.penalty import PenaltyTerm
 from ..rules.convex import CVXPY_LOCK
 from ..solve.engine import Engine
 from .covariance import directions_within, root_at
@@ -83,11 +83,11 @@ def assess_rules(result: Result, robust: bool) -> RuleTest:
     return RuleTest(statistic, float(p_value), f"{name}, chi-bar-square")
 
 
-def _unconstrained(result: Result, region: Region) -> tuple[Shrinkage, Objective, Solution]:
+def _unconstrained(result: Result, region: Constraints) -> tuple[PenaltyTerm, Objective, Solution]:
     objective, targets = result.objective, result.fit.shrinkage.targets
     allowed = ~targets.idle(result.x, region.involved)
     few = objective.surface.size <= objective.n / (8 if result.binary else 3) or not result.fit.lam
-    shrinkage = Shrinkage.allowing(targets, allowed | few)
+    shrinkage = PenaltyTerm.allowing(targets, allowed | few)
     loose = replace(objective, region=region.keeping(np.zeros(len(region.lengths), bool), []))
     driver, start = replace(result.driver, engine=Engine(result.driver.engine.solver)), Solution(result.x)
     if result.binary:
@@ -107,7 +107,7 @@ def _unconstrained(result: Result, region: Region) -> tuple[Shrinkage, Objective
 class _Distance:
     """The squared distance from a point to the rules, in standard errors, and the nearest point."""
 
-    def __init__(self, region: Region, root: Array) -> None:
+    def __init__(self, region: Constraints, root: Array) -> None:
         self.region, self.root, rows = region, root, region.rows
         normals = rows.matrix[:-2] @ root
         lengths = np.linalg.norm(normals, axis=1)
@@ -139,7 +139,7 @@ class _Distance:
         raise SolverFailedError("No solver found the nearest point that keeps the rules. Test fewer at once.")
 
 
-def _chi_bar_weights(region: Region, root: Array, x: Array, n: int, generator: np.random.Generator) -> Array:
+def _chi_bar_weights(region: Constraints, root: Array, x: Array, n: int, generator: np.random.Generator) -> Array:
     """The chance, under the rules, that the statistic is chi-square with 0, 1, 2, ... degrees of freedom.
 
     Inequalities that hold by over sqrt(log n) standard errors are left out, as they could not bind

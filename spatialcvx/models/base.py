@@ -10,7 +10,7 @@ import pandas as pd
 from sklearn.base import BaseEstimator
 
 from ..arrays import Array
-from ..data.dataset import Dataset, Scene, find_response
+from ..data.dataset import Dataset, PredictionData, find_response
 from ..data.encoding import Encoder, pick
 from ..data.formula import FormulaEncoder
 from ..data.sample import complete_rows, draw_sample
@@ -29,7 +29,7 @@ from ..spatial.weights import Weights
 from ..terms.losses import Loss
 from . import checks
 from .findings import Findings
-from .spec import LinearRecipe, Recipe
+from .spec import LinearSpec, ModelSpec
 
 PARAMETERS = """weights : libpysal Graph or W, SciPy sparse matrix, array, square DataFrame or Weights, optional
         For the whole study area. None means no spatial term.
@@ -139,13 +139,13 @@ class SpatialModel(Findings, BaseEstimator):
         sample = draw_sample(table, complete_rows(table, blocks, settings.drop_missing), weights, settings)
         data = Dataset.build(settings, weights, encoder, table, sample, values, outcome)
         del values, blocks
-        data, recipe = self._assemble(data)
+        data, spec = self._assemble(data)
         with progress_bar(self.progress, type(self).__name__) as bar:
-            result = recipe(data.y[sample.used], bar.update)
+            result = spec(data.y[sample.used], bar.update)
 
-        self._data, self._recipe, self._result, self._response = data, recipe, result, str(response.name)
+        self._data, self._spec, self._result, self._response = data, spec, result, str(response.name)
         self._geometry = X.geometry.copy() if hasattr(X, "crs") else None
-        told = checks.caveats(result, recipe.names)
+        told = checks.caveats(result, spec.names)
         self._notes = sample.notes + [text for text, _ in told]
         self.n_features_in_ = table.frame.shape[1]
         if table.named:
@@ -167,11 +167,11 @@ class SpatialModel(Findings, BaseEstimator):
         """y as numbers, with NaN where it is missing."""
         raise NotImplementedError
 
-    def _assemble(self, data: Dataset) -> tuple[Dataset, Recipe]:
+    def _assemble(self, data: Dataset) -> tuple[Dataset, ModelSpec]:
         """The data with its Durbin terms, and the model's terms."""
         raise NotImplementedError
 
-    def _linear_parts(self, data: Dataset, loss: Loss) -> tuple[Dataset, LinearRecipe]:
+    def _linear_parts(self, data: Dataset, loss: Loss) -> tuple[Dataset, LinearSpec]:
         """The data with its Durbin terms, and the terms that the lag and logit models share."""
         data = data.with_durbin(self.durbin, data.encoder.names)
         columns, intercept, space = data.columns, data.encoder.intercept, data.sample.space
@@ -185,7 +185,7 @@ class SpatialModel(Findings, BaseEstimator):
         checks.check_idle(rules, design.idle, design.idle[values[0, design.idle] != 0])
         spared = pick("unpenalized", self.unpenalized, columns, data.encoder.groups | {INTERCEPT: [], RHO: []})
         variables = data.variables(data.encoder.names, columns)
-        return data, LinearRecipe(data.settings, space, design, columns, spared, variables, loss, rules)
+        return data, LinearSpec(data.settings, space, design, columns, spared, variables, loss, rules)
 
     def _label(self, result: Result) -> None:
         fit, columns = result.fit, list(result.rules.names.columns)
@@ -215,7 +215,7 @@ class SpatialModel(Findings, BaseEstimator):
         self.path_ = pd.DataFrame(path)
         self.coef_path_ = pd.DataFrame(params, pd.Index(path["lam"], name="lam"), result.labels)[columns]
 
-    def _scene(self, X: Any) -> Scene:
+    def _scene(self, X: Any) -> PredictionData:
         self._fitted()
         return self._data.scene(self._data.read(X, type(self).__name__), self.rho_)
 

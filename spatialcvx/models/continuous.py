@@ -11,7 +11,7 @@ from sklearn.base import RegressorMixin
 from sklearn.metrics import r2_score
 
 from ..arrays import Array, mad
-from ..data.dataset import Dataset, Scene
+from ..data.dataset import Dataset, PredictionData
 from ..data.settings import check_flag
 from ..data.standardize import is_constant
 from ..data.tables import is_factor, numbers
@@ -51,7 +51,7 @@ class ContinuousModel(RegressorMixin, SpatialModel):
         self.gamma_ = objective.loss.width * self.scale_**2 if isinstance(objective.loss, ExpSquared) else None
         self.outliers_ = np.abs(self.residuals_.to_numpy()) >= OUTLIER * self.scale_
 
-    def _mean(self, scene: Scene) -> Array:
+    def _mean(self, scene: PredictionData) -> Array:
         """The part of y that comes from the columns, before it spreads over the graph."""
         raise NotImplementedError
 

@@ -18,14 +18,14 @@ from ..inference.parallel import as_seed
 from ..inference.result import Result
 from ..inference.rule_test import RuleTest, assess_rules
 from ..report.summary import Summary, summarize
-from .spec import Recipe
+from .spec import ModelSpec
 
 
 class Findings:
     """Everything here is computed on demand."""
 
     _result: Result
-    _recipe: Recipe
+    _spec: ModelSpec
     progress: bool | None
 
     def _fitted(self) -> Result:
@@ -126,7 +126,7 @@ class Findings:
         """
         result = self._fitted()
         seed = result.seed if random_state is None else as_seed(random_state)
-        return bootstrap(result, self._recipe, n, level, check_flag("wild", wild), n_jobs, seed, self.progress)
+        return bootstrap(result, self._spec, n, level, check_flag("wild", wild), n_jobs, seed, self.progress)
 
     def summary(self, *, robust: bool = False) -> Summary:
         """The fit on one screen. Print it, or let a notebook show it as HTML."""

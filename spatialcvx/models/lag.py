@@ -5,9 +5,9 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from ..arrays import Array
-from ..data.dataset import Dataset, Scene
+from ..data.dataset import Dataset, PredictionData
 from .continuous import ContinuousModel
-from .spec import LagRecipe, Recipe
+from .spec import LagSpec, ModelSpec
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
@@ -43,9 +43,9 @@ class SpatialLag(ContinuousModel):
         For each row of X, whether its residual is 2.5 scales or more.
     """
 
-    def _assemble(self, data: Dataset) -> tuple[Dataset, Recipe]:
+    def _assemble(self, data: Dataset) -> tuple[Dataset, ModelSpec]:
         data, parts = self._linear_parts(data, self._checked_loss(data))
-        return data, LagRecipe(**vars(parts), jacobian=self.jacobian)
+        return data, LagSpec(**vars(parts), jacobian=self.jacobian)
 
-    def _mean(self, scene: Scene) -> Array:
+    def _mean(self, scene: PredictionData) -> Array:
         return scene.values @ self.coef_ + self.intercept_

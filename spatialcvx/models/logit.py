@@ -20,7 +20,7 @@ from ..terms.links import LINKS, probability
 from ..terms.losses import Loss
 from ..terms.term import above, resolve
 from .base import SpatialModel
-from .spec import LogitRecipe, Recipe
+from .spec import LogitSpec, ModelSpec
 
 _POWERS = {"sd": 0.5, "variance": 1.0}
 
@@ -72,7 +72,7 @@ class SpatialLogit(ClassifierMixin, SpatialModel):
         coded, self.classes_ = read_classes(y)
         return coded
 
-    def _assemble(self, data: Dataset) -> tuple[Dataset, Recipe]:
+    def _assemble(self, data: Dataset) -> tuple[Dataset, ModelSpec]:
         check_choice("scale", self.scale, list(_POWERS))
         if len(self.classes_) < 2:
             raise ValueError(f"y has only one class, {few(self.classes_)}. A binary model needs both: check y.")
@@ -81,7 +81,7 @@ class SpatialLogit(ClassifierMixin, SpatialModel):
         ridge = None if isinstance(self.ridge, str) else 0.0 if self.ridge == 0 else above("ridge", self.ridge, 0)
         data, parts = self._linear_parts(data, resolve("link", self.link, Loss, LINKS))
         filtered = FilteredDesign(parts.design.matrix, data.sample.space, _POWERS[self.scale])
-        return data, LogitRecipe(**vars(parts), filtered=filtered, ridge=ridge)
+        return data, LogitSpec(**vars(parts), filtered=filtered, ridge=ridge)
 
     def decision_function(self, X: Any) -> Array:
         """The argument of F for the units of X, over the graph of the training units and those."""

@@ -1,4 +1,4 @@
-"""Assemble the terms of the lag and logit models. A recipe has everything but y, so it can refit."""
+"""Assemble the terms of the lag and logit models. A spec has everything but y, so it can refit."""
 
 from __future__ import annotations
 
@@ -16,10 +16,10 @@ from ..fitting.fit import Task, fit
 from ..fitting.pilot import with_prior
 from ..inference.dependence import Dependence
 from ..inference.result import Result, Variables
-from ..objective.constraints import Region, Scaling
+from ..objective.constraints import Constraints, Scaling
 from ..objective.objective import Objective
-from ..objective.penalty import Targets
-from ..objective.predictors import FilteredDesign, LinearSurface, MarginSurface, Surface
+from ..objective.penalty import PenaltyGroups
+from ..objective.predictors import FilteredDesign, LinearPredictor, MarginPredictor, Predictor
 from ..rules.rule import INTERCEPT
 from ..rules.ruleset import RuleSet
 from ..spatial.graph import spatial_blocks
@@ -37,7 +37,7 @@ def no_tick() -> None:
 
 
 @dataclass(frozen=True)
-class Recipe:
+class ModelSpec:
     """What all three models are made of. ``columns`` name the columns of ``design``."""
 
     settings: Settings
@@ -83,7 +83,7 @@ class Recipe:
             return np.random.default_rng(self.settings.seed).permutation(n) % FOLDS
         return spatial_blocks(self.space.W, FOLDS)
 
-    def region(self, rules: RuleSet, matrix: sp.csr_array, level: Array, outcome: Outcome | None) -> Region:
+    def region(self, rules: RuleSet, matrix: sp.csr_array, level: Array, outcome: Outcome | None) -> Constraints:
         """The rules on x. The user's coefficients are ``matrix`` times ours plus a multiple of ``level``."""
         centre, lag_centre, spread = (outcome.centre, outcome.lag_centre, outcome.spread) if outcome else (0, 0, 1)
         full, shift = sp.hstack([matrix, sp.csr_array(-lag_centre * level[:, None])]), centre * level
@@ -91,21 +91,21 @@ class Recipe:
             last = np.append(np.zeros(matrix.shape[1]), 1 / self.space.radius)
             full, shift = sp.vstack([full, sp.csr_array(last[None])]), np.append(shift, 0)
         limits = checks.rho_limits(rules, self.space, self.settings.rho)
-        return Region(rules, Scaling(sp.csr_array(full), shift, spread**2), limits)
+        return Constraints(rules, Scaling(sp.csr_array(full), shift, spread**2), limits)
 
-    def objective(self, surface: Surface, region: Region, jacobian: bool) -> Objective:
+    def objective(self, surface: Predictor, region: Constraints, jacobian: bool) -> Objective:
         space = self.space if jacobian else None
         made = Objective(surface, self.loss, region, np.zeros(surface.size), space, reduce=not self.settings.conic)
         return made if self.held_rho is None else made.holding(self.held_rho)
 
 
 @dataclass(frozen=True)
-class LinearRecipe(Recipe):
+class LinearSpec(ModelSpec):
     """A model with one coefficient for each column."""
 
     rules: RuleSet
 
-    def _check(self, factor: Array, region: Region) -> None:
+    def _check(self, factor: Array, region: Constraints) -> None:
         """The data and the equality rules must determine the unpenalised coefficients."""
         free = np.arange(self.design.matrix.shape[1])
         free = np.setdiff1d(free, self.penalized) if self.settings.shrinks else free
@@ -119,7 +119,7 @@ class LinearRecipe(Recipe):
         slopes = np.arange(len(self.design.active))
         task = Task(
             objective,
-            Targets(chosen, factor),
+            PenaltyGroups(chosen, factor),
             slopes,
             settings.penalty,
             settings.lam,
@@ -133,7 +133,7 @@ class LinearRecipe(Recipe):
 
 
 @dataclass(frozen=True)
-class LagRecipe(LinearRecipe):
+class LagSpec(LinearSpec):
     jacobian: bool
 
     def __call__(self, y: Array, tick: Tick = no_tick) -> Result:
@@ -143,12 +143,12 @@ class LagRecipe(LinearRecipe):
         matrix = np.empty((len(y), design.matrix.shape[1] + 1), order="F")
         np.negative(design.matrix, out=matrix[:, :-1])
         matrix[:, -1] = -outcome.lag
-        surface = LinearSurface(outcome.y, matrix)
+        surface = LinearPredictor(outcome.y, matrix)
         self._check(surface.compressed.matrix, region)
         self._check_noise(surface.compressed)
         return self._solve(self.objective(surface, region, self.jacobian), y, tick)
 
-    def _check_noise(self, small: LinearSurface) -> None:
+    def _check_noise(self, small: LinearPredictor) -> None:
         """The last row of the triangular factor is the part of y that no column explains."""
         target, matrix = small.offset, small.matrix
         if self.held_rho is not None:
@@ -162,7 +162,7 @@ class LagRecipe(LinearRecipe):
 
 
 @dataclass(frozen=True)
-class LogitRecipe(LinearRecipe):
+class LogitSpec(LinearSpec):
     """``ridge`` is None for the automatic choice."""
 
     filtered: FilteredDesign
@@ -175,7 +175,7 @@ class LogitRecipe(LinearRecipe):
         region = self.region(self.rules, design.to_user, design.level, None)
         if not self.ridge:
             self._check(design.matrix, region)
-        objective = self.objective(MarginSurface(self.filtered, 2 * y - 1, slopes), region, False)
+        objective = self.objective(MarginPredictor(self.filtered, 2 * y - 1, slopes), region, False)
         if self.ridge is not None:
             objective = replace(objective, ridge=self.ridge * np.isin(np.arange(objective.surface.size), slopes))
         elif goes_flat(self.settings.penalty):

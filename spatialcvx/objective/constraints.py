@@ -88,7 +88,7 @@ class Scaling:
         return self.matrix @ x + self.shift
 
 
-class Region:
+class Constraints:
     """Where x may go, and what the soft rules charge.
 
     The rows follow those of the rule set, each divided by its entry of ``lengths``. Two more rows at the
@@ -109,7 +109,7 @@ class Region:
         self.rows += Rows(ends, ends[:, -1] * rho_range, np.full(2, -np.inf), np.zeros(2))
         self.involved: Array = np.logical_or(self.rows.matrix.any(axis=0), bool(self.convex))
 
-    def keeping(self, rows: Array, convex: Sequence[int]) -> Region:
+    def keeping(self, rows: Array, convex: Sequence[int]) -> Constraints:
         """The region of some of the linear rows and convex rules."""
         part, chosen = copy.copy(self), np.append(rows, [True, True])
         part.rows = Rows(*(values[chosen] for values in self.rows.fields))

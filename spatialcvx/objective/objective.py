@@ -11,8 +11,8 @@ import numpy as np
 from ..arrays import Array
 from ..spatial.operator import Operator
 from ..terms.losses import Loss, Squared, linear_slopes
-from .constraints import Region
-from .predictors import LinearSurface, Surface
+from .constraints import Constraints
+from .predictors import LinearPredictor, Predictor
 
 
 @dataclass(frozen=True)
@@ -39,9 +39,9 @@ class Objective:
     curvature of a quadratic prior for each entry of x. ``reduce`` lets squared loss work on its Gram factor.
     """
 
-    surface: Surface
+    surface: Predictor
     loss: Loss
-    region: Region
+    region: Constraints
     ridge: Array
     space: Operator | None = None
     scale: float = 1.0
@@ -70,10 +70,10 @@ class Objective:
         return linear_slopes(self.loss)
 
     @cached_property
-    def working(self) -> Surface:
+    def working(self) -> Predictor:
         """The surface that steps are computed on."""
         surface = self.surface
-        return surface.compressed if self.squared and self.reduce and isinstance(surface, LinearSurface) else surface
+        return surface.compressed if self.squared and self.reduce and isinstance(surface, LinearPredictor) else surface
 
     @cached_property
     def _held_logdet(self) -> Array:

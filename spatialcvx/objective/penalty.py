@@ -15,7 +15,7 @@ PROHIBITIVE = 1e3
 
 
 @dataclass(frozen=True)
-class Targets:
+class PenaltyGroups:
     """What the penalty acts on: single entries of x, then groups, a row of ``groups`` each.
 
     ``factor`` turns a target's length in x into its size in the units that the penalty sees.
@@ -48,16 +48,16 @@ class Targets:
 
 
 @dataclass(frozen=True)
-class Shrinkage:
+class PenaltyTerm:
     """A penalty with a lam for each target; ``unit`` is the user's objective over ours."""
 
-    targets: Targets
+    targets: PenaltyGroups
     penalty: Penalty
     lam: Array
     unit: float = 1.0
 
     @classmethod
-    def allowing(cls, targets: Targets, allowed: Array | bool) -> Shrinkage:
+    def allowing(cls, targets: PenaltyGroups, allowed: Array | bool) -> PenaltyTerm:
         """No shrinkage on the allowed targets, and zero for the rest."""
         return cls(targets, Lasso(), np.where(allowed, 0.0, PROHIBITIVE) / targets.factor)
 

@@ -15,7 +15,7 @@ from ..spatial.operator import Operator
 from ..terms.bases import Basis
 
 
-class Surface(ABC):
+class Predictor(ABC):
     """The map from x to the ``n`` arguments of the loss."""
 
     n: int
@@ -32,14 +32,14 @@ class Surface(ABC):
         """Their derivatives in x."""
 
     @abstractmethod
-    def subset(self, rows: Array) -> Surface:
+    def subset(self, rows: Array) -> Predictor:
         """The same surface on some of the units; spatial lags still see them all."""
 
-    def holding(self, rho: float) -> Surface:
+    def holding(self, rho: float) -> Predictor:
         """The surface when rho will not move."""
         return self
 
-    def anchored(self, rho: float) -> Surface:
+    def anchored(self, rho: float) -> Predictor:
         """The surface without any error of interpolation, in value or slope, at this rho."""
         return self
 
@@ -59,7 +59,7 @@ class Surface(ABC):
         return x
 
 
-class LinearSurface(Surface):
+class LinearPredictor(Predictor):
     """offset + matrix @ x."""
 
     linear = True
@@ -74,11 +74,11 @@ class LinearSurface(Surface):
     def jacobian(self, x: Array) -> Array:
         return self.matrix
 
-    def subset(self, rows: Array) -> Surface:
-        return LinearSurface(self.offset[rows], self.matrix[rows], self.binary)
+    def subset(self, rows: Array) -> Predictor:
+        return LinearPredictor(self.offset[rows], self.matrix[rows], self.binary)
 
     @cached_property
-    def compressed(self) -> LinearSurface:
+    def compressed(self) -> LinearPredictor:
         """A surface of at most size + 1 rows with the same sums of squares."""
         if self.n <= self.size + 1:
             return self
@@ -87,7 +87,7 @@ class LinearSurface(Surface):
         for first in range(0, self.n, block):
             rows = np.column_stack([self.matrix[first : first + block], self.offset[first : first + block]])
             factor = np.asarray(np.linalg.qr(np.vstack([factor, rows]), mode="r"))
-        small = LinearSurface(factor[:, -1].copy(), factor[:, :-1].copy())
+        small = LinearPredictor(factor[:, -1].copy(), factor[:, :-1].copy())
         small.n = self.n
         return small
 
@@ -114,7 +114,7 @@ class FilteredDesign:
         return Interpolant(self.exact, 0.125 if self.space.probes.exact else 0.25)
 
 
-class MarginSurface(Surface):
+class MarginPredictor(Predictor):
     """sign * (filtered design at rho) @ coefficients, with sign +1 where y is 1 and -1 elsewhere."""
 
     binary = True
@@ -136,8 +136,8 @@ class MarginSurface(Surface):
             last = self._last = rho, designs
         return last[1]
 
-    def anchored(self, rho: float) -> Surface:
-        surface = MarginSurface(self.filtered, self.sign, self.slopes, self.rows)
+    def anchored(self, rho: float) -> Predictor:
+        surface = MarginPredictor(self.filtered, self.sign, self.slopes, self.rows)
         step, filtered = 1e-3 * (1 - rho * rho), self.filtered
         low, high = ((filtered.exact(r) - filtered.interpolated(r)[0])[self.rows] for r in (rho - step, rho + step))
         surface._anchor = rho, (low + high) / 2, (high - low) / (2 * step)
@@ -157,12 +157,12 @@ class MarginSurface(Surface):
         first, second = (slopes * self.sign) @ self._designs(x[-1])[1:]
         return np.append(first, second @ x[:-1])
 
-    def subset(self, rows: Array) -> Surface:
-        return MarginSurface(self.filtered, self.sign[rows], self.slopes, rows)
+    def subset(self, rows: Array) -> Predictor:
+        return MarginPredictor(self.filtered, self.sign[rows], self.slopes, rows)
 
-    def holding(self, rho: float) -> Surface:
+    def holding(self, rho: float) -> Predictor:
         design = self.sign[:, None] * self.filtered.exact(rho)[self.rows]
-        return LinearSurface(np.zeros(self.n), np.column_stack([design, np.zeros(self.n)]), binary=True)
+        return LinearPredictor(np.zeros(self.n), np.column_stack([design, np.zeros(self.n)]), binary=True)
 
     def identifies_rho(self, x: Array) -> bool:
         """Marginal probabilities tell of rho only through the covariates' spillovers."""
@@ -172,7 +172,7 @@ class MarginSurface(Surface):
         return {**self.__dict__, "_last": None}
 
 
-class IndexSurface(Surface):
+class IndexPredictor(Predictor):
     """y - rho * lag - sum_j g_j(u @ a) * z_j, with x = (coefficients of each g_j, a, rho) and a of unit length."""
 
     def __init__(self, y: Array, lag: Array, u: Array, z: Array, basis: Basis) -> None:
@@ -202,7 +202,7 @@ class IndexSurface(Surface):
         turning = (self.u - np.outer(t, x[self.direction] / length)) * (self.sensitivity(x) / length)[:, None]
         return -np.column_stack([expanded, turning, self.lag])
 
-    def subset(self, rows: Array) -> Surface:
+    def subset(self, rows: Array) -> Predictor:
         part = copy.copy(self)
         part.y, part.lag, part.u, part.z = self.y[rows], self.lag[rows], self.u[rows], self.z[rows]
         part.n = len(part.y)

@@ -44,7 +44,7 @@ def path(model: Any, ax: Any = None) -> Any:
         ax.set_xscale("symlog", linthresh=lams[lams > 0].min())
     ax.axvline(model.lam_, color="black", linewidth=1, linestyle=":", label="chosen")
     ax.set(xlabel="lam", ylabel=label)
-    lam = model._recipe.settings.lam
+    lam = model._spec.settings.lam
     criterion = lam if isinstance(lam, str) and lam in table else "bic"
     twin = ax.twinx()
     levels = table.get("adjusted", table[criterion])

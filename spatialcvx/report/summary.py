@@ -105,7 +105,7 @@ def summarize(model: Any, result: Result, robust: bool) -> Summary:
 
 
 def _facts(model: Any, result: Result) -> list[str]:
-    objective, engine, settings = result.objective, result.driver.engine, model._recipe.settings
+    objective, engine, settings = result.objective, result.driver.engine, model._spec.settings
     terms = [f"n = {objective.n:,}", f"{'link' if result.binary else 'loss'} {type(objective.loss).__name__}"]
     if result.fit.lam is not None:
         chosen = f" by {settings.lam}" if isinstance(settings.lam, str) else ""

@@ -19,7 +19,7 @@ from .step import Step
 
 
 @dataclass(frozen=True)
-class Face:
+class ActiveSet:
     """A hint for the next step: the rows at their kink, and a sign for each entry of the full x."""
 
     rows: Array
@@ -31,7 +31,7 @@ class Finish:
     """A certified solution of a step, with the slope (the multiplier) that each row has there."""
 
     x: Array
-    face: Face
+    face: ActiveSet
     row_slopes: Array
 
 
@@ -45,7 +45,7 @@ def all_rows(step: Step) -> Rows | None:
     return None if data is None else step.rows + data
 
 
-def finish(step: Step, rows: Rows, start: Array, hint: Face | None, slack: float = 1e-11) -> Finish | None:
+def finish(step: Step, rows: Rows, start: Array, hint: ActiveSet | None, slack: float = 1e-11) -> Finish | None:
     """Solve a step without groups from ``start``, which lies on its face to within ``slack``."""
     entered = _enter(step, rows, start, hint, slack)
     if entered is None:
@@ -93,7 +93,7 @@ def finish(step: Step, rows: Rows, start: Array, hint: Face | None, slack: float
                 return None
             signs = np.zeros(len(step.origin), np.int8)
             signs[step.columns] = side[:m]
-            return Finish(_snap(x), Face(bound, signs), slopes[m:])
+            return Finish(_snap(x), ActiveSet(bound, signs), slopes[m:])
         others = (excess[:m] > tolerance).nonzero()[0] if worst < m and step.exact is None else released
         released = np.append(worst, others[others != worst])
         side[released] = np.where(slopes[released] > high[released], 1, -1)
@@ -139,7 +139,7 @@ def _advance(
     return (x + times[passed] * move) * (side[: len(x)] != 0)
 
 
-def _enter(step: Step, rows: Rows, start: Array, hint: Face | None, slack: float) -> tuple[Array, Array] | None:
+def _enter(step: Step, rows: Rows, start: Array, hint: ActiveSet | None, slack: float) -> tuple[Array, Array] | None:
     """A feasible point next to ``start``, and the side of each kink that it is on (0: at the kink)."""
     x = np.where((np.abs(start) <= slack) & (step.weights > 0), 0.0, start) if hint is None else start
     signs = np.where(step.weights > 0, np.sign(x), 1.0)

@@ -14,7 +14,7 @@ from ..objective.constraints import Rows
 from ..objective.objective import Objective
 from ..rules.convex import CVXPY_LOCK
 from . import solvers
-from .active_set import Face, Finish, all_rows, finish
+from .active_set import ActiveSet, Finish, all_rows, finish
 from .groups import finish_groups
 from .step import SMALL, Step
 from .subproblem import Subproblem
@@ -25,7 +25,7 @@ class Answer:
     """A step's solution. It has a face if it is certified; else ``accurate`` is the solver's own word."""
 
     x: Array
-    face: Face | None
+    face: ActiveSet | None
     accurate: bool = True
 
 
@@ -46,7 +46,7 @@ class Engine:
         with CVXPY_LOCK:
             return self.conic and objective.loss.expression(cp.Variable(1)) is not None
 
-    def solve(self, step: Step, hint: Face | None) -> Answer:
+    def solve(self, step: Step, hint: ActiveSet | None) -> Answer:
         if len(step.columns) == 0:
             return Answer(step.centre, hint)
         rows = None if self.conic else all_rows(step)
@@ -59,7 +59,7 @@ class Engine:
                 return Answer(done.x, done.face)
         return self._ask_cvxpy(step, rows)
 
-    def _seed(self, step: Step) -> tuple[Array, Face | None]:
+    def _seed(self, step: Step) -> tuple[Array, ActiveSet | None]:
         """CVXPY's solution over the entries that rules name and the steepest others, the rest held."""
         named = step.rows.matrix.any(axis=0)
         order = np.argsort(-np.where(named, np.inf, np.abs(step.gradient)), kind="stable")
@@ -118,7 +118,7 @@ class Engine:
         return {**self.__dict__, "_compiled": {}}  # a solved Problem cannot be pickled
 
 
-def _finish(step: Step, rows: Rows, start: Array, hint: Face | None, slack: float = 1e-11) -> Finish | None:
+def _finish(step: Step, rows: Rows, start: Array, hint: ActiveSet | None, slack: float = 1e-11) -> Finish | None:
     return (finish_groups if step.group_weights.any() else finish)(step, rows, start, hint, slack)
 
 

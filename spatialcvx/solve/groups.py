@@ -14,11 +14,11 @@ from scipy.optimize import nnls
 
 from ..arrays import Array
 from ..objective.constraints import Rows
-from .active_set import Face, Finish, finish
+from .active_set import ActiveSet, Finish, finish
 from .step import Step
 
 
-def finish_groups(step: Step, rows: Rows, start: Array, hint: Face | None, slack: float = 1e-11) -> Finish | None:
+def finish_groups(step: Step, rows: Rows, start: Array, hint: ActiveSet | None, slack: float = 1e-11) -> Finish | None:
     """Solve a step with group penalties from ``start``. Rules on a group must be cones on it alone."""
     groups, weights = step.groups[step.group_weights > 0], step.group_weights[step.group_weights > 0]
     x = start.copy()

@@ -10,10 +10,10 @@ from scipy.linalg.lapack import dpotrf
 
 from ..arrays import Array
 from ..errors import check_dense
-from ..objective.constraints import Region, Rows
+from ..objective.constraints import Constraints, Rows
 from ..objective.objective import Objective, Point
-from ..objective.penalty import Shrinkage
-from ..objective.predictors import LinearSurface
+from ..objective.penalty import PenaltyTerm
+from ..objective.predictors import LinearPredictor
 from ..terms.losses import Loss, linear_slopes
 
 SMALL = 60
@@ -58,7 +58,7 @@ class Step:
     groups: Array
     group_weights: Array
     rows: Rows
-    region: Region
+    region: Constraints
     turning: bool = False
     exact: ExactLoss | None = None
 
@@ -103,7 +103,7 @@ class Step:
 
 
 def build_step(
-    objective: Objective, shrinkage: Shrinkage, point: Point, held: Array, atoms: bool, damping: float = 0.0
+    objective: Objective, shrinkage: PenaltyTerm, point: Point, held: Array, atoms: bool, damping: float = 0.0
 ) -> Step:
     """The convex model of the objective around a point, with the ``held`` entries left as they are.
 
@@ -156,7 +156,7 @@ def build_step(
     )
 
 
-def _asleep(objective: Objective, shrinkage: Shrinkage, x: Array, gradient: Array, slopes: Array) -> Array:
+def _asleep(objective: Objective, shrinkage: PenaltyTerm, x: Array, gradient: Array, slopes: Array) -> Array:
     """Entries at zero, in no rule, that are not among the keenest to leave.
 
     The gradient is checked again at every round, so at convergence the KKT conditions hold for these too.
@@ -173,7 +173,7 @@ def _asleep(objective: Objective, shrinkage: Shrinkage, x: Array, gradient: Arra
 
 def _loss_hessian(objective: Objective, point: Point, jacobian: Array, columns: Array) -> Array:
     surface, loss = objective.working, objective.loss
-    if objective.squared and isinstance(surface, LinearSurface) and surface.size <= 2000:
+    if objective.squared and isinstance(surface, LinearPredictor) and surface.size <= 2000:
         return surface.gram.take(columns, 0).take(columns, 1)
     curvature = np.maximum(loss.curvature(point.u), 0) if surface.binary else loss.weights(point.u)
     part = jacobian if len(columns) == surface.size else jacobian[:, columns]

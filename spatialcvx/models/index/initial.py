@@ -16,7 +16,7 @@ from ...terms.bases import Basis
 
 
 @dataclass(frozen=True)
-class Sketch:
+class InitialIndexFit:
     """A direction, the functions in use, and the best coefficients for those, with rho's last."""
 
     direction: Array
@@ -42,7 +42,7 @@ def regress(design: Array, target: Array, weights: Array | float) -> Array:
 
 
 @dataclass(frozen=True)
-class Sketcher:
+class IndexData:
     """The data. ``lag`` is zero if rho is held, and then y has had its lag taken off."""
 
     y: Array
@@ -52,36 +52,36 @@ class Sketcher:
     kind: str
     robust: bool
 
-    def on(self, rows: Array) -> Sketcher:
+    def on(self, rows: Array) -> IndexData:
         return replace(self, y=self.y[rows], lag=self.lag[rows], u=self.u[rows], z=self.z[rows])
 
     def weights(self, residuals: Array) -> Array | float:
         """Cauchy's weights, for a robust fit."""
         return 1 / (1 + (residuals / (2.4 * mad(residuals) + 1e-12)) ** 2) if self.robust else 1.0
 
-    def deviance(self, sketch: Sketch) -> float:
+    def deviance(self, sketch: InitialIndexFit) -> float:
         """n log of the mean square, with large residuals capped for a robust fit."""
         squares = sketch.residuals**2
         if self.robust:
             squares = np.minimum(squares, 20 * np.median(squares))
         return len(squares) * math.log(squares.mean() + 1e-24)
 
-    def solve(self, direction: Array, functions: Array, n_knots: int, weights: Array | float) -> Sketch:
+    def solve(self, direction: Array, functions: Array, n_knots: int, weights: Array | float) -> InitialIndexFit:
         direction = direction / np.linalg.norm(direction)
         t = self.u @ direction
         basis = Basis(self.kind, t, n_knots)
         expanded = (self.z[:, functions, None] * basis(t)[:, None, :]).reshape(len(t), -1)
         design = np.column_stack([expanded, self.lag])
         found = regress(design, self.y, weights)
-        return Sketch(direction, functions, n_knots, basis, design, found, self.y - design @ found)
+        return InitialIndexFit(direction, functions, n_knots, basis, design, found, self.y - design @ found)
 
-    def turning(self, sketch: Sketch) -> Array:
+    def turning(self, sketch: InitialIndexFit) -> Array:
         """The slope of the fitted values in each entry of the direction, along the sphere."""
         t = self.u @ sketch.direction
         slope = np.einsum("ij,ij->i", sketch.basis.slope(t), self.z[:, sketch.functions] @ sketch.blocks)
         return (self.u - np.outer(t, sketch.direction)) * slope[:, None]
 
-    def refine(self, sketch: Sketch, columns: Array, rounds: int) -> Sketch:
+    def refine(self, sketch: InitialIndexFit, columns: Array, rounds: int) -> InitialIndexFit:
         """Gauss-Newton steps in the given entries of the direction."""
         for _ in range(rounds):
             weights = self.weights(sketch.residuals)

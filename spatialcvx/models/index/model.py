@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ...arrays import Array
-from ...data.dataset import Dataset, Scene
+from ...data.dataset import Dataset, PredictionData
 from ...data.encoding import Encoder, as_list, pick
 from ...data.formula import FormulaEncoder
 from ...data.standardize import Design, is_constant
@@ -20,8 +20,8 @@ from ...inference.result import Result
 from ...rules.rule import INTERCEPT, RHO
 from .. import checks
 from ..continuous import ContinuousModel
-from ..spec import Recipe
-from .spec import IndexRecipe
+from ..spec import ModelSpec
+from .spec import IndexSpec
 
 _POLICIES = ("constant", "linear", "raise")
 
@@ -87,7 +87,7 @@ class SpatialSingleIndex(ContinuousModel):
             columns = [name for name in columns if name in named]
         return Encoder(table, columns, self.fit_intercept)
 
-    def _assemble(self, data: Dataset) -> tuple[Dataset, Recipe]:
+    def _assemble(self, data: Dataset) -> tuple[Dataset, ModelSpec]:
         check_choice("basis", self.basis, ("bspline", "radial"))
         check_choice("extrapolate", self.extrapolate, _POLICIES)
         if isinstance(self.n_knots, str):
@@ -122,7 +122,7 @@ class SpatialSingleIndex(ContinuousModel):
         with_ones = np.column_stack([z, np.ones((len(z), int(intercept)))])
         layout = IndexLayout(index, functions, u.mean(axis=0), u.std(axis=0), position, with_ones)
         spared = pick("unpenalized", self.unpenalized, columns, groups | {INTERCEPT: [], RHO: []})
-        return data, IndexRecipe(
+        return data, IndexSpec(
             data.settings,
             data.sample.space,
             Design(z, intercept),
@@ -172,7 +172,7 @@ class SpatialSingleIndex(ContinuousModel):
         values = result.functions(at if self.extrapolate == "linear" else np.clip(at, low, high))
         return pd.DataFrame(values, pd.Index(at, name="index"), result.layout.functions)
 
-    def _mean(self, scene: Scene) -> Array:
+    def _mean(self, scene: PredictionData) -> Array:
         layout = self._index_result().layout
         columns = pd.DataFrame(scene.values, columns=self._data.columns).assign(**{INTERCEPT: 1.0})
         functions = self.functions(columns[layout.index].to_numpy() @ self.coef_)

@@ -10,7 +10,7 @@ import numpy as np
 
 from ...arrays import Array, mad
 from ...terms.bases import Basis
-from .initial import Sketch, Sketcher, regress
+from .initial import IndexData, InitialIndexFit, regress
 
 _RANDOM_STARTS = 40
 _REFINED_STARTS = 10
@@ -23,7 +23,7 @@ _MOST_ROWS = 1500
 class Search:
     """``kept`` are the functions that are never dropped. ``knots`` are the numbers of knots to choose from."""
 
-    data: Sketcher
+    data: IndexData
     kept: Array
     knots: list[int]
     seed: int
@@ -33,7 +33,7 @@ class Search:
         """Whether there are too few units to try all the columns at once."""
         return 5 * self.data.z.shape[1] + self.data.u.shape[1] > len(self.data.y) / 2.5
 
-    def run(self) -> Sketch:
+    def run(self) -> InitialIndexFit:
         """The sparse sketch with the lowest criterion that the search reaches."""
         data = self.data
         everything = np.arange(data.z.shape[1]), np.arange(data.u.shape[1])
@@ -41,7 +41,7 @@ class Search:
         finalists = self._directions(functions, columns)
         return min((self._stepwise(sketch) for sketch in finalists), key=self.criterion)
 
-    def criterion(self, sketch: Sketch) -> float:
+    def criterion(self, sketch: InitialIndexFit) -> float:
         """BIC, with the price of the search added (EBIC) when the problem is wide."""
         n, data = len(self.data.y), self.data
         columns, functions = np.count_nonzero(sketch.direction), len(sketch.functions)
@@ -74,7 +74,7 @@ class Search:
             residuals = y - design @ regress(design, y, self.data.weights(residuals))
         return np.array(sorted(functions)), np.array(sorted(columns or {0}))
 
-    def _guesses(self, data: Sketcher, functions: Array, columns: Array) -> Iterator[Array]:
+    def _guesses(self, data: IndexData, functions: Array, columns: Array) -> Iterator[Array]:
         """Directions over ``columns``: from first and second moments, along the axes, and at random."""
         u, z = data.u[:, columns], data.z[:, functions]
         values, vectors = np.linalg.eigh(u.T @ u / len(u))
@@ -97,7 +97,7 @@ class Search:
         draws = np.random.default_rng(self.seed).normal(size=(_RANDOM_STARTS, len(columns)))
         yield from draws @ vectors @ whiten.T
 
-    def _directions(self, functions: Array, columns: Array) -> list[Sketch]:
+    def _directions(self, functions: Array, columns: Array) -> list[InitialIndexFit]:
         """The best local optimum, and a runner-up if it is distinct and nearly as good."""
         whole = self.data
         data = whole.on(np.arange(0, len(whole.y), math.ceil(len(whole.y) / _MOST_ROWS)))
@@ -112,7 +112,7 @@ class Search:
                 trials.append(data.solve(direction, functions, n_knots, weights))
         moments, others = trials[:4], sorted(trials[4:], key=data.deviance)
         trials = [data.refine(trial, columns, 5) for trial in (moments + others)[:_REFINED_STARTS]]
-        found: list[Sketch] = []
+        found: list[InitialIndexFit] = []
         for trial in sorted(trials, key=data.deviance)[:4]:
             if all(abs(trial.direction @ other.direction) < 0.99 for other in found):
                 found.append(data.refine(trial, columns, 20))
@@ -123,7 +123,7 @@ class Search:
         starts = (whole.solve(each.direction, functions, n_knots, whole.weights(whole.y)) for each in [best, *close])
         return [whole.refine(start, columns, 10) for start in starts]
 
-    def _stepwise(self, sketch: Sketch) -> Sketch:
+    def _stepwise(self, sketch: InitialIndexFit) -> InitialIndexFit:
         """Change the knots, and add and drop functions and index columns, while the criterion falls."""
         for _ in range(10):
             before = self.criterion(sketch)
@@ -135,13 +135,13 @@ class Search:
                 break
         return sketch
 
-    def _try(self, sketch: Sketch, direction: Array, functions: Array, n_knots: int) -> Sketch | None:
+    def _try(self, sketch: InitialIndexFit, direction: Array, functions: Array, n_knots: int) -> InitialIndexFit | None:
         data, columns = self.data, np.flatnonzero(direction)
         if not len(functions) or not len(columns) or len(functions) * (n_knots + 4) + len(columns) > 0.7 * len(data.y):
             return None
         return data.refine(data.solve(direction, functions, n_knots, data.weights(sketch.residuals)), columns, 4)
 
-    def _reknot(self, sketch: Sketch) -> Sketch | None:
+    def _reknot(self, sketch: InitialIndexFit) -> InitialIndexFit | None:
         data, weights = self.data, self.data.weights(sketch.residuals)
         best, level, since = sketch.n_knots, math.inf, 0
         for count in self.knots:
@@ -151,7 +151,7 @@ class Search:
             best, level, since = (count, value, 0) if value < level else (best, level, since + 1)
         return None if best == sketch.n_knots else self._try(sketch, sketch.direction, sketch.functions, best)
 
-    def _add_function(self, sketch: Sketch) -> Sketch | None:
+    def _add_function(self, sketch: InitialIndexFit) -> InitialIndexFit | None:
         data = self.data
         outside = np.setdiff1d(np.arange(data.z.shape[1]), sketch.functions)
         if not len(outside):
@@ -164,13 +164,13 @@ class Search:
         trial = self._try(sketch, sketch.direction, functions, sketch.n_knots)
         return None if trial is None else self._reknot(trial) or trial
 
-    def _drop_function(self, sketch: Sketch) -> Sketch | None:
+    def _drop_function(self, sketch: InitialIndexFit) -> InitialIndexFit | None:
         sizes = np.where(np.isin(sketch.functions, self.kept), np.inf, np.linalg.norm(sketch.blocks, axis=1))
         if np.isinf(sizes).all():
             return None
         return self._try(sketch, sketch.direction, np.delete(sketch.functions, sizes.argmin()), sketch.n_knots)
 
-    def _add_column(self, sketch: Sketch) -> Sketch | None:
+    def _add_column(self, sketch: InitialIndexFit) -> InitialIndexFit | None:
         if sketch.direction.all():
             return None
         turning = self.data.turning(sketch)
@@ -180,7 +180,7 @@ class Search:
         direction[np.where(direction == 0, pull, -1).argmax()] = 1e-9
         return self._try(sketch, direction, sketch.functions, sketch.n_knots)
 
-    def _drop_column(self, sketch: Sketch) -> Sketch | None:
+    def _drop_column(self, sketch: InitialIndexFit) -> InitialIndexFit | None:
         direction = sketch.direction.copy()
         direction[np.where(direction == 0, np.inf, np.abs(direction)).argmin()] = 0
         return self._try(sketch, direction, sketch.functions, sketch.n_knots)

@@ -15,15 +15,15 @@ from ...fitting.driver import Solution
 from ...fitting.fit import Task, fit
 from ...inference.index_result import IndexLayout, IndexResult
 from ...objective.objective import Objective
-from ...objective.penalty import Shrinkage, Targets
-from ...objective.predictors import IndexSurface
+from ...objective.penalty import PenaltyGroups, PenaltyTerm
+from ...objective.predictors import IndexPredictor
 from ...rules.expression import coef
 from ...rules.ruleset import RuleSet
 from ...terms.bases import Basis
 from ...terms.losses import Huber
 from .. import checks
-from ..spec import Recipe, Tick, no_tick
-from .initial import Sketch, Sketcher
+from ..spec import ModelSpec, Tick, no_tick
+from .initial import IndexData, InitialIndexFit
 from .rules import check_index_rules, index_rules, is_oriented, leading_entries, on_alpha, project
 from .search import Search
 
@@ -32,15 +32,15 @@ from .search import Search
 class Stage:
     """The model for one placing of the knots, and the point that its fit starts from."""
 
-    sketch: Sketch
+    sketch: InitialIndexFit
     rules: RuleSet
     objective: Objective
-    targets: Targets
+    targets: PenaltyGroups
     start: Array
 
 
 @dataclass(frozen=True)
-class IndexRecipe(Recipe):
+class IndexSpec(ModelSpec):
     """``design`` holds the columns z. ``u`` has the index columns, standardised."""
 
     layout: IndexLayout
@@ -73,7 +73,7 @@ class IndexRecipe(Recipe):
         outcome, own = standardize_outcome(y, self.space, self.design.centred, self.robust), self.check()
         held = self.held_rho
         target, lag = (outcome.y, outcome.lag) if held is None else (outcome.y - held * outcome.lag, 0 * y)
-        data = Sketcher(target, lag, self.u, self.design.matrix, self.kind, self.robust)
+        data = IndexData(target, lag, self.u, self.design.matrix, self.kind, self.robust)
         sketch = self._sketch(data)
         if not is_oriented(own):
             return self._fit(data, outcome, sketch, None, own, y, tick)
@@ -93,7 +93,7 @@ class IndexRecipe(Recipe):
         hair = coef(index[lead]) >= -1e-6 * scale[after] / scale[lead] * coef(index[after])
         return self._fit(data, outcome, sketch, [*zeros, coef(index[lead]) >= 0, hair], own, y, tick)
 
-    def _sketch(self, data: Sketcher) -> Sketch:
+    def _sketch(self, data: IndexData) -> InitialIndexFit:
         """The search's sparse sketch, with the other columns put back if there are units enough."""
         (n, functions), columns = data.z.shape, data.u.shape[1]
         most = min(round(2 * n ** (1 / 3)), 30, len(np.unique(data.u, axis=0)) - 4)
@@ -111,7 +111,14 @@ class IndexRecipe(Recipe):
         )
 
     def _fit(
-        self, data: Sketcher, outcome: Outcome, sketch: Sketch, convention: Any, own: RuleSet, y: Array, tick: Tick
+        self,
+        data: IndexData,
+        outcome: Outcome,
+        sketch: InitialIndexFit,
+        convention: Any,
+        own: RuleSet,
+        y: Array,
+        tick: Tick,
     ) -> IndexResult:
         settings = self.settings
         stage = self._stage(data, outcome, sketch, sketch.direction, convention)
@@ -119,7 +126,7 @@ class IndexRecipe(Recipe):
             stage = self._obeying(data, outcome, stage, convention)
         for _ in range(4):
             surface = stage.objective.surface
-            assert isinstance(surface, IndexSurface)
+            assert isinstance(surface, IndexPredictor)
             slopes, driver = np.arange(surface.functions.stop), settings.driver(np.zeros(surface.size, bool))
             task = Task(
                 stage.objective,
@@ -148,7 +155,7 @@ class IndexRecipe(Recipe):
             layout=self.layout,
         )
 
-    def _obeying(self, data: Sketcher, outcome: Outcome, stage: Stage, convention: Any) -> Stage:
+    def _obeying(self, data: IndexData, outcome: Outcome, stage: Stage, convention: Any) -> Stage:
         """The best start that keeps the rules on alpha, with the index running either way."""
         count = self.u.shape[1]
         rows = on_alpha(stage.rules)
@@ -165,16 +172,18 @@ class IndexRecipe(Recipe):
                 trial = self._stage(data, outcome, stage.sketch, direction, convention)
                 objective = replace(trial.objective, loss=Huber(), scale=scale) if self.robust else trial.objective
                 driver = self.settings.driver(np.zeros(len(trial.start), bool))
-                used = Shrinkage.allowing(trial.targets, trial.targets.lengths(stage.start) > 0)
+                used = PenaltyTerm.allowing(trial.targets, trial.targets.lengths(stage.start) > 0)
                 point = driver.minimize(objective, used, Solution(trial.start), 1e-3, rounds=20).at
                 direction = point.x[-1 - count : -1]
             tried.append((point.loss, direction))
         return self._stage(data, outcome, stage.sketch, min(tried, key=lambda each: each[0])[1], convention)
 
-    def _stage(self, data: Sketcher, outcome: Outcome, like: Sketch, direction: Array, convention: Any) -> Stage:
+    def _stage(
+        self, data: IndexData, outcome: Outcome, like: InitialIndexFit, direction: Array, convention: Any
+    ) -> Stage:
         sketch = data.solve(direction, like.functions, like.n_knots, data.weights(like.residuals))
         basis, design, layout = sketch.basis, self.design, self.layout
-        surface = IndexSurface(outcome.y, outcome.lag, self.u, design.matrix, basis)
+        surface = IndexPredictor(outcome.y, outcome.lag, self.u, design.matrix, basis)
         rules = self.rules(basis, convention)
         functions = outcome.spread * sp.kron(design.to_user, basis.to_raw)
         matrix = sp.block_array([[None, sp.diags_array(1 / layout.scale)], [functions, None]], format="csr")
@@ -192,5 +201,5 @@ class IndexRecipe(Recipe):
         shrunk = np.flatnonzero([name not in self.unpenalized and len(layout.index) > 1 for name in layout.index])
         reach = np.full(len(shrunk), max(rms(surface.sensitivity(start)), 1e-3))
         sizes = np.append(reach, design.sizes(self.settings.standardize)[self.penalized])
-        targets = Targets(surface.direction.start + shrunk, outcome.spread * sizes, entries[self.penalized])
+        targets = PenaltyGroups(surface.direction.start + shrunk, outcome.spread * sizes, entries[self.penalized])
         return Stage(sketch, rules, objective, targets, start)
