@@ -9,6 +9,7 @@ import cvxpy as cp
 import numpy as np
 
 from ..arrays import Array
+from .applied import AppliedPenalty, lams_for, sizes_of
 from .term import Term, above
 
 
@@ -27,6 +28,13 @@ class Penalty(Term, ABC):
     @abstractmethod
     def derivative(self, t: Array, lam: Array) -> Array:
         """The slope of p in t; at 0, the slope from the right."""
+
+    def of(self, expression: cp.Expression, lam: float | Array) -> cp.Expression:
+        """This penalty on the size of each entry of a CVXPY expression, summed: a term for ``sx.Problem``.
+
+        ``lam`` is a number, or one for each entry. The result adds to other CVXPY expressions.
+        """
+        return AppliedPenalty(sizes_of(expression), self, lams_for(expression, lam))
 
     @final
     @staticmethod

@@ -1,0 +1,34 @@
+"""The convex stand-ins for terms that are not convex: LLA for a penalty and CCCP for a loss.
+
+The estimators' driver and ``sx.Problem`` both minimise these, again and again.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..arrays import Array
+from .losses import Loss
+from .penalties import Penalty
+
+FLAT = 1e-200
+"""A weight this small is zero. Dividing by less would overflow."""
+
+
+def lla(penalty: Penalty, sizes: Array, lam: Array) -> Array:
+    """The weights of the local linear approximation (Zou and Li, 2008): the penalty's slopes at ``sizes``.
+
+    A concave penalty lies below its tangent, so the lasso with these weights bounds it from above.
+    """
+    return penalty.derivative(sizes, lam)
+
+
+def cccp(loss: Loss, u: Array) -> tuple[Array, Array]:
+    """The weights w and centres c of the parabolas w (t - c)² / 2 that have the loss's slope at t = u.
+
+    This is the concave-convex procedure. A loss that is concave in t², as the exponential squared loss is,
+    lies below its tangent in t². That tangent is the parabola with w = loss'(u) / u and c = 0.
+    """
+    weights = loss.weights(u)
+    offsets = np.divide(loss.derivative(u), weights, out=np.array(u, float), where=weights > FLAT)
+    return weights, u - offsets
