@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import math
 import os
 import sys
 import warnings
@@ -19,6 +20,14 @@ import sklearn.exceptions
 
 MAX_DENSE_CELLS = 500_000_000
 """The largest dense matrix a job may need (4 GB of doubles)."""
+
+DOUBLE = 8
+"""The bytes in a number."""
+
+_SMALL_JOB = 50e6
+"""A job of fewer bytes is not worth asking the system about."""
+
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 _PACKAGE = str(Path(__file__).parent) + os.sep
 _COLLECTED: ContextVar[list[str] | None] = ContextVar("collected", default=None)
@@ -119,9 +128,43 @@ def check_count(name: str, value: Any, least: int = 1) -> int:
     return int(value)
 
 
-def check_dense(rows: int, columns: int, what: str, remedy: str) -> None:
-    """Refuse a job that would need a huge matrix, before any of it is allocated."""
+def memory_left() -> float:
+    """The bytes that this process can still take: within the machine, its container, and ``ulimit -v``."""
+    if sys.platform == "win32":
+        return math.inf
+    import resource
+
+    page = os.sysconf("SC_PAGE_SIZE")
+    mapped, resident = _numbers_in("/proc/self/statm")[:2] or (0, 0)
+    limits = [os.sysconf("SC_PHYS_PAGES") * page, *(limit for path in _CONTAINER_LIMITS for limit in _numbers_in(path))]
+    left = min(limits) - resident * page
+    address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
+    if address_space != resource.RLIM_INFINITY:
+        left = min(left, address_space - mapped * page)
+    return max(left, 0)
+
+
+def _numbers_in(path: str) -> list[int]:
+    try:
+        return [int(word) for word in Path(path).read_text().split()]
+    except (OSError, ValueError):  # another system, or "max" for no limit
+        return []
+
+
+def check_memory(needed: float, what: str, remedy: str) -> None:
+    """Refuse a job that needs more bytes at its peak than are left, before any of them is allocated."""
+    if needed > _SMALL_JOB and needed > (left := memory_left()):
+        raise ValueError(
+            f"{what} would need about {needed / 1e9:,.1f} GB of memory, over the limit of {left / 1e9:,.1f} GB "
+            f"that this process has left. {remedy}"
+        )
+
+
+def check_dense(rows: int, columns: int, what: str, remedy: str, copies: float = 1) -> None:
+    """Refuse a job that would need a huge matrix of doubles, or more ``copies`` of it at once than memory holds."""
     if int(rows) * int(columns) > MAX_DENSE_CELLS:
         raise ValueError(
             f"{what} would need a dense {rows:,} x {columns:,} matrix; the limit is {MAX_DENSE_CELLS:,} cells. {remedy}"
         )
+    needed = copies * int(rows) * int(columns) * DOUBLE
+    check_memory(needed, f"{what}, with a dense {rows:,} x {columns:,} matrix,", remedy)

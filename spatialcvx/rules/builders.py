@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import re
 from collections.abc import Iterable, Sequence
 from itertools import pairwise
 from typing import Any
@@ -13,21 +12,9 @@ import pandas as pd
 import scipy.sparse as sp
 
 from ..errors import RuleError
-from .rule import Comparison, Names, Rule, finite, rule_error, squeeze
+from .rule import Comparison, Names, Rule, finite, matches, rule_error
 
 SHAPES = ("increasing", "decreasing", "convex", "concave", "nonnegative", "nonpositive")
-
-
-def matches(pattern: str, known: Sequence[str]) -> list[str]:
-    """The names that fit a pattern. Only ``*`` and ``?`` are special, so brackets stand for themselves."""
-    if pattern in known:
-        return [pattern]
-    if "(" in pattern and (same := [name for name in known if squeeze(name) == squeeze(pattern)]):
-        return same[:1]
-    pieces = [re.escape(piece).replace(r"\?", ".") for piece in pattern.split("*")]
-    middle = "".join(f"(?>.*?{piece})" for piece in pieces[1:-1])
-    regex = re.compile(pieces[0] + middle + (f".*{pieces[-1]}" if len(pieces) > 1 else ""), re.DOTALL)
-    return [name for name in known if regex.fullmatch(name)]
 
 
 class Builder(Rule):
@@ -63,7 +50,11 @@ class Builder(Rule):
         if self.kind in SHAPES[:4]:
             remedy = f"The functions are {list(names.functions)}." if names.functions else "See sx.ordered."
             raise rule_error(self, f"{pattern!r} is no varying coefficient of a SpatialSingleIndex. {remedy}")
-        return matches(pattern, names.columns) or [names.require(pattern, self)]
+        found = names.expand(pattern, self)
+        if self.kind in ("ordered", "equal") or len(found) == 1:
+            return found
+        # Bounds and sums are about the differences from a reference, which is itself 0 whatever they say.
+        return [name for name in found if name not in names.references]
 
     def _relate(self, chosen: list[str]) -> list[Comparison]:
         if self.kind == "sum_to":
@@ -96,12 +87,15 @@ def between(name: str | Sequence[str], low: float | None, high: float | None) ->
 
 
 def ordered(*names: str) -> Rule:
-    """The coefficients rise, or stay level, in the order given. A pattern expands in column order."""
+    """The coefficients rise, or stay level, in the order given.
+
+    A pattern expands in column order. One that covers a factor or a spline includes its reference level, at 0.
+    """
     return Builder("ordered", names)
 
 
 def equal(*names: str) -> Rule:
-    """The coefficients are all the same."""
+    """The coefficients are all the same. With a factor's reference level among them, they are all 0."""
     return Builder("equal", names)
 
 

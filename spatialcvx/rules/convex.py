@@ -14,7 +14,6 @@ import cvxpy as cp
 from cvxpy.atoms.affine.wraps import Wrap
 
 from ..errors import RuleError
-from .builders import matches
 from .rule import Names, rule_error
 
 CVXPY_LOCK = threading.RLock()
@@ -24,7 +23,7 @@ CVXPY_LOCK = threading.RLock()
 class Coefficients(Wrap):
     """What a rule's function receives: the vector that follows ``coef_``, which can also be indexed by name.
 
-    For example ``b["x1"]``, ``b[["x1", "x2"]]`` or ``b["year*"]``.
+    For example ``b["x1"]``, ``b[["x1", "x2"]]`` or ``b["year*"]``, which has a 0 for the reference level.
     """
 
     _vector: cp.Expression
@@ -42,9 +41,13 @@ class Coefficients(Wrap):
         if not all(isinstance(item, str) for item in keys):
             return self.args[0][key]
         names = self._names
-        found = [name for k in keys for name in matches(k, names.columns) or [names.require(k, self._label)]]
-        positions = [names.all.index(name) for name in found]
-        return self._vector[positions[0] if isinstance(key, str) and names.find(key) else positions]
+        found = [name for k in keys for name in names.expand(k, self._label)]
+        vector, known = self._vector, names.all
+        if any(name in names.references for name in found):
+            vector = cp.hstack([vector, [0.0] * len(names.references)])
+            known = known + names.references
+        positions = [known.index(name) for name in found]
+        return vector[positions[0] if isinstance(key, str) and names.find(key) else positions]
 
 
 @dataclass(frozen=True)

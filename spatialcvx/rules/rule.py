@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import math
+import re
 import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
 from ..errors import RuleError, shorten, suggest
 
@@ -36,6 +38,28 @@ def squeeze(name: str) -> str:
     return "".join(name.split()) if "(" in name else name
 
 
+def matches(pattern: str, known: Sequence[str]) -> list[str]:
+    """The names that fit a pattern. Only ``*`` and ``?`` are special, so brackets stand for themselves."""
+    if pattern in known:
+        return [pattern]
+    if "(" in pattern and (same := [name for name in known if squeeze(name) == squeeze(pattern)]):
+        return same[:1]
+    as_typed = _as_regex(pattern)
+    found = [name for name in known if as_typed.fullmatch(name)]
+    if found:
+        return found
+    respelt = _as_regex(squeeze(pattern))
+    return [name for name in known if respelt.fullmatch(squeeze(name))]
+
+
+def _as_regex(pattern: str) -> re.Pattern[str]:
+    first, *rest = (re.escape(piece).replace(r"\?", ".") for piece in pattern.split("*"))
+    # Atomic groups never backtrack, so that many stars cost no more than one.
+    middle = "".join(f"(?>.*?{piece})" for piece in rest[:-1])
+    last = f".*{rest[-1]}" if rest else ""
+    return re.compile(first + middle + last, re.DOTALL)
+
+
 def spell(terms: Mapping[str, float], constant: float = 0.0) -> str:
     """A linear expression as text."""
     words = [(k, quote(name) if abs(k) == 1 else f"{abs(k):.12g} * {quote(name)}") for name, k in terms.items()]
@@ -51,24 +75,60 @@ class Names:
 
     ``columns`` are what patterns and matrices range over; ``extra`` are the others, such as the intercept.
     ``functions`` maps each varying coefficient to the comparisons that give it each shape.
+
+    ``blocks`` maps each factor, spline or other term of several columns to its coefficients in order. One of these
+    that is not a column is a *reference*: a coefficient fixed at 0, such as ``year[T.2001]`` for the first year.
+    Rules can name it, and patterns match it, but it has no place in ``all``.
     """
 
     columns: Sequence[str]
     extra: Sequence[str] = ()
     functions: Mapping[str, Mapping[str, Sequence[Comparison]]] = field(default_factory=dict)
-
-    def __post_init__(self) -> None:
-        spellings = {squeeze(name): name for name in self.all}
-        self.__dict__["_spellings"] = spellings | {name: name for name in self.all}
+    blocks: Mapping[str, Sequence[str]] = field(default_factory=dict)
 
     @property
     def all(self) -> list[str]:
         return [*self.columns, *self.extra]
 
+    @cached_property
+    def references(self) -> list[str]:
+        """The coefficients that are fixed at 0."""
+        columns = set(self.columns)
+        return [name for block in self.blocks.values() for name in block if name not in columns]
+
+    @cached_property
+    def _in_order(self) -> list[str]:
+        """The columns, with each reference in its place."""
+        block_of = {name: block for block in self.blocks.values() for name in block}
+        placed: dict[str, None] = {}
+        for name in self.columns:
+            if name not in placed:
+                placed |= dict.fromkeys(block_of.get(name, [name]))
+        return list(placed)
+
+    @cached_property
+    def _spellings(self) -> dict[str, str]:
+        known = [*self.references, *self.all]
+        return {squeeze(name): name for name in known} | {name: name for name in known}
+
     def find(self, name: str) -> str | None:
         """The known spelling of a name, whichever way its accents are encoded or a formula term is spaced."""
-        spellings = self.__dict__["_spellings"]
-        return spellings.get(name, spellings.get(squeeze(name)))
+        return self._spellings.get(name, self._spellings.get(squeeze(name)))
+
+    def expand(self, pattern: str, rule: object) -> list[str]:
+        """The coefficients that a name, a pattern or a term stands for, in order, with references in their places.
+
+        ``"year*"`` and ``"year"`` both give ``year[T.2001]`` (the reference, which is in ``references`` and not
+        in ``all``), ``year[T.2002]`` and so on. They also find ``C(year)``. If nothing fits, the error quotes ``rule``.
+        """
+        if found := matches(pattern, self._in_order):
+            return found
+        if self.find(pattern) is None:
+            terms = list(self.blocks)
+            for spelling in (pattern, f"C({pattern})", f"C({pattern.rstrip('*')},*"):
+                if chosen := matches(spelling, terms):
+                    return [name for term in chosen for name in self.blocks[term]]
+        return [self.require(pattern, rule)]
 
     def require(self, name: str, rule: object) -> str:
         """The known spelling of a name, or an error with a suggestion."""
@@ -80,7 +140,7 @@ class Names:
         elif name == RHO:
             hint = "A bound on rho is written as text, such as 'rho >= 0', and needs a model with weights."
         else:
-            hint = suggest(name, [known for known in self.all if not known.startswith("\0")])
+            hint = suggest(name, [known for known in [*self.all, *self.references] if not known.startswith("\0")])
         raise rule_error(rule, f"{shorten(name, 60)!r} is not a coefficient. {hint}")
 
 

@@ -75,7 +75,7 @@ def compile_rules(rules: Any, names: Names) -> RuleSet:
     for rule, weight in _flatten(rules, None):
         words = "{}" if weight is None else f"soft({{}}, weight={weight:g})"
         if not isinstance(rule, Rule):
-            visible = Names(names.columns, [name for name in names.extra if name != RHO])
+            visible = Names(names.columns, [name for name in names.extra if name != RHO], blocks=names.blocks)
             function = convex[len(labels)] = ConvexRule(words.format(describe(rule)), rule, visible, weight)
             with CVXPY_LOCK:
                 function.constraints(cp.Variable(len(names.all)))
@@ -104,7 +104,9 @@ def _tabulate(
     sign = np.array([-1.0 if part.sense == "<=" else 1.0 for part in parts])
     matrix = np.zeros((len(rows), len(column)))
     for row, part in zip(matrix, parts, strict=True):
-        row[[column[name] for name in part.terms]] = list(part.terms.values())
+        for name, k in part.terms.items():
+            if name in column:  # a reference level is 0, and has no column
+                row[column[name]] = k
     return RuleSet(
         names,
         labels,

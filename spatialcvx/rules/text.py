@@ -62,7 +62,7 @@ class _Parser:
         text = unicodedata.normalize("NFC", self.text)
         # A formula term such as log(area) or a:b cannot be read as arithmetic, so it needs no backticks.
         packed = "".join(text.split())
-        names = [name for name in self.names.all if re.match(r"[^\W\d][\w.]*[(\[:]", name)]
+        names = [name for name in [*self.names.all, *self.names.references] if re.match(r"[^\W\d][\w.]*[(\[:]", name)]
         terms = {
             re.compile(r"\s*".join(map(re.escape, letters))): name
             for name in sorted(names, key=len, reverse=True)
@@ -83,7 +83,7 @@ class _Parser:
                 self._fail(f"cannot read {text[at]!r}. {self._advice()}")
 
     def _advice(self) -> str:
-        for name in self.names.all:
+        for name in [*self.names.all, *self.names.references]:
             if not name.isidentifier() and name in self.text and f"`{name}`" not in self.text:
                 return f"Put the name in backticks: `{name}`."
         if re.search(r",|;|&|\band\b|\bor\b", self.text):
