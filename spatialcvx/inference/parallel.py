@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from functools import cache
 from numbers import Integral
 from typing import Any, TypeVar
 
 import numpy as np
-from joblib import Parallel, delayed
+from joblib import Parallel, delayed, wrap_non_picklable_objects
+from joblib.parallel import get_active_backend
 from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
@@ -56,12 +57,14 @@ def run_jobs(
 ) -> list[T]:
     """``function`` of each item, in order. An interrupt returns those that are finished, with a warning."""
     done: list[T] = []
+    streams = getattr(get_active_backend()[0], "supports_return_generator", False)
+    if not streams:  # joblib's "multiprocessing" returns all at the end, and its plain pickle takes no lambda
+        function = wrap_non_picklable_objects(function, keep_wrapper=False)
     # The outer limit restores the caller's setting, whichever of several threads finishes last.
     with progress_bar(progress, label, len(items)) as bar, _thread_pools().limit(limits=1, user_api="blas"):
         try:
             jobs = (delayed(_single_threaded)(function, item) for item in items)
-            outcomes: Iterator[T] = Parallel(n_jobs, return_as="generator")(jobs)
-            for outcome in outcomes:
+            for outcome in Parallel(n_jobs, return_as="generator" if streams else "list")(jobs):
                 done.append(outcome)
                 bar.update()
         except KeyboardInterrupt:

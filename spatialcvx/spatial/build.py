@@ -11,72 +11,129 @@ import scipy.sparse as sp
 from scipy.spatial import KDTree
 
 from ..arrays import Array
-from ..errors import check_count, few, warn
+from ..errors import check_count, check_memory, few, warn
 from .ids import as_ids, locate
+from .places import read_points as read_points
 
 MAX_LINKS = 200_000_000
+BYTES_PER_LINK = 100
+"""At the peak of a fit: the weights, their normalised copy, its transpose, and the work arrays of the traces."""
+EARTH_RADIUS = 6371.0088
+"""The mean radius, in km."""
+ROUNDING = 1e-12
+"""A threshold that is itself a distance is widened by this share, so that it holds that pair."""
+REMOTE = 3.0
+"""A point is remote if its nearest other is this many times as far as it is for nine places in ten."""
+CROWDED_SHARE = 0.2
+CROWDED_COUNT = 500
+"""A band is crowded if it links a unit, on average, to more than this share of the others, or this many."""
 
 
-def _check_links(count: float, remedy: str) -> None:
+def check_links(count: float, remedy: str) -> None:
+    """Refuse weights that could not be built and then fitted, before any link is made."""
     if count > MAX_LINKS:
         raise ValueError(f"These weights would have {int(count):,} links; the limit is {MAX_LINKS:,}. {remedy}")
+    check_link_memory(count, remedy)
 
 
-def read_points(points: Any) -> tuple[Array, pd.Index | None]:
-    """Coordinates and labels from an array, a DataFrame or geometries (their centroids)."""
-    index = points.index if isinstance(points, pd.DataFrame | pd.Series) else None
-    if hasattr(points, "geometry") and hasattr(points, "crs"):
-        if points.crs is not None and points.crs.is_geographic:
-            warn(
-                "The geometries are in degrees, which distorts distances. "
-                "Project them first: frame.to_crs(frame.estimate_utm_crs())."
-            )
-        centres = points.geometry.set_crs(None, allow_override=True).centroid
-        points = np.column_stack([centres.x, centres.y])
-    try:
-        values = np.asarray(points, dtype=float)
-    except (TypeError, ValueError):
-        raise ValueError("The coordinates must be numbers, with one row for each unit.") from None
-    values = values.reshape(len(values), -1)
-    bad = np.flatnonzero(~np.isfinite(values).all(axis=1))
-    if bad.size:
-        units = bad if index is None else index[bad]
-        raise ValueError(f"The coordinates of units {few(units)} are NaN or infinite. Drop those units.")
-    return values, index
+def check_link_memory(count: float, remedy: str) -> None:
+    check_memory(count * BYTES_PER_LINK, f"A fit on these weights, with about {int(count):,} links,", remedy)
 
 
-def nearest(points: Array, k: int) -> sp.csr_array:
+def spaced_sample(items: Array, size: int) -> Array:
+    """At most ``size`` of the items, the same ones each time. A fixed stride could follow a column of a grid."""
+    return items[np.random.default_rng(0).choice(len(items), min(size, len(items)), replace=False)]
+
+
+def symmetric_links(pairs: Array, weights: Array, n: int) -> sp.csr_array:
+    """A matrix with a link each way for each row of ``pairs``."""
+    upper = sp.csr_array((weights, tuple(pairs.T.astype(np.int32))), shape=(n, n))
+    return upper + upper.T
+
+
+def on_globe(degrees: Array) -> Array:
+    """Longitudes and latitudes as points in space, in km. The nearest by chord are the nearest by arc."""
+    longitude, latitude = np.radians(degrees).T
+    ring = np.cos(latitude)
+    return EARTH_RADIUS * np.column_stack([ring * np.cos(longitude), ring * np.sin(longitude), np.sin(latitude)])
+
+
+def nearest(points: Array, k: int, great_circle: bool) -> sp.csr_array:
     """Link each point to its ``k`` nearest others."""
     n = len(points)
-    check_count("k", k)
+    k = check_count("k", k)
     if k >= n:
         raise ValueError(f"k={k} nearest neighbours need more than {n} units. Lower k.")
-    _check_links(n * k, "Lower k.")
+    check_links(n * k, "Lower k.")
+    if great_circle:
+        points = on_globe(points)
     found = KDTree(points).query(points, k + 1)[1]
     own = found == np.arange(n)[:, None]
     own[~own.any(axis=1), -1] = True  # among coincident points a point may miss its own list
     return sp.csr_array((np.ones(n * k), found[~own], np.arange(0, n * k + 1, k)), shape=(n, n))
 
 
-def within(points: Array, threshold: float | None, power: float) -> sp.csr_array:
+def within(points: Array, threshold: float | None, power: float, great_circle: bool) -> sp.csr_array:
     """Link points no further apart than ``threshold``, with weight distance ** -power."""
+    if threshold is not None and not (isinstance(threshold, Real) and threshold > 0):
+        raise ValueError(f"threshold must be a positive distance; got {threshold!r}.")
+    if great_circle:
+        points = on_globe(points)
     tree = KDTree(points)
     if threshold is None:
-        threshold = float(tree.query(points, 2)[0][:, 1].max()) * (1 + 1e-12)
-    if not isinstance(threshold, Real) or not threshold > 0:
-        raise ValueError(f"threshold must be a positive distance; got {threshold!r}.")
-    sample = points[:: max(1, len(points) // 500)]
-    links = tree.query_ball_point(sample, threshold, return_length=True).mean() * len(points)
-    _check_links(links, "Lower the threshold, or use k nearest neighbours.")
-    first, second = tree.query_pairs(threshold, output_type="ndarray").T
-    distance = np.linalg.norm(points[first] - points[second], axis=1)
-    if power and (distance == 0).any():
+        pairs = _default_band(tree)
+    elif great_circle:
+        angle = min(threshold / EARTH_RADIUS, np.pi)
+        pairs = _pairs_within(tree, 2 * EARTH_RADIUS * np.sin(angle / 2) * (1 + ROUNDING))
+    else:
+        pairs = _pairs_within(tree, threshold)
+    if not power:
+        return symmetric_links(pairs, np.ones(len(pairs)), tree.n)
+
+    distance = np.sqrt(sum((axis[pairs[:, 0]] - axis[pairs[:, 1]]) ** 2 for axis in points.T))
+    if (distance == 0).any():
         raise ValueError(
-            f"Rows {few(first[distance == 0])} coincide with others, so their inverse distance is infinite. "
+            f"Rows {few(pairs[distance == 0, 0])} coincide with others, so their inverse distance is infinite. "
             "Use power=0, or merge those units."
         )
-    upper = sp.csr_array((distance**-power, (first, second)), shape=(len(points), len(points)))
-    return upper + upper.T
+    if great_circle:
+        distance = 2 * EARTH_RADIUS * np.arcsin(np.minimum(distance / (2 * EARTH_RADIUS), 1))
+    return symmetric_links(pairs, distance**-power, tree.n)
+
+
+def _mean_degree(tree: KDTree, radius: float) -> float:
+    return float(tree.query_ball_point(spaced_sample(tree.data, 1000), radius, return_length=True).mean()) - 1
+
+
+def _pairs_within(tree: KDTree, radius: float) -> Array:
+    check_links(_mean_degree(tree, radius) * tree.n, "Lower the threshold, or use Weights.knn.")
+    return tree.query_pairs(radius, output_type="ndarray")
+
+
+def _default_band(tree: KDTree) -> Array:
+    """The pairs in the narrowest band that leaves no island, unless a few remote points would make it crowded."""
+    places = np.unique(tree.data, axis=0)
+    if len(places) < 2:
+        raise ValueError("All the points are in one place, so no distance sets them apart. Check the coordinates.")
+    spacing = KDTree(places).query(places, 2)[0][:, 1]
+    usual = np.quantile(spacing, 0.9, method="lower")
+    distances, closest = tree.query(tree.data, 2)
+    gaps = distances[:, 1]
+    remote = np.flatnonzero(gaps > REMOTE * usual)
+    # Where every point is repeated the gaps are all zero, and the spacing of the places stands in for them.
+    narrow = np.delete(gaps, remote).max(initial=0) or spacing[spacing <= REMOTE * usual].max()
+    wide = max(gaps.max(), narrow)
+    if not remote.size or _mean_degree(tree, wide) <= min(CROWDED_SHARE * tree.n, CROWDED_COUNT):
+        return _pairs_within(tree, wide * (1 + ROUNDING))
+
+    warn(
+        f"Rows {few(remote)} are remote: a band wide enough for them ({wide:.4g}) would link each unit to about "
+        f"{_mean_degree(tree, wide):,.0f} others. The threshold is {narrow:.4g} instead, and each remote unit is "
+        "linked to its nearest. Check their coordinates, or pass threshold=."
+    )
+    bridges = np.unique(np.sort(closest[remote], axis=1), axis=0)  # a point is the first of its own two closest
+    bridges = bridges[np.linalg.norm(np.diff(tree.data[bridges], axis=1), axis=(1, 2)) > narrow * (1 + ROUNDING)]
+    return np.vstack([_pairs_within(tree, narrow * (1 + ROUNDING)), bridges])
 
 
 def from_edges(edges: Any, ids: Any, symmetric: bool) -> tuple[sp.csr_array, pd.Index]:
@@ -86,6 +143,7 @@ def from_edges(edges: Any, ids: Any, symmetric: bool) -> tuple[sp.csr_array, pd.
         raise ValueError(
             f"An edge list has 2 columns (focal, neighbour) or 3 (and a weight); this has {table.shape[1]}."
         )
+    check_links(len(table) * (2 if symmetric else 1), "Keep only the strongest links.")
     ends = pd.Index(pd.concat([table.iloc[:, 0], table.iloc[:, 1]])).rename(None)
     if ends.hasnans:
         raise ValueError("The edge list has missing ids. Drop those rows, and name islands in ids=.")
@@ -107,9 +165,9 @@ def from_edges(edges: Any, ids: Any, symmetric: bool) -> tuple[sp.csr_array, pd.
 
 def lattice(rows: int, columns: int, queen: bool) -> sp.csr_array:
     """Contiguity on a grid, numbered row by row."""
-    check_count("rows", rows)
-    check_count("columns", columns)
-    _check_links(rows * columns * (8 if queen else 4), "Use a smaller lattice.")
+    rows = check_count("rows", rows)
+    columns = check_count("columns", columns)
+    check_links(rows * columns * (8 if queen else 4), "Use a smaller lattice.")
     down, across = (sp.eye_array(k, k=1) + sp.eye_array(k, k=-1) for k in (rows, columns))
     links = sp.kronsum(across, down, format="csr")
     return links + sp.kron(down, across, format="csr") if queen else links
@@ -120,6 +178,6 @@ def blocks(groups: Any) -> sp.csr_array:
     codes = pd.factorize(pd.Series(groups))[0]
     if (codes < 0).any():
         raise ValueError(f"The group is missing at rows {few(np.flatnonzero(codes < 0))}. Fill it in.")
-    _check_links(np.sum(np.bincount(codes).astype(float) ** 2), "Use smaller blocks.")
+    check_links(np.sum(np.bincount(codes).astype(float) ** 2), "Use smaller blocks.")
     member = sp.csr_array((np.ones(len(codes)), (np.arange(len(codes)), codes)))
     return member @ member.T - sp.eye_array(len(codes))

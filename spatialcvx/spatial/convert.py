@@ -9,7 +9,8 @@ import pandas as pd
 import scipy.sparse as sp
 
 from ..errors import few
-from .ids import as_ids, locate
+from .build import check_link_memory
+from .ids import Origin, as_ids, is_default, locate
 
 
 def read_weights(source: Any, ids: Any = None) -> tuple[sp.csr_array, pd.Index | None]:
@@ -20,6 +21,15 @@ def read_weights(source: Any, ids: Any = None) -> tuple[sp.csr_array, pd.Index |
     index = None if labels is None else as_ids(labels, matrix.shape[0])
     _check_entries(matrix, index)
     return matrix, index
+
+
+def origin_of_ids(source: Any, ids: pd.Index | None) -> Origin:
+    """What the ids that came with ``source`` can be trusted for."""
+    if ids is None or is_default(ids):
+        return "positions"
+    if not getattr(source, "id_order_set", True):  # a libpysal W that was given no order sorts its ids
+        return "sorted"
+    return "given"
 
 
 def _unpack(source: Any) -> tuple[Any, Any]:
@@ -49,10 +59,11 @@ def _from_frame(frame: pd.DataFrame) -> tuple[Any, Any]:
 
 def _to_csr(raw: Any) -> sp.csr_array:
     try:
-        values = raw if sp.issparse(raw) else np.asarray(raw)
+        values: Any = raw if sp.issparse(raw) else np.asarray(raw)
         if values.dtype.kind in "cSU" or values.ndim == 0:
             raise TypeError
-        values = values.astype(float, copy=False)
+        if values.dtype.kind not in "biuf":
+            values = values.astype(float)
     except (TypeError, ValueError):
         raise ValueError(
             f"Cannot read weights from this {type(raw).__name__}. Pass a libpysal Graph or W, a square "
@@ -63,11 +74,14 @@ def _to_csr(raw: Any) -> sp.csr_array:
             f"The weights must be square, with a row and a column for each unit; the shape is "
             f"{values.shape}. For a list of links use sx.Weights.from_edges."
         )
-    matrix = sp.csr_array(values, copy=True)
+    links = values.nnz if sp.issparse(values) else int(np.count_nonzero(values))
+    check_link_memory(links, "Keep only the strongest links.")
+    matrix = sp.csr_array(values, dtype=float, copy=True)
     matrix.sum_duplicates()
     matrix.eliminate_zeros()  # a Graph stores an island as a zero self-link
     if max(matrix.nnz, matrix.shape[0]) < 2**31:  # faster, and older SciPy's graph routines take nothing else
-        matrix.indices, matrix.indptr = matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)
+        matrix.indices = matrix.indices.astype(np.int32, copy=False)
+        matrix.indptr = matrix.indptr.astype(np.int32, copy=False)
     return matrix
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -12,11 +12,16 @@ from ..arrays import Array
 from ..errors import few, warn
 
 BY_LABEL = "by label"
+Origin = Literal["given", "positions", "sorted"]
+"""The ids of some weights are the user's own labels, mere row numbers, or labels that a library put in order."""
+
 _WHOLE = re.compile(r"[+-]?\d{1,30}(\.0*)?")
 
 
 def as_ids(labels: Any, n: int) -> pd.Index:
     """Check that labels name each of ``n`` units once."""
+    if isinstance(labels, str):
+        raise ValueError(f"ids={labels!r} is a name, but there is no table here. Pass the ids: frame[{labels!r}].")
     ids = pd.Index(labels).copy(deep=True)
     if len(ids) != n:
         raise ValueError(f"There are {len(ids)} ids for {n} units. Give one id for each row of the weights.")

@@ -11,8 +11,9 @@ from scipy.sparse.csgraph import connected_components
 
 from ..errors import check_choice
 from . import build
-from .convert import read_weights
-from .ids import as_ids
+from .convert import origin_of_ids, read_weights
+from .ids import Origin, as_ids, is_default
+from .places import read_geometries, read_points, split_ids
 
 
 class Weights:
@@ -31,49 +32,79 @@ class Weights:
 
     _matrix: sp.csr_array
     _ids: pd.Index | None
+    _origin: Origin = "given"
     _places: Any = None  # the coordinates or geometries that a constructor was given, for maps
 
     def __init__(self, source: Any, ids: Any = None) -> None:
         if isinstance(source, Weights):
+            self._matrix = source._matrix
             self._places = source._places
-            source, ids = source._matrix, source._ids if ids is None else ids
-        self._matrix, self._ids = read_weights(source, ids)
+            self._ids = source._ids
+            self._origin = source._origin
+        else:
+            self._matrix, self._ids = read_weights(source, ids)
+            self._origin = origin_of_ids(source, self._ids)
+        if ids is not None:
+            self._ids = as_ids(ids, self.n)
+            self._origin = "given"
 
     def _at(self, places: Any) -> Weights:
         self._places = places.copy()
         return self
 
     @classmethod
-    def knn(cls, points: Any, k: int = 5, *, ids: Any = None) -> Weights:
-        """Link each unit to its k nearest others, by Euclidean distance.
+    def knn(cls, points: Any, k: int = 5, *, ids: Any = None, great_circle: bool | None = None) -> Weights:
+        """Link each unit to its k nearest others.
 
-        ``points`` is an array, a DataFrame of coordinates, or geometries; a frame's index gives the ids.
+        Parameters
+        ----------
+        points : array, DataFrame of coordinates, or geometries
+            Of a polygon, its centroid is taken.
+        ids : sequence, or the name of a column, optional
+            By default a frame's index.
+        great_circle : bool, optional
+            True reads longitude and latitude, and measures in km on the globe. Otherwise distances are
+            Euclidean; False also ends the warning about coordinates that look like degrees.
         """
-        values, index = build.read_points(points)
-        return cls(build.nearest(values, k), index if ids is None else ids)._at(values)
+        values, ids = read_points(points, ids, great_circle)
+        return cls(build.nearest(values, k, bool(great_circle)), ids)._at(values)
 
     @classmethod
     def distance_band(
-        cls, points: Any, threshold: float | None = None, *, power: float = 0.0, ids: Any = None
+        cls,
+        points: Any,
+        threshold: float | None = None,
+        *,
+        power: float = 0.0,
+        ids: Any = None,
+        great_circle: bool | None = None,
     ) -> Weights:
         """Link the units within ``threshold`` of each other, with weight distance ** -power.
 
-        The default threshold is the smallest that leaves no island.
+        The default threshold is the smallest that leaves no island. Where a few remote units would stretch it
+        over much of the map, it is set by the others, and each remote unit is linked to its nearest, with a
+        warning. The other arguments are those of ``knn``.
         """
-        values, index = build.read_points(points)
-        return cls(build.within(values, threshold, power), index if ids is None else ids)._at(values)
+        values, ids = read_points(points, ids, great_circle)
+        return cls(build.within(values, threshold, power, bool(great_circle)), ids)._at(values)
 
     @classmethod
-    def from_polygons(cls, polygons: Any, contiguity: str = "queen", *, ids: Any = None) -> Weights:
-        """Link polygons that share a point ("queen") or an edge ("rook"). Needs the ``geo`` extra."""
+    def from_polygons(
+        cls, polygons: Any, contiguity: str = "queen", *, ids: Any = None, snap: float | None = None
+    ) -> Weights:
+        """Link polygons that share a point ("queen") or an edge ("rook"). Needs the ``geo`` extra.
+
+        They need no vertex in common, and those that overlap are neighbours. A gap of up to ``snap`` is closed;
+        the default is a millionth of a typical polygon's width. ``ids`` may name a column.
+        """
         check_choice("contiguity", contiguity, ("queen", "rook"))
-        try:
-            from libpysal.graph import Graph
-        except ImportError as error:
-            raise ImportError("Weights.from_polygons needs libpysal: install the 'geo' extra.") from error
-        graph = Graph.build_contiguity(polygons.geometry.reset_index(drop=True), rook=contiguity == "rook")
-        labels = polygons.index if ids is None else as_ids(ids, len(polygons))
-        return cls(graph, labels[graph.unique_ids])._at(polygons.geometry.iloc[graph.unique_ids])
+        polygons, ids = split_ids(polygons, ids)
+        geometries = read_geometries(polygons)
+        if geometries is None:
+            raise ValueError("Weights.from_polygons needs geometries: a GeoDataFrame, or a sequence of polygons.")
+        from .contiguity import touching  # Shapely is optional
+
+        return cls(touching(geometries, contiguity == "rook", snap), ids)._at(geometries)
 
     @classmethod
     def from_edges(cls, edges: Any, *, ids: Any = None, symmetric: bool = False) -> Weights:
@@ -82,7 +113,10 @@ class Weights:
         Give ``ids`` to fix the order and to include islands; the default is the sorted labels of the list.
         ``symmetric=True`` adds the reverse of each link.
         """
-        return cls(*build.from_edges(edges, ids, symmetric))
+        weights = cls(*build.from_edges(edges, ids, symmetric))
+        if ids is None:
+            weights._origin = "positions" if is_default(weights.ids) else "sorted"
+        return weights
 
     @classmethod
     def lattice(cls, rows: int, columns: int | None = None, contiguity: str = "rook", *, ids: Any = None) -> Weights:
