@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from numbers import Integral
 from typing import Any
 
@@ -10,84 +10,150 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Array
-from ..errors import check_dense, few, suggest
-from ..rules.builders import matches
-from .tables import Table, is_factor, numbers
+from ..errors import check_dense, few, suggest, warn
+from ..rules.rule import matches
+from .levels import find_levels, warn_of_twins
+from .tables import OBJECT, Table, is_factor, numbers
+
+FEWER_COLUMNS = "Use fewer columns, or merge the rare levels of the largest factor."
 
 
 class Encoder:
     """Numbers stay as they are; a factor becomes dummies named like ``district[T.north]``.
 
-    ``inputs`` are the columns that it reads and ``names`` those it makes. ``groups`` maps an input, or a
-    term of a formula, to its names.
+    Attributes
+    ----------
+    inputs, names : list of str
+        The columns of the user's table that it reads, and the columns that it makes.
+    intercept : bool
+    levels : dict
+        The levels of each factor.
+    lost : dict
+        A factor's levels that occurred only in rows left out of the fit, and so have no coefficient.
+    groups : dict
+        The names that each input, or each term of a formula, makes. ``zone`` also stands for ``C(zone)``.
+    blocks : dict
+        The coefficients of each factor, spline or other term of several columns, in order. A reference level is
+        in its place, though it is not among ``names``. No name is in two blocks.
+    sources : dict
+        For each of ``names``, the inputs that it is made from: two or more for an interaction.
     """
 
     intercept: bool
+    names: list[str]
+    groups: dict[str, list[str]]
+    blocks: dict[str, list[str]]
+    sources: dict[str, list[str]]
+    lost: dict[str, list[Any]]
 
     def __init__(self, table: Table, inputs: Sequence[str], intercept: bool) -> None:
-        self.inputs, self.intercept = list(inputs), intercept
-        self.levels = {name: levels(table.frame[name]) for name in inputs if is_factor(table.frame[name])}
-        self.groups = {name: [name] for name in inputs}
+        self.inputs, self.intercept, self.lost = list(inputs), intercept, {}
+        self.levels = {name: find_levels(table.frame[name]) for name in inputs if is_factor(table.frame[name])}
+        self._describe()
+        for name, found in self.levels.items():
+            warn_of_twins(name, found)
+
+    @classmethod
+    def from_levels(
+        cls,
+        inputs: Sequence[str],
+        intercept: bool,
+        levels: Mapping[str, Sequence[Any]],
+        lost: Mapping[str, Sequence[Any]] | None = None,
+    ) -> Encoder:
+        """The encoder of an earlier fit."""
+        made = Encoder.__new__(Encoder)
+        made.inputs, made.intercept = list(inputs), intercept
+        made.levels = {name: pd.Index(levels[name], tupleize_cols=False) for name in inputs if name in levels}
+        made.lost = {name: list(found) for name, found in (lost or {}).items()}
+        made._describe()
+        return made
+
+    def _describe(self) -> None:
+        """Work out the names from the inputs and their levels."""
+        self.groups = {name: [name] for name in self.inputs}
+        self.blocks = {}
         for position, (name, found) in enumerate(self.levels.items()):
-            if position == 0 and not intercept:  # the first factor's dummies stand in for the intercept
-                self.groups[name] = [f"{name}[{level}]" for level in found]
+            if position == 0 and not self.intercept:  # the first factor's dummies stand in for the intercept
+                self.blocks[name] = [f"{name}[{level}]" for level in found]
+                self.groups[name] = self.blocks[name]
             else:
-                self.groups[name] = [f"{name}[T.{level}]" for level in found[1:]]
-        self.names = [name for group in self.groups.values() for name in group]
+                self.blocks[name] = [f"{name}[T.{level}]" for level in found]
+                self.groups[name] = self.blocks[name][1:]
+        self.blocks = {name: block for name, block in self.blocks.items() if len(block) > 1}
+        self.names = [column for group in self.groups.values() for column in group]
+        self.sources = {column: [name] for name, group in self.groups.items() for column in group}
+
+    def blocks_among(self, columns: Sequence[str]) -> dict[str, list[str]]:
+        """The ``blocks`` that are whole among some columns, and likewise their Durbin lags, as ``W_name``."""
+        made, present = set(self.names), set(columns)
+        return {
+            prefix + term: [prefix + name for name in block]
+            for prefix in ("", "W_")
+            for term, block in self.blocks.items()
+            if all(prefix + name in present for name in block if name in made)
+        }
+
+    def restrict(self, table: Table, rows: Array) -> bool:
+        """Keep only the levels that occur in the ``rows`` of the fit. Returns whether any was lost."""
+        before = self.levels
+        self.levels = {name: find_levels(table.frame[name], rows) for name in before}
+        self._describe()
+        return self._note_lost(before)
+
+    def _note_lost(self, before: dict[str, pd.Index]) -> bool:
+        lost = {name: list(found[~found.isin(self.levels[name])]) for name, found in before.items()}
+        self.lost = {name: found for name, found in lost.items() if found}
+        return bool(self.lost)
 
     def select(self, table: Table) -> pd.DataFrame:
         """The columns that it reads."""
         absent = [name for name in self.inputs if name not in table.frame.columns]
         if absent:
+            told = f"X lacks the columns {few(absent)}, which the model was fitted with. Add them."
             hint = suggest(absent[0], [name for name in table.frame.columns if name not in self.inputs] or ["-"])
-            raise ValueError(
-                f"X lacks the columns {few(absent)}, which the model was fitted with. Add them. "
-                + hint * hint.startswith("Did")
-            )
+            raise ValueError(f"{told} {hint}" if hint.startswith("Did") else told)
         return table.frame[self.inputs]
 
     def __call__(self, table: Table) -> Array:
         """The numeric columns, with NaN where a value is missing."""
         frame = self.select(table)
-        check_dense(len(frame), len(self.names), "X", "Use fewer columns, or factors with fewer levels.")
+        check_dense(len(frame), len(self.names), "X", FEWER_COLUMNS)
         if not self.levels and all(dtype == np.float64 for dtype in frame.dtypes):
             return np.asfortranarray(frame.to_numpy())
-        values, at = np.empty((len(frame), len(self.names)), order="F"), 0
+        values = np.empty((len(frame), len(self.names)), order="F")
+        complete = frame.notna().all(axis=1).to_numpy()
+        start = 0
         for name, group in self.groups.items():
-            block = values[:, at : at + len(group)]
-            at += len(group)
+            block = values[:, start : start + len(group)]
+            start += len(group)
             if name not in self.levels:
                 block[:, 0] = numbers(frame[name])
                 continue
-            found = self.levels[name]
-            codes = level_codes(frame[name], found)
-            block[:] = codes[:, None] == np.arange(len(found) - len(group), len(found))
-            block[codes < 0] = np.nan
+            codes = np.zeros(len(frame), int)
+            codes[complete] = self._level_codes(name, frame[name][complete])
+            left_out = len(self.levels[name]) - len(group)
+            block.T[:] = np.arange(left_out, len(self.levels[name]))[:, None] == codes
+            block[frame[name].isna().to_numpy()] = np.nan
         return values
 
-
-def levels(column: pd.Series) -> pd.Index:
-    """The levels that occur: in a categorical's own order, else sorted."""
-    found = pd.Categorical(column).remove_unused_categories().categories
-    if len(found) > max(20, len(column) / 2):
-        raise ValueError(
-            f"Column {column.name!r} has {len(found):,} different values in {len(column):,} rows "
-            f"({few(found, 3)}), so it looks like an id. Drop it, or make it the index with X.set_index."
-        )
-    return found
-
-
-def level_codes(column: pd.Series, known: pd.Index) -> Array:
-    """The position of each value among the known levels; -1 where it is missing."""
-    values = column.astype(object)
-    codes = known.astype(object).get_indexer(values)
-    unseen = values[(codes < 0) & values.notna()]
-    if len(unseen):
-        raise ValueError(
-            f"Column {column.name!r} has levels that were not in the training data: {few(unseen.unique())}. "
-            f"They have no coefficient: map them to one of {few(known)}, or refit."
-        )
-    return codes
+    def _level_codes(self, factor: str, column: pd.Series) -> Array:
+        """The position of each value, none of them missing, among the factor's levels."""
+        known = self.levels[factor]
+        values = column.astype(OBJECT)
+        codes = known.astype(OBJECT).get_indexer(values)
+        unknown = values[codes < 0].unique()
+        if unseen := [level for level in unknown if level not in self.lost.get(factor, ())]:
+            raise ValueError(
+                f"Column {column.name!r} has levels that were not in the training data: {few(unseen)}. "
+                f"They have no coefficient: map them to one of {few(known)}, or refit."
+            )
+        if len(unknown):
+            warn(
+                f"The levels {few(unknown)} of {column.name!r} occurred only in rows that the fit left out, so they "
+                f"have no coefficient, and are predicted as {few(known[:1])}. Leave those rows out, or recode them."
+            )
+        return np.maximum(codes, 0)
 
 
 def as_list(value: Any) -> list[Any]:

@@ -2,115 +2,258 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import re
-import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from formulaic import Formula
-from formulaic.errors import DataMismatchWarning, FormulaicError
+from formulaic import Formula, ModelSpec, SimpleFormula
+from formulaic.materializers import PandasMaterializer
+from formulaic.materializers.types import EvaluatedFactor, FactorValues
+from formulaic.parser.types import Factor, Term
+from formulaic.transforms.contrasts import TreatmentContrasts
 
 from ..arrays import Array
 from ..errors import check_dense, shorten, suggest
-from .encoding import Encoder, level_codes, levels
-from .tables import Table, is_factor, numbers
+from .encoding import FEWER_COLUMNS, Encoder
+from .factors import Evaluated, FactorCode
+from .levels import find_levels, warn_of_twins
+from .tables import Table
 
-_NAME = re.compile(r"`([^`]+)`|(?<![\w.'\"])([^\W\d]\w*)\b(?!\s*\(|\s*=[^=])")
+_COPIES = 4
+"""Copies of the matrix while it is made: formulaic's sparse columns, their stack, and the dense result."""
 
 
 class FormulaEncoder(Encoder):
-    """The right side of a formula. ``also`` are further columns of the table to pass through."""
+    """The right side of a formula. ``also`` are further columns of the table to pass through.
+
+    All that it knows is in the arguments of ``from_spec``. ``levels`` and ``lost`` are by factor, such as ``C(zone)``.
+    """
+
+    formula: str
+    spec: ModelSpec
+    left_state: dict[str, Any]
 
     def __init__(self, table: Table, formula: str, intercept: bool, also: Sequence[str] = ()) -> None:
         if not isinstance(formula, str):
             raise ValueError(f"formula must be text such as 'price ~ rooms'; got {shorten(repr(formula), 60)}.")
-        self.formula = formula
-        self.known = columns = list(table.frame.columns)
-        text = formula + "".join(f" + `{name}`" for name in also) + " - 1" * (not intercept)
-        with self._explained():
-            parsed = Formula(text, _context={"__formulaic_variables_available__": columns})
-            self.left, right = getattr(parsed, "lhs", None), getattr(parsed, "rhs", parsed)
-            if isinstance(right, tuple) or isinstance(self.left, tuple):
-                raise SyntaxError("it has parts split by '|'. Write one sum, with C(name) for fixed effects.")
-            self.inputs = _variables(right, columns)
-        self.wrapped = {name for name in columns if re.search(rf"\bC\(\s*`?{re.escape(name)}`?\s*[,)]", formula)}
-        self.levels = {
-            name: levels(table.frame[name].dropna())
-            for name in self.inputs
-            if name in self.wrapped or is_factor(table.frame[name])
+        self.formula, self.lost, self.left_state = formula, {}, {}
+        columns = list(table.frame.columns)
+        with self._explained(columns):
+            # Further columns become terms without passing through the parser, so that no name is read as code.
+            passed = [Term([Factor(name, eval_method="lookup")]) for name in also]
+            terms = [term for term in (*self._sides(columns)[1], *passed) if intercept or str(term) != "1"]
+            right = SimpleFormula(list(dict.fromkeys(terms)))
+            codes = _codes(right, columns)
+            state: dict[str, Any] = {}
+            factors = {factor: code.evaluate(table.frame, state) for factor, code in codes.items()}
+        self.inputs = [name for name in columns if any(name in code.reads for code in codes.values())]
+        self._learn(right, state, factors, np.arange(len(table.frame)))
+        for name, found in self.levels.items():
+            warn_of_twins(name, found)
+
+    @classmethod
+    def from_spec(
+        cls,
+        formula: str,
+        spec: ModelSpec,
+        inputs: Sequence[str],
+        lost: Mapping[str, Sequence[Any]] | None = None,
+        left_state: Mapping[str, Any] | None = None,
+    ) -> Self:
+        """The encoder of an earlier fit. ``left_state`` is what a transform on the left, such as scale(y), learnt."""
+        made = cls.__new__(cls)
+        made.formula, made.spec, made.inputs = formula, spec, list(inputs)
+        made.lost = {name: list(found) for name, found in (lost or {}).items()}
+        made.left_state = dict(left_state or {})
+        made._describe()
+        return made
+
+    def _sides(self, columns: list[str]) -> tuple[Any, Any]:
+        parsed = Formula(self.formula, _context={"__formulaic_variables_available__": columns})
+        left, right = getattr(parsed, "lhs", None), getattr(parsed, "rhs", parsed)
+        if isinstance(right, tuple) or isinstance(left, tuple):
+            raise SyntaxError("it has parts split by '|'. Write one sum, with C(name) for fixed effects.")
+        return left, right
+
+    def _learn(self, right: Any, state: dict[str, Any], factors: dict[Factor, Evaluated], rows: Array) -> None:
+        """Have formulaic lay out the columns for the levels in ``rows``. It needs no data for that."""
+        categories = {
+            factor: pd.Categorical([], find_levels(made.values, rows))
+            for factor, made in factors.items()
+            if made.is_categorical
         }
-        width = sum(math.prod(len(self.levels.get(name, [1])) for name in _variables([t], columns)) for t in right)
-        check_dense(len(table.frame), width, "This formula", "Use factors with fewer levels.")
-        frame = self._prepared(table).dropna()
+        widths = {factor: len(made.values) for factor, made in factors.items() if isinstance(made.values, dict)}
+        widths |= {factor: len(empty.categories) for factor, empty in categories.items()}
+        width = sum(math.prod(widths.get(factor, 1) for factor in term.factors) for term in right)
+        check_dense(len(rows), width, "This formula", FEWER_COLUMNS, _COPIES)
         with self._explained():
-            self.spec = right.get_model_matrix(frame, context={}, na_action="ignore").model_spec
-        made = list(self.spec.column_names)
+            blank = ModelSpec(formula=right, transform_state=state, na_action="ignore", output="numpy")
+            self.spec = _materialize(blank, factors, rows[:0], categories).model_spec
+        self._describe()
+
+    def _describe(self) -> None:
+        """Read the names, levels and terms off formulaic's spec."""
         self.intercept = any(str(term) == "1" for term in self.spec.terms)
-        self.kept = slice(int(self.intercept), None)
-        self.names = made[self.kept]
-        self.groups = {str(term): made[span] for term, span in self.spec.term_slices.items() if str(term) != "1"}
-        self.groups |= {name: self.groups[f"C({name})"] for name in self.wrapped if f"C({name})" in self.groups}
+        self.levels = {
+            name: pd.Index(state["categories"], tupleize_cols=False)
+            for name, (_, state) in self.spec.encoder_state.items()
+            if "categories" in state
+        }
+        self.names, self.groups, self.blocks, self.sources = [], {}, {}, {}
+        aliases = {}
+        for term, scoped, columns in self.spec.structure or ():
+            if str(term) == "1":
+                continue
+            name = ":".join(factor.expr for factor in term.factors)
+            codes = list(_codes([term], self.inputs).values())
+            variables = [column for column in self.inputs if any(column in code.reads for code in codes)]
+            self.names += columns
+            self.groups[name] = list(columns)
+            self.sources |= dict.fromkeys(columns, variables)
+            block = self._with_references(scoped, columns)
+            if len(block) > 1:
+                self.blocks[name] = block
+            if len(codes) == 1 and codes[0].subject is not None:
+                aliases[codes[0].subject] = list(columns)
+        self.groups = aliases | self.groups
+
+    def _with_references(self, scoped: Sequence[Any], columns: list[str]) -> list[str]:
+        """The columns of a term, together with those that formulaic left out as references."""
+        if len(scoped) != 1 or not columns:
+            return list(columns)
+        labels = [self._labels(part.factor.expr, part.reduced, columns) for part in scoped[0].factors]
+        full = [":".join(reversed(combination)) for combination in itertools.product(*reversed(labels))]
+        return full if set(columns) <= set(full) else list(columns)
+
+    def _labels(self, factor: str, reduced: bool, columns: list[str]) -> list[str]:
+        if factor in self.levels:
+            state = self.spec.encoder_state[factor][1]
+            has_reference = reduced and isinstance(state["contrasts"].contrasts, TreatmentContrasts)
+            prefix = "T." if has_reference else ""
+            return [f"{factor}[{prefix}{level}]" for level in state["categories"]]
+        if factor.startswith("bs("):  # the first B-spline is left out, as the first level is
+            used = [int(k) for name in columns for k in re.findall(re.escape(factor) + r"\[(\d+)\]", name)]
+            return [f"{factor}[{k}]" for k in range(max(used, default=0) + 1)]
+        return [factor]
 
     @contextmanager
-    def _explained(self) -> Iterator[None]:
+    def _explained(self, columns: Sequence[str] = ()) -> Iterator[None]:
         try:
-            with np.errstate(all="ignore"), warnings.catch_warnings():
-                warnings.simplefilter("error", DataMismatchWarning)
-                yield
-        except (FormulaicError, DataMismatchWarning, SyntaxError, TypeError, AttributeError) as error:
+            yield
+        except MemoryError:
+            raise
+        except Exception as error:  # a formula is Python, and can raise anything
             told = re.sub(r"\x1b\[[\d;]*m", "", str(error))  # formulaic colours its messages
-            if unknown := re.search(r"name '([^']*)' is not defined|`([^`]*)` is not present", told):
+            unknown = re.fullmatch(r"name '(.*)' is not defined|'(.*)'", told)
+            if unknown and isinstance(error, NameError | KeyError):
                 name = unknown[1] or unknown[2]
                 told = (
-                    f"{name!r} is neither a column nor a function of formulaic or np. {suggest(name, self.known)} "
+                    f"{name!r} is neither a column nor a function of formulaic or np. {suggest(name, columns)} "
                     "Inside a function, put a name with dots or spaces in backticks."
                 )
-            raise ValueError(f"Cannot use the formula {shorten(self.formula)!r}: {told}") from None
+            raise ValueError(f"Cannot use the formula {shorten(self.formula)!r}: {shorten(told, 600)}") from None
 
-    def _prepared(self, table: Table) -> pd.DataFrame:
-        frame = self.select(table)
-        columns = {
-            name: pd.Categorical.from_codes(level_codes(frame[name], self.levels[name]), self.levels[name])
-            if name in self.levels
-            else numbers(frame[name])
-            for name in self.inputs
-        }
-        return pd.DataFrame(columns, index=frame.index).replace([np.inf, -np.inf], np.nan)
+    def _evaluate(self, frame: pd.DataFrame, spec: ModelSpec) -> dict[Factor, Evaluated]:
+        with self._explained(list(frame.columns)):
+            return {
+                factor: code.evaluate(frame, spec.transform_state, self._is_categorical(factor))
+                for factor, code in _codes(spec.terms, self.inputs).items()
+            }
+
+    def _is_categorical(self, factor: Factor) -> bool:
+        kind = self.spec.encoder_state.get(factor.expr, [None])[0]
+        return kind is Factor.Kind.CATEGORICAL
+
+    def restrict(self, table: Table, rows: Array) -> bool:
+        if not self.levels or len(rows) == len(table.frame):
+            return False
+        before = self.levels
+        factors = self._evaluate(self.select(table), self.spec)
+        self._learn(self.spec.formula, self.spec.transform_state, factors, rows)
+        return self._note_lost(before)
 
     def __call__(self, table: Table) -> Array:
-        frame = self._prepared(table)
-        values = np.full((len(frame), len(self.names)), np.nan, order="F")
-        frame = frame.dropna()
+        frame = self.select(table)
+        check_dense(len(frame), len(self.names), "This formula", FEWER_COLUMNS, _COPIES)
+        factors = self._evaluate(frame, self.spec)
+        gaps = np.zeros(len(frame), bool)
+        for made in factors.values():
+            gaps |= made.gaps
+        rows = np.flatnonzero(~gaps)
+        categories = {
+            factor: pd.Categorical.from_codes(
+                self._level_codes(factor.expr, made.values.iloc[rows]), self.levels[factor.expr]
+            )
+            for factor, made in factors.items()
+            if factor.expr in self.levels
+        }
+        if len(rows) == 0 or not self.names:
+            return np.full((len(frame), len(self.names)), np.nan, order="F")
         with self._explained():
-            made = self.spec.get_model_matrix(frame, context={})
-        values[frame.index] = made.to_numpy(float)[:, self.kept]
+            matrix = _materialize(self.spec.update(output="sparse"), factors, rows, categories)
+        made = matrix[:, int(self.intercept) :].astype(float).toarray(order="F")
+        if not gaps.any():
+            return made
+        values = np.full((len(frame), len(self.names)), np.nan, order="F")
+        values[rows] = made
         return values
+
+    def left_variables(self) -> list[str]:
+        """The columns that the left side reads, if it is computed from any."""
+        left = self._sides(self.inputs)[0] or []
+        codes = [FactorCode(factor) for term in left for factor in term.factors]
+        return list(dict.fromkeys(name for code in codes if code.column is None for name in code.reads))
 
     def response(self, table: Table) -> pd.Series | None:
         """The left side, if there is one."""
-        if self.left is None:
-            return None
-        name, frame = str(self.left), table.frame
-        if name.strip("`") in frame.columns:
-            return frame[name.strip("`")]
-        with self._explained():
-            inputs = {name: numbers(frame[name]) for name in _variables(self.left, list(frame.columns))}
-            made = self.left.get_model_matrix(pd.DataFrame(inputs), context={}, na_action="ignore")
-        if made.shape[1] != 1:
+        columns = list(table.frame.columns)
+        with self._explained(columns):
+            left = self._sides(columns)[0]
+            if left is None:
+                return None
+            codes = list(_codes(left, columns).values())
+            if len(codes) == 1 and codes[0].column is not None:
+                return table.frame[codes[0].column]
+            factors = [code.evaluate(table.frame, self.left_state) for code in codes]
+        name = str(left)
+        if len(left) == 1 and len(factors) == 1 and factors[0].is_categorical:
+            return factors[0].values.mask(factors[0].gaps).rename(name)
+        if len(left) != 1 or len(factors) != len(left[0].factors) or any(np.ndim(f.values) != 1 for f in factors):
             raise ValueError(f"The left side of the formula, {name}, must give one column.")
-        return pd.Series(made.to_numpy()[:, 0], name=name)
+        values = np.prod([np.where(made.gaps, np.nan, made.values) for made in factors], axis=0)
+        is_flag = np.isin(values, (0, 1)).all()
+        return pd.Series(values.astype(int) if is_flag else values, name=name)
 
 
-def _variables(side: Any, columns: list[str]) -> list[str]:
-    """The columns that one side of a formula reads.
+def _codes(terms: Any, columns: Sequence[str]) -> dict[Factor, FactorCode]:
+    """The factors of some terms, bar plain numbers such as the intercept's 1."""
+    factors = dict.fromkeys(factor for term in terms for factor in term.factors)
+    return {
+        factor: FactorCode(factor, columns) for factor in factors if factor.eval_method is not Factor.EvalMethod.LITERAL
+    }
 
-    formulaic's own list misses those inside a stateful transform, such as center(x), and cuts names at a dot.
-    """
-    used = set()
-    for factor in (factor for term in side for factor in term.factors):
-        used |= {factor.expr} if factor.expr in columns else {"".join(pair) for pair in _NAME.findall(factor.expr)}
-    return [name for name in columns if name in used]
+
+def _materialize(
+    spec: ModelSpec, factors: dict[Factor, Evaluated], rows: Array, categories: dict[Factor, pd.Categorical]
+) -> Any:
+    """formulaic's matrix of some ``rows``, from factors already evaluated. ``categories`` are of those rows."""
+    materializer = PandasMaterializer(pd.DataFrame(index=range(len(rows))))
+    for factor, made in factors.items():
+        values: Any
+        if made.is_categorical:
+            values = pd.Series(categories.get(factor, made.values.array[rows]))
+        elif isinstance(made.values, dict):
+            values = {key: part[rows] for key, part in made.values.items()}
+        else:
+            values = made.values[rows]
+        metadata = made.metadata
+        if metadata.kind is Factor.Kind.UNKNOWN:
+            kind = Factor.Kind.CATEGORICAL if made.is_categorical else Factor.Kind.NUMERICAL
+            metadata = metadata.replace(kind=kind, spans_intercept=made.is_categorical)
+        materializer.factor_cache[factor.expr] = EvaluatedFactor(factor, FactorValues(values, metadata))
+    return materializer.get_model_matrix(spec)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,12 @@ from sklearn.exceptions import DataConversionWarning
 from ..arrays import Array
 from ..errors import few, warn
 from ..spatial.ids import is_default, locate
+from .encoding import Encoder
+from .formula import FormulaEncoder
 from .tables import Table, read_table
+
+_SINGLE = 1e-6
+"""The relative rounding in a column of single floats."""
 
 
 def read_response(y: Any, table: Table, ids: pd.Index | None) -> pd.Series:
@@ -24,9 +30,9 @@ def read_response(y: Any, table: Table, ids: pd.Index | None) -> pd.Series:
     if isinstance(y, str):
         raise ValueError(f"y must be the values, not a name: pass frame[{y!r}], or use formula=.")
     labels = y.index if isinstance(y, pd.Series | pd.DataFrame) else None
-    if labels is None and hasattr(y, "to_frame"):  # a polars Series
+    if labels is None and hasattr(type(y), "to_frame"):  # a polars Series
         y = y.to_frame()
-    elif not hasattr(y, "columns") and labels is None:
+    elif not hasattr(type(y), "columns") and labels is None:
         y = np.asanyarray(y)
         if y.ndim == 2 and y.shape[1] == 1:
             warn("A column-vector y was passed when a 1d array was expected. Pass y.ravel().", DataConversionWarning)
@@ -82,6 +88,66 @@ def read_classes(y: pd.Series) -> tuple[Array, Array]:
             f"{lead} y has {len(classes)} classes ({few(classes)}), and SpatialLogit needs two. "
             "Recode y, or use SpatialLag for a continuous response."
         )
+    warn_against_order(y)
     coded = np.full(len(y), np.nan)
     coded[present] = codes
     return coded, classes
+
+
+def warn_against_order(y: pd.Series) -> None:
+    """Warn if y is an ordered categorical whose values, as the model sorts them, run in another order."""
+    if not (isinstance(y.dtype, pd.CategoricalDtype) and y.cat.ordered):
+        return
+    own = y.cat.remove_unused_categories().cat.categories
+    if not own.is_monotonic_increasing:
+        warn(
+            f"The response {y.name!r} is ordered {few(own)}, but the model takes its values in sorted order, so "
+            f"positive effects are towards {few([own.max()])}. To follow its own order, pass y.cat.codes."
+        )
+
+
+def on_formula_scale(y: pd.Series, table: Table, encoder: Encoder, trained: Array) -> pd.Series:
+    """The y that was passed to ``score``, on the scale of a left side such as ``log(price)``.
+
+    It may be on that scale already, or be the column itself. ``trained`` is the response of the fit.
+    """
+    if not isinstance(encoder, FormulaEncoder) or len(variables := encoder.left_variables()) == 0:
+        return y
+    present = [name for name in variables if name in table.frame.columns]
+    if len(present) == len(variables):
+        left = encoder.response(table)
+        assert left is not None
+        if same_values(y, left) or any(same_values(y, table.frame[name]) for name in variables):
+            return left
+
+    # The table does not settle it, so see which reading lies in the range of the fit's response.
+    unknown = variables if len(variables) == 1 else [name for name in variables if name not in present]
+    if len(unknown) != 1:
+        return y
+    try:
+        computed = encoder.response(replace(table, frame=table.frame.assign(**{unknown[0]: y})))
+    except ValueError:
+        return y
+    assert computed is not None
+    if same_values(y, computed):
+        return y
+    as_given, as_column = (_share_within(values, trained) for values in (y, computed))
+    if as_column > as_given:
+        warn(f"y looks like {unknown[0]!r} itself, so it is scored as {computed.name}, which the model predicts.")
+        return computed
+    if as_column == as_given:
+        warn(f"y is taken to be {computed.name}. If it is {unknown[0]!r} itself, put it in X and call score(X).")
+    return y
+
+
+def _share_within(values: pd.Series, trained: Array) -> float:
+    known = pd.to_numeric(values.astype(object), errors="coerce")
+    return float(known.between(np.nanmin(trained), np.nanmax(trained)).mean())
+
+
+def same_values(one: pd.Series, other: pd.Series) -> bool:
+    """Whether two columns agree, to the precision of single floats."""
+    try:
+        return np.allclose(one.to_numpy(float), other.to_numpy(float), rtol=_SINGLE, atol=0, equal_nan=True)
+    except (TypeError, ValueError):
+        return bool(one.astype(object).equals(other.astype(object)))

@@ -13,7 +13,11 @@ import scipy.sparse as sp
 from ..arrays import Array
 from ..errors import few
 
-_NUMBER = re.compile(r"\s*[-+−(]?[$€£]?\s*[.,]?\d[\d.,' \u00a0]*([eE][-+]?\d+)?\s*[%)$€£]?\s*")
+OBJECT = np.dtype(object)
+"""Given a mere ``object``, pandas changes the warning filters while it looks it up, which is unsafe in threads."""
+
+# The repeats are possessive (*+): they never give characters back, so a cell is read in linear time.
+_NUMBER = re.compile(r"\s*+[-+−(]?[$€£]?\s*+[.,]?\d[\d.,' \u00a0]*+([eE][-+]?\d++)?\s*+[%)$€£]?\s*+")
 
 
 @dataclass(frozen=True)
@@ -37,8 +41,8 @@ def read_table(X: Any) -> Table:
         X = X.to_frame()
     index = X.index if isinstance(X, pd.DataFrame) else None
     if isinstance(X, pd.DataFrame):
-        frame = pd.DataFrame(X.loc[:, [str(dtype) != "geometry" for dtype in X.dtypes]])
-    elif hasattr(X, "get_columns"):  # polars; its to_pandas would need pyarrow
+        frame = pd.DataFrame(X.iloc[:, np.array([str(dtype) != "geometry" for dtype in X.dtypes], bool)])
+    elif hasattr(type(X), "get_columns"):  # polars; its to_pandas would need pyarrow
         frame = pd.DataFrame({column.name: _from_polars(column) for column in X.get_columns()})
     elif isinstance(X, dict):
         return read_table(pd.DataFrame(X))
@@ -48,15 +52,23 @@ def read_table(X: Any) -> Table:
         kind = "sample" if len(frame) == 0 else "feature"
         raise ValueError(f"X has 0 {kind}(s) (shape={frame.shape}) while a minimum of 1 is required.")
     named = not frame.columns.equals(pd.RangeIndex(frame.shape[1]))
-    names = pd.Index([str(name) if named else f"x{name}" for name in frame.columns], dtype=object)
+    names = pd.Index([str(name) if named else f"x{name}" for name in frame.columns], dtype=OBJECT)
     if names.has_duplicates:
         raise ValueError(f"X has more than one column named {few(names[names.duplicated()])}. Rename them.")
     return Table(frame.set_axis(names, axis=1).reset_index(drop=True), index, named)
 
 
+def geometry_of(X: Any) -> Any:
+    """The GeoSeries of a GeoPandas object, or None. Its type is asked, as a frame has an attribute for each column."""
+    if isinstance(X, pd.DataFrame):
+        has_geometry = hasattr(type(X), "active_geometry_name") and X.active_geometry_name in X.columns
+        return X.geometry if has_geometry else None
+    return X if isinstance(X, pd.Series) and hasattr(type(X), "crs") else None
+
+
 def _from_polars(column: Any) -> Any:
     if hasattr(column.dtype, "categories") and str(column.dtype).startswith("Enum"):
-        return pd.Categorical(column.to_list(), column.dtype.categories.to_list())
+        return pd.Categorical(column.to_list(), column.dtype.categories.to_list(), ordered=True)
     if str(column.dtype).startswith("Categorical"):
         return pd.Categorical(column.to_list())
     return column.to_numpy()
@@ -98,6 +110,15 @@ def is_factor(column: pd.Series) -> bool:
             "If it holds category codes, use .astype('category')."
         )
     return True
+
+
+def is_gap(values: pd.Series | Array) -> Array:
+    """Which rows hold a missing or infinite value."""
+    if isinstance(values, np.ndarray):
+        return np.asarray(~np.isfinite(values).reshape(len(values), -1).all(axis=1))
+    if values.dtype.kind == "f":
+        return ~np.isfinite(numbers(values))
+    return values.isna().to_numpy()
 
 
 def numbers(column: pd.Series) -> Array:

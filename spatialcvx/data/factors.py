@@ -1,0 +1,234 @@
+"""Evaluate one factor of a formula, such as ``log(area)`` or ``C(date.dt.year)``, on the user's own columns.
+
+formulaic does the evaluating. What is added here concerns gaps: a gap stays a gap, and spoils only its own row.
+"""
+
+from __future__ import annotations
+
+import ast
+import copy
+from collections.abc import Callable, Collection, Iterable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic.materializers.types import FactorValues
+from formulaic.parser.types import Factor
+from formulaic.transforms import TRANSFORMS
+from formulaic.utils.cast import as_columns
+from formulaic.utils.code import sanitize_variable_names
+from formulaic.utils.layered_mapping import LayeredMapping
+from formulaic.utils.stateful_transforms import stateful_eval, stateful_transform
+
+from ..arrays import Array
+from .tables import is_factor, is_gap, numbers
+
+# Functions that are meant to see gaps. Any other would turn one into a value: NaN > 0 is False.
+_ASKS = {"isna", "isnull", "notna", "notnull", "isnan", "isnat", "isinf", "isfinite"}
+_FILLS = {"fillna", "nan_to_num", "ffill", "bfill", "interpolate", "combine_first", "replace", "fmax", "fmin"}
+_LOOKS_AT_OTHER_ROWS = {"lag", "shift", "diff", "pct_change", "rolling", "cumsum"}
+_CHOOSES = {"where", "mask", "select"}
+_MODULES = {"np", "contr"}
+
+
+def _learning_without_gaps(transform: Callable[..., Any]) -> Callable[..., Any]:
+    """A transform that takes its mean or its knots from the finite values, so that one log(0) cannot spoil all."""
+
+    def wrapped(data: Any, *args: Any, _state: dict[str, Any], **options: Any) -> Any:
+        values = np.asarray(data, float)
+        values = np.where(np.isfinite(values), values, np.nan)
+        if not _state:
+            transform(values[~is_gap(values)], *args, _state=_state, **options)
+        return transform(values, *args, _state=_state, **options)
+
+    return stateful_transform(wrapped)
+
+
+_LEARNERS = ("center", "scale", "standardize", "poly", "bs", "cr", "cs", "cc")
+_FUNCTIONS = TRANSFORMS | {name: _learning_without_gaps(TRANSFORMS[name]) for name in _LEARNERS}
+
+
+@dataclass(frozen=True)
+class Evaluated:
+    """A factor in every row: a Series of categories, an array, or a dict of arrays. ``metadata`` is formulaic's."""
+
+    values: Any
+    gaps: Array
+    metadata: Any
+
+    @property
+    def is_categorical(self) -> bool:
+        return isinstance(self.values, pd.Series)
+
+
+class FactorCode:
+    """The expression of a factor. ``reads`` are the names in it that are ``columns``; without those, all."""
+
+    def __init__(self, factor: Factor, columns: Collection[str] | None = None) -> None:
+        self.text = factor.expr
+        self._columns = columns
+        self._aliases: dict[str, str] = {}
+        self._tree: ast.expr = ast.Name(self.text)
+        if factor.eval_method is Factor.EvalMethod.PYTHON:
+            code = sanitize_variable_names(self.text, {}, self._aliases, template="_quoted_{}")
+            self._tree = ast.parse(code, mode="eval").body
+        self.reads = self._read_in([self._tree])
+        self.column = self._column_at(self._tree)
+        """The column's name, if the factor is nothing but a column."""
+        if self.column is not None and self.column not in self.reads:
+            raise NameError(f"name '{self.column}' is not defined")
+
+    @property
+    def subject(self) -> str | None:
+        """The column's name, if the factor is a column, or C() of one."""
+        if isinstance(self._tree, ast.Call) and _called(self._tree) == "C" and self._tree.args:
+            return self._column_at(self._tree.args[0])
+        return self.column
+
+    def _column_at(self, node: ast.AST) -> str | None:
+        if isinstance(node, ast.Name):
+            return self._aliases.get(node.id, node.id)
+        if isinstance(node, ast.Call) and _called(node) == "Q" and node.args and isinstance(node.args[0], ast.Constant):
+            return str(node.args[0].value)
+        return None
+
+    def _read_in(self, trees: Iterable[ast.AST]) -> list[str]:
+        """The columns in some parts of the expression. formulaic's own list loses those in ``(a + b).abs()``."""
+        nodes = [node for tree in trees for node in ast.walk(tree)]
+        functions = {node.func for node in nodes if isinstance(node, ast.Call)}
+        modules = {node.value for node in nodes if isinstance(node, ast.Attribute) and _in_module(node)}
+        lambda_arguments = {node.arg for node in nodes if isinstance(node, ast.arg)}
+        found = [self._column_at(node) for node in nodes if node not in functions and node not in modules]
+        names = [name for name in dict.fromkeys(found) if name is not None and name not in lambda_arguments]
+        return [name for name in names if self._columns is None or name in self._columns]
+
+    def _calls(self, names: set[str]) -> list[ast.Call]:
+        return [node for node in ast.walk(self._tree) if isinstance(node, ast.Call) and _called(node) in names]
+
+    @property
+    def _is_arithmetic(self) -> bool:
+        """Whether it treats its columns as mere numbers: it has no text in it, and calls none of their methods."""
+        nodes = list(ast.walk(self._tree))
+        has_text = any(isinstance(node, ast.Constant) and isinstance(node.value, str) for node in nodes)
+        has_methods = any(isinstance(node, ast.Attribute) and not _in_module(node) for node in nodes)
+        return not (has_text or has_methods or self._calls({"C", "hashed"}))
+
+    def evaluate(self, frame: pd.DataFrame, state: dict[str, Any], categorical: bool | None = None) -> Evaluated:
+        """The factor in each row. Transforms such as ``center`` use ``state``, or fill it if it is empty.
+
+        ``categorical`` says whether it was found to be so in training.
+        """
+        aware = self._calls(_ASKS | _FILLS | _LOOKS_AT_OTHER_ROWS)
+        branches = [branch for call in self._calls(_CHOOSES) for branch in call.args[1:]]
+        conditions = [condition for call in self._calls(_CHOOSES) for condition in call.args[:1]]
+        excused = {*self._read_in(aware), *(set(self._read_in(branches)) - set(self._read_in(conditions)))}
+        gaps = np.zeros(len(frame), bool)
+        for name in set(self.reads) - excused:
+            gaps |= is_gap(frame[name])
+        if gaps.all():
+            raise ValueError(f"Every row has a NaN or infinite value in {self.text}. Drop that term.")
+
+        # Rows with a gap are held back, so that np.median(x) and the like see none.
+        rows = np.flatnonzero(~gaps | bool(aware))
+        columns = {name: _plain(frame[name].iloc[rows]) for name in self.reads}
+        with np.errstate(all="ignore"):
+            made = self._run(columns, state)
+            gaps[rows] |= self._compared_gaps(columns, state, len(rows))
+        return self._spread(made, rows, gaps, categorical)
+
+    def _run(self, columns: dict[str, pd.Series], state: dict[str, Any]) -> Any:
+        if self.column is not None:
+            return columns[self.column]
+        if self._is_arithmetic:
+            for column in columns.values():
+                is_factor(column)  # refuses numbers stored as text
+            # Integers overflow in silence, and have no negative powers. Flags become numbers as a last resort.
+            with suppress(TypeError):
+                return _execute(self.text, _as_floats(columns, "iu"), state)
+            with suppress(TypeError):
+                return _execute(self.text, _as_floats(columns, "iub"), state)
+        return _execute(self.text, columns, state)
+
+    def _compared_gaps(self, columns: dict[str, pd.Series], state: dict[str, Any], count: int) -> Array:
+        """The rows where a comparison meets a gap made on the way, as in ``log(x) > 0`` for a negative x."""
+        gaps = np.zeros(count, bool)
+        if self._calls(_ASKS):
+            return gaps
+        filled = {node for call in self._calls(_FILLS) for node in ast.walk(call)}
+        columns = columns | {alias: columns[name] for alias, name in self._aliases.items() if name in columns}
+        for node in ast.walk(self._tree):
+            if isinstance(node, ast.Compare) and node not in filled:
+                for side in (node.left, *node.comparators):
+                    with suppress(NameError):  # the argument of a lambda
+                        value = _unwrapped(_execute(ast.unparse(side), columns, copy.deepcopy(state)))
+                        if np.shape(value) == (count,):
+                            gaps |= np.asarray(pd.isna(value))
+        return gaps
+
+    def _spread(self, made: Any, rows: Array, gaps: Array, categorical: bool | None) -> Evaluated:
+        """What was made in some ``rows``, placed among all."""
+        metadata = FactorValues(made).__formulaic_metadata__
+        if categorical is None:
+            categorical = metadata.kind is Factor.Kind.CATEGORICAL or self._holds_categories(_unwrapped(made))
+
+        def in_all_rows(part: Any) -> Array:
+            full = np.full(len(gaps), np.nan)
+            full[rows] = numbers(pd.Series(_unwrapped(part), name=self.text))
+            gaps[~np.isfinite(full)] = True
+            return full
+
+        values: Any
+        if categorical:
+            found = pd.Series(_unwrapped(made), name=self.subject or self.text).set_axis(rows)
+            values = found[~is_gap(found)].astype(pd.CategoricalDtype()).reindex(range(len(gaps)))
+            gaps |= values.isna().to_numpy()
+        elif isinstance(parts := _unwrapped(as_columns(made)), dict):
+            values = {key: in_all_rows(part) for key, part in parts.items()}
+        else:
+            values = in_all_rows(parts)
+        return Evaluated(values, gaps, metadata)
+
+    def _holds_categories(self, values: Any) -> bool:
+        if isinstance(values, dict) or np.ndim(values) != 1:
+            return False
+        if self.column is not None:
+            return is_factor(values)
+        return pd.Series(values).dtype.kind == "O"
+
+
+def _called(call: ast.Call) -> str:
+    """The last word of the function's name."""
+    return getattr(call.func, "attr", getattr(call.func, "id", ""))
+
+
+def _in_module(node: ast.Attribute) -> bool:
+    return isinstance(node.value, ast.Name) and node.value.id in _MODULES
+
+
+def _unwrapped(values: Any) -> Any:
+    return values.__wrapped__ if isinstance(values, FactorValues) else values
+
+
+def _execute(code: str, columns: Mapping[str, pd.Series], state: dict[str, Any]) -> Any:
+    return stateful_eval(code, LayeredMapping(LayeredMapping(columns, name="data"), _FUNCTIONS), None, state, None)
+
+
+def _as_floats(columns: dict[str, pd.Series], kinds: str) -> dict[str, pd.Series]:
+    return columns | {name: column.astype(float) for name, column in columns.items() if column.dtype.kind in kinds}
+
+
+def _plain(column: pd.Series) -> pd.Series:
+    """Numbers in a NumPy type, however they were stored: as objects, or in a type that has pd.NA."""
+    if column.dtype == object:
+        column = column.infer_objects()
+    if column.dtype == object and pd.api.types.infer_dtype(column) in ("decimal", "integer", "floating"):
+        return pd.Series(numbers(column), column.index, name=column.name)
+    if isinstance(column.dtype, np.dtype) or column.dtype.kind not in "biuf":
+        return column
+    if not column.hasnans:
+        return pd.Series(np.asarray(column), column.index, name=column.name)
+    if column.dtype.kind == "b":
+        return column
+    return pd.Series(numbers(column), column.index, name=column.name)
