@@ -12,21 +12,24 @@ from ..arrays import Array
 from ..errors import few, warn
 from ..inference.result import Variables
 from ..spatial import graph
-from ..spatial.ids import BY_LABEL, is_default, locate
+from ..spatial.ids import is_default, locate
 from ..spatial.operator import Operator
 from ..spatial.weights import Weights
 from .encoding import Encoder, pick
 from .formula import FormulaEncoder
 from .response import read_response
-from .sample import Sample, complete_rows, locate_rows, with_lags
+from .rows import Reading, Rows, read_rows, read_units, warn_of_other_readings
+from .sample import Sample, complete_rows, with_lags
 from .settings import Settings
 from .standardize import is_constant
-from .tables import Table, read_table
+from .tables import Table
 
 
-def find_response(y: Any, table: Table, encoder: Encoder, weights: Weights | None, formula: bool = True) -> pd.Series:
+def find_response(y: Any, table: Rows, encoder: Encoder, weights: Weights | None, formula: bool = True) -> pd.Series:
     """y as it was passed or, unless ``formula`` is False, the left side of the formula."""
-    ids = None if weights is None else weights.ids
+    ids = None if weights is None or table.ids is not None else weights.ids
+    if table.ids is not None and _is_labelled_by_ids(y, table):
+        table = replace(table, index=table.ids)
     left = encoder.response(table) if formula and isinstance(encoder, FormulaEncoder) else None
     if left is None:
         return read_response(y, table, ids)
@@ -37,11 +40,26 @@ def find_response(y: Any, table: Table, encoder: Encoder, weights: Weights | Non
     return left
 
 
+def _is_labelled_by_ids(y: Any, table: Rows) -> bool:
+    """Whether the index of y holds the ids that ``unit=`` names, and not the labels of X."""
+    if not isinstance(y, pd.Series | pd.DataFrame) or is_default(y.index):
+        return False
+    if table.index is not None and y.index.isin(table.index).all() and y.index.names == table.index.names:
+        return False
+    return y.index.is_unique and bool((locate(table.ids, y.index) >= 0).any())
+
+
 def _close(one: pd.Series, other: pd.Series) -> bool:
     try:
         return np.allclose(one.to_numpy(float), other.to_numpy(float), rtol=1e-6, atol=0, equal_nan=True)
     except (TypeError, ValueError):
         return False
+
+
+def _are_same_units(new: Array, old: Array) -> bool:
+    """Whether the rows agree in every column, or in one too varied to agree by chance, as a dummy could."""
+    agree = (new == old).all(axis=0)
+    return bool(agree.all()) or any((column % 1).any() or len(np.unique(column)) > 2 for column in old.T[agree])
 
 
 @dataclass(frozen=True)
@@ -137,9 +155,9 @@ class Dataset:
         full[self.rows] = values
         return pd.Series(full, self.index, name=name)
 
-    def read(self, X: Any, model: str) -> Table:
+    def read(self, X: Any, model: str) -> Rows:
         """New rows, with the training columns' names. A table without names is read by position."""
-        table = read_table(X)
+        table = read_rows(X, self.settings)
         unnamed = self.inputs == [f"x{j}" for j in range(len(self.inputs))]
         if table.named and (not unnamed or set(self.encoder.inputs) <= set(table.frame.columns)):
             return table
@@ -150,30 +168,61 @@ class Dataset:
             )
         return replace(table, frame=table.frame.set_axis(self.inputs, axis=1))
 
-    def _locate(self, table: Table, weights: Weights) -> Array:
+    def _locate(self, table: Rows, weights: Weights, new: Array) -> Array:
         """The units of new rows. What the training rows' labels and order meant must not change unsaid."""
-        index, trained, by_label = table.index, self.index, self.sample.by_label
-        if index is not None and not is_default(index) and not by_label and trained.is_unique and index.is_unique:
-            found = locate(index, trained)  # the training rows were matched by position, so this is the unit
-            if (found >= 0).all() and weights.ids is None and len(found) == weights.n:
-                return found
-            if (found >= 0).all() and weights.ids is not None:
-                own = locate(index, weights.ids)
-                if (own >= 0).all() and (own != found).any():
-                    raise ValueError(
-                        f"The labels {few(index)} are ids of the weights, but were row numbers of other units in "
-                        "the fit. Index X by the weights' ids, X.set_axis(ids), both to fit and to predict."
-                    )
-                return found
-        units, how = locate_rows(table, weights)
-        if by_label and how != BY_LABEL and (np.diff(self.sample.rows) < 0).any():
+        found = self._among_training_rows(table, weights)
+        if found is not None:
+            return found
+        reading = read_units(table, weights, self.settings.match)
+        if self.settings.match == "auto" and table.ids is None and is_default(table.index):
+            self._warn_of_fresh_index(table, weights, reading, new)
+        return reading.units
+
+    def _among_training_rows(self, table: Rows, weights: Weights) -> Array | None:
+        """If the training rows were matched by position, a label of theirs names the unit in that position."""
+        index = table.index
+        if index is None or is_default(index) or self.sample.by_label or not (self.index.is_unique and index.is_unique):
+            return None
+        found = locate(index, self.index)
+        if (found < 0).any() or (weights.ids is None and len(found) < weights.n):
+            return None
+        if weights.ids is not None and self.settings.match == "auto":
+            own = locate(index, weights.ids)
+            if (own >= 0).all() and (own != found).any():
+                raise ValueError(
+                    f"The labels {few(index)} are ids of the weights, but were row numbers of other units in "
+                    "the fit. Index X by the weights' ids, X.set_axis(ids), both to fit and to predict."
+                )
+        return found
+
+    def _warn_of_fresh_index(self, table: Rows, weights: Weights, reading: Reading, new: Array) -> None:
+        """Row numbers 0...m may name units, or be left over from ``reset_index``. The training values often tell."""
+        known = np.isin(reading.units, self.sample.units)
+        old = self.values[np.searchsorted(self.sample.units, reading.units[known])]
+        if known.any() and _are_same_units(new[known], old):
+            return
+        if len(new) < weights.n:
+            is_training_set = len(new) == len(self.index) and known.all()
+            if not is_training_set or weights.n - len(new) >= len(new):
+                warn(
+                    f"The index of X is 0...{len(new) - 1}, which is read as the ids of the first {len(new):,} units, "
+                    "but X does not have their values. If its rows are other units, index X by their ids or name the "
+                    "column in unit=. If they are those units, with new values, pass match='label'."
+                )
+        elif (np.diff(self.sample.rows) < 0).any() and (not reading.by_label or len(self.index) == weights.n):
             warn(
                 "X has no ids, so it is taken in the weights' order, which is not that of the training rows. "
-                "Pass a DataFrame indexed by the ids."
+                f"Pass a DataFrame indexed by the ids, or {reading.argument} if the weights' order is meant."
             )
-        return units
+        elif known.all() and np.array_equal(np.sort(new, axis=0), np.sort(old, axis=0)) and new.shape[1] > 1:
+            warn(
+                "X has the training values in another order, and no ids, so each row is taken for another unit. "
+                f"Keep the index when you reorder X, or pass {reading.argument} if that is meant."
+            )
+        elif self.sample.by_label and not reading.by_label:
+            warn_of_other_readings(table, weights, reading)
 
-    def scene(self, table: Table, rho: float) -> PredictionData:
+    def scene(self, table: Rows, rho: float) -> PredictionData:
         """Place new rows among the training units. A new row for a training unit replaces its columns."""
         new = self.encoder(table)
         rows = np.flatnonzero(complete_rows(table, [(self.encoder.names, new)], self.settings.drop_missing))
@@ -181,7 +230,7 @@ class Dataset:
             return PredictionData(
                 new[rows], np.full(len(rows), np.nan), None, 0.0, np.arange(len(rows)), rows, len(new)
             )
-        sample, asked = self.sample, self._locate(table, self.weights)[rows]
+        sample, asked = self.sample, self._locate(table, self.weights, new)[rows]
         units = np.union1d(sample.units, asked)
         known, wanted = np.searchsorted(units, sample.units), np.searchsorted(units, asked)
         values, y = np.empty((len(units), new.shape[1])), np.full(len(units), np.nan)

@@ -6,14 +6,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 
 from ..arrays import Array
 from ..errors import few, warn
 from ..spatial import graph
-from ..spatial.ids import BY_LABEL, is_default, locate, match_rows
 from ..spatial.operator import Operator
 from ..spatial.weights import Weights
+from .rows import Rows, doubt_about_subset, read_units, warn_of_other_readings
 from .settings import Settings
 from .tables import Table
 
@@ -52,37 +51,20 @@ def complete_rows(table: Table, blocks: Sequence[tuple[Sequence[str], Array]], d
     return complete
 
 
-def locate_rows(table: Table, weights: Weights | None) -> tuple[Array, str]:
-    """Each row's position in the weights, and how it was found."""
-    if weights is None:
-        return np.arange(len(table.frame)), "no weights"
-    return match_rows(table.index, len(table.frame), weights.ids, weights.n)
-
-
-_ROW_NUMBERS = (
-    " The index of X is read as the weights' ids, which start at 1. If it holds row numbers, which start at 0, "
-    "every unit is off by one: index X by the ids before taking a subset."
-)
-
-
-def _may_be_row_numbers(table: Table, weights: Weights) -> bool:
-    index, ids = table.index, weights.ids
-    if index is None or ids is None or index.dtype.kind not in "iu" or index.name or is_default(index):
-        return False
-    return index.max() < weights.n and bool((locate(pd.RangeIndex(1, weights.n + 1), ids) >= 0).all())
-
-
-def draw_sample(table: Table, complete: Array, weights: Weights | None, settings: Settings) -> Sample:
+def draw_sample(table: Rows, complete: Array, weights: Weights | None, settings: Settings) -> Sample:
     """Match the rows to the weights, restrict the graph to them, and deal with islands."""
-    units, how = locate_rows(table, weights)
     rows = np.flatnonzero(complete)
-    rows = rows[np.argsort(units[rows], kind="stable")]
-    units, used = units[rows], np.ones(len(rows), bool)
-    notes = [f"Rows matched to the weights {how}."] if weights is not None else []
-    if not complete.all():
-        notes.append(f"{np.sum(~complete):,} rows with missing values left out.")
+    notes = [] if complete.all() else [f"{np.sum(~complete):,} rows with missing values left out."]
     if weights is None:
-        return Sample(rows, units, used, None, notes)
+        return Sample(rows, rows, np.ones(len(rows), bool), None, notes)
+
+    reading = read_units(table, weights, settings.match)
+    may_be_misread = settings.match == "auto" and table.ids is None
+    if may_be_misread:
+        warn_of_other_readings(table, weights, reading)
+    notes.insert(0, f"Rows matched to the weights {reading.how}.")
+    rows = rows[np.argsort(reading.units[rows], kind="stable")]
+    units = reading.units[rows]
 
     whole = weights.sparse
     links = graph.restrict(whole, units)
@@ -104,11 +86,10 @@ def draw_sample(table: Table, complete: Array, weights: Weights | None, settings
         notes.append(f"The graph is restricted to {used.sum():,} of its {weights.n:,} units{again}.")
         if cut.any():
             notes[-1] += f" This cuts off {cut.sum():,}, which are left out: {table.units(rows[cut])}."
-        warn(notes[-1] + _ROW_NUMBERS * _may_be_row_numbers(table, weights))
+        warn(notes[-1] + (doubt_about_subset(table, weights) if may_be_misread else ""))
     links = graph.restrict(links, np.flatnonzero(used))
-    return Sample(
-        rows, units, used, Operator(links, settings.normalize, settings.method, settings.seed), notes, how == BY_LABEL
-    )
+    space = Operator(links, settings.normalize, settings.method, settings.seed)
+    return Sample(rows, units, used, space, notes, reading.by_label)
 
 
 def with_lags(values: Array, lagged: Array, space: Operator | None) -> Array:

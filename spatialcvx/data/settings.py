@@ -40,6 +40,9 @@ class Settings:
     tol: float
     max_iter: int
     seed: int
+    formula: str | None = None
+    unit: Any = None
+    match: str = "auto"
 
     def driver(self, held: Array) -> Driver:
         return Driver(Engine(self.solver, self.conic), self.tol, self.max_iter, held)
@@ -61,6 +64,9 @@ def read_settings(model: Any) -> Settings:
     check_choice("engine", model.engine, ("auto", "conic"))
     check_choice("method", model.method, METHODS)
     check_choice("progress", model.progress, (None, True, False))
+    check_choice("match", model.match, ("auto", "label", "position"))
+    if model.unit is not None and model.match == "position":
+        raise ValueError(f"unit={model.unit!r} matches the rows by label, against match='position'. Leave one out.")
     check_flag("fit_intercept", model.fit_intercept)
     solver = model.solver.upper() if isinstance(model.solver, str) else model.solver
     if solver is not None:
@@ -89,6 +95,9 @@ def read_settings(model: Any) -> Settings:
         tol=max(above("tol", model.tol, 0), 1e-11),  # rounding keeps a step from getting any smaller
         max_iter=check_count("max_iter", model.max_iter),
         seed=as_seed(model.random_state),
+        formula=model.formula,
+        unit=model.unit,
+        match=model.match,
     )
 
 

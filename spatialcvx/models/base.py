@@ -13,10 +13,11 @@ from ..arrays import Array
 from ..data.dataset import Dataset, PredictionData, find_response
 from ..data.encoding import Encoder, pick
 from ..data.formula import FormulaEncoder
+from ..data.rows import read_rows
 from ..data.sample import complete_rows, draw_sample
 from ..data.settings import read_settings
 from ..data.standardize import Design
-from ..data.tables import Table, read_table
+from ..data.tables import Table
 from ..errors import warn
 from ..fitting.criteria import CRITERIA
 from ..inference.parallel import progress_bar
@@ -33,6 +34,11 @@ from .spec import LinearSpec, ModelSpec
 
 PARAMETERS = """weights : libpysal Graph or W, SciPy sparse matrix, array, square DataFrame or Weights, optional
         For the whole study area. None means no spatial term.
+    unit : str, optional
+        The column, or index level, of X that holds the weights' ids.
+    match : {"auto", "label", "position"}
+        Match the rows to the weights by their index, or in order. "auto" takes the index if it holds the ids,
+        and warns where another reading would give another fit.
     normalize : {"row", None}
     islands : {"keep", "drop"}
         A unit without neighbours has a lag of zero, with a warning, or is left out.
@@ -92,6 +98,8 @@ class SpatialModel(Findings, BaseEstimator):
 
     weights: Any = None
     _: KW_ONLY
+    unit: Any = None
+    match: str = "auto"
     normalize: str | None = "row"
     islands: str = "keep"
     missing: str = "raise"
@@ -124,13 +132,14 @@ class SpatialModel(Findings, BaseEstimator):
         Parameters
         ----------
         X : DataFrame (pandas, GeoPandas or polars) or array
-            A row for each unit. If the weights have ids, its index says which.
+            A row for each unit. If the weights have ids, its index or the column ``unit`` says which.
         y : Series or array
             Matched to X by label if both have labels. Leave it out if the formula has a left side.
         """
         for name in [name for name in vars(self) if name.endswith("_") and not name.startswith("_")]:
             delattr(self, name)  # a fit that fails must not leave an earlier one behind
-        settings, table = read_settings(self), read_table(X)
+        settings = read_settings(self)
+        table = read_rows(X, settings)
         weights = self.weights if self.weights is None or isinstance(self.weights, Weights) else Weights(self.weights)
         encoder = self._encoder(table)
         response = find_response(y, table, encoder, weights)

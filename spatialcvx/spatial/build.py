@@ -14,6 +14,7 @@ from ..arrays import Array
 from ..errors import check_count, check_memory, few, warn
 from .ids import as_ids, locate
 from .places import read_points as read_points
+from .places import spaced_sample
 
 MAX_LINKS = 200_000_000
 BYTES_PER_LINK = 100
@@ -38,11 +39,6 @@ def check_links(count: float, remedy: str) -> None:
 
 def check_link_memory(count: float, remedy: str) -> None:
     check_memory(count * BYTES_PER_LINK, f"A fit on these weights, with about {int(count):,} links,", remedy)
-
-
-def spaced_sample(items: Array, size: int) -> Array:
-    """At most ``size`` of the items, the same ones each time. A fixed stride could follow a column of a grid."""
-    return items[np.random.default_rng(0).choice(len(items), min(size, len(items)), replace=False)]
 
 
 def symmetric_links(pairs: Array, weights: Array, n: int) -> sp.csr_array:

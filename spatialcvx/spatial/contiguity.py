@@ -10,7 +10,8 @@ import scipy.sparse as sp
 import shapely
 
 from ..arrays import Array
-from .build import check_links, spaced_sample, symmetric_links
+from .build import check_links, symmetric_links
+from .places import spaced_sample
 
 SNAP_SHARE = 1e-6
 """The default snapping distance, as a share of a typical polygon's width: above rounding, below any real gap."""

@@ -1,4 +1,4 @@
-"""Which row is which unit."""
+"""The labels of units: checking them, and finding one among others."""
 
 from __future__ import annotations
 
@@ -9,9 +9,8 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Array
-from ..errors import few, warn
+from ..errors import few
 
-BY_LABEL = "by label"
 Origin = Literal["given", "positions", "sorted"]
 """The ids of some weights are the user's own labels, mere row numbers, or labels that a library put in order."""
 
@@ -50,42 +49,3 @@ def locate(labels: pd.Index, ids: pd.Index) -> Array:
 def is_default(index: pd.Index | None) -> bool:
     """Whether an index is just the row numbers, and so may carry no meaning."""
     return index is None or (index.dtype.kind in "iu" and index.equals(pd.RangeIndex(len(index))))
-
-
-def match_rows(index: pd.Index | None, n_rows: int, ids: pd.Index | None, n_units: int) -> tuple[Array, str]:
-    """The position in the weights of each row of X, and how it was found."""
-    if ids is not None and index is not None:
-        found = locate(index, ids)
-        if (found >= 0).all():
-            repeated = pd.Index(found).duplicated()
-            if repeated.any():
-                raise ValueError(
-                    f"The index of X has repeated ids: {few(index[repeated].unique())}. Keep one row for each unit."
-                )
-            return found, BY_LABEL
-        if not is_default(index):
-            raise ValueError(
-                f"{np.sum(found < 0)} labels in the index of X are unknown to the weights: "
-                f"{few(index[found < 0])}. The weights' ids are {few(ids)}. Index X by the same ids "
-                "(X.set_index(...)), or build the weights over all the units."
-            )
-    if n_rows != n_units:
-        remedy = (
-            "give the weights ids with sx.Weights(weights, ids=...) and index X by them"
-            if ids is None
-            else f"pass a DataFrame indexed by the weights' ids ({few(ids, 3)}); "
-            "in a Pipeline, set_output(transform='pandas') keeps the index"
-        )
-        raise ValueError(
-            f"Length mismatch: X has {n_rows} rows but the weights have {n_units} units. "
-            f"To use some of the units, {remedy}."
-        )
-    if ids is not None:
-        return np.arange(n_rows), "in the weights' own order"
-    if index is not None and not is_default(index) and is_default(index.sort_values()):
-        warn(
-            "The weights have no ids, so rows are matched by position, but the index of X is a shuffled "
-            "0...n-1. If X was reordered after the weights were built, pass X.sort_index(), or give the "
-            "weights ids with sx.Weights(weights, ids=...)."
-        )
-    return np.arange(n_rows), "by position"

@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+import math
 import re
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy.sparse as sp
+from scipy.spatial import KDTree
+from scipy.spatial.distance import pdist
 
 from ..arrays import Array
 from ..errors import check_choice, few, suggest, warn
@@ -16,6 +20,10 @@ _LONGITUDE = re.compile(r"(^|[\W_])(lon|long|lng)($|[\W_\d])|longitud", re.IGNOR
 _LATITUDE = re.compile(r"(^|[\W_])lat($|[\W_\d])|latitud", re.IGNORECASE)
 DISTORTING_LATITUDE = 20.0
 """Nearer the equator than this, a degree east is within 6% of a degree north."""
+NEAR_REACH = 1.25
+NEAR_SHARE = 0.75
+"""Links are short if they are within this multiple of the reach of as many nearest neighbours, and within this
+share of the distance between any two units. Contiguity gives about 0.8 and far less; shuffled rows, more and 1."""
 
 
 def split_ids(source: Any, ids: Any) -> tuple[Any, Any]:
@@ -125,3 +133,28 @@ def _look_like_degrees(values: Array, names: list[str]) -> bool:
     # Planar coordinates this small start near their origin. A region of the globe lies far from it.
     far_from_origin = np.abs(values).min(axis=0).max() > np.ptp(values, axis=0).max()
     return bool(far_from_origin and np.abs(values[:, 1]).mean() > DISTORTING_LATITUDE)
+
+
+def link_length(links: sp.csr_array, units: Array, points: Array) -> float:
+    """The weighted mean length of the links, if the ``units`` of the weights are at ``points``."""
+    among = links[units][:, units].tocoo()
+    lengths = np.sqrt(sum((axis[among.row] - axis[among.col]) ** 2 for axis in points.T))
+    known = np.isfinite(lengths)
+    return float(np.average(lengths[known], weights=among.data[known])) if known.any() else np.inf
+
+
+def links_are_short(links: sp.csr_array, units: Array, points: Array) -> bool:
+    """Whether the links join near units, as they do when weights built from a map meet that map in its order."""
+    length = link_length(links, units, points)
+    if np.isinf(length):
+        return False
+    points = points[np.isfinite(points).all(axis=1)]
+    sample = spaced_sample(points, 300)
+    degree = min(math.ceil(links.nnz / links.shape[0]), len(points) - 1)
+    reach = KDTree(points).query(sample, [degree + 1])[0].mean()
+    return bool(length < min(NEAR_REACH * reach, NEAR_SHARE * pdist(sample).mean()))
+
+
+def spaced_sample(items: Array, size: int) -> Array:
+    """At most ``size`` of the items, the same ones each time. A fixed stride could follow a column of a grid."""
+    return items[np.random.default_rng(0).choice(len(items), min(size, len(items)), replace=False)]

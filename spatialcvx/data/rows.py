@@ -1,0 +1,252 @@
+"""Which row is which unit: the reading that the arguments ask for, and a warning where another would differ."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Array
+from ..errors import few, suggest, warn
+from ..spatial.ids import is_default, locate
+from ..spatial.places import centres, link_length, links_are_short, read_geometries
+from ..spatial.weights import Weights
+from .settings import Settings
+from .tables import Table, read_table
+
+FEWEST_IDS = 20
+"""In a part of the map with fewer rows, a column of small whole numbers could pass for ids by chance."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Rows(Table):
+    """A table, with what else tells its units: the ``ids`` that ``unit=`` names, and its ``geometry``."""
+
+    ids: pd.Index | None = None
+    geometry: Any = None
+
+    def units(self, rows: Array) -> str:
+        return super().units(rows) if self.ids is None else f"units {few(self.ids[rows])}"
+
+
+@dataclass(frozen=True)
+class Reading:
+    """A position in the weights for each row; ``how`` it is found, and the ``argument`` that asks for that."""
+
+    units: Array
+    how: str
+    argument: str
+    by_label: bool
+
+
+def read_rows(X: Any, settings: Settings) -> Rows:
+    """X with its ids set apart. They are a regressor only if the formula names them."""
+    table = read_table(X)
+    ids = None if settings.unit is None else _key_column(table, "unit", settings.unit)
+    keys = [str(name) for name in [settings.unit] if name is not None]
+    unused = [name for name in keys if not re.search(rf"(?<!\w){re.escape(name)}(?!\w)", str(settings.formula or ""))]
+    frame = table.frame.drop(columns=unused, errors="ignore") if unused else table.frame
+    geometry = read_geometries(X) if isinstance(X, pd.DataFrame) else None
+    return Rows(**vars(table) | {"frame": frame}, ids=ids, geometry=geometry)
+
+
+def _key_column(table: Table, argument: str, name: Any) -> pd.Index:
+    levels = [] if table.index is None else [level for level in table.index.names if level is not None]
+    if str(name) in table.frame.columns:
+        keys = pd.Index(table.frame[str(name)])
+    elif table.index is not None and name in levels:
+        keys = table.index.get_level_values(name)
+    else:
+        known = [*table.frame.columns, *map(str, levels)]
+        raise ValueError(
+            f"{argument}={name!r} is neither a column nor an index level of X. {suggest(str(name), known)}"
+        )
+    if keys.hasnans:
+        raise ValueError(f"{name!r} is missing at rows {few(np.flatnonzero(keys.isna()))}. Fill it in, or drop them.")
+    return keys
+
+
+def ids_or_positions(weights: Weights) -> pd.Index:
+    """The labels that rows can be matched to."""
+    return pd.RangeIndex(weights.n) if weights.ids is None else weights.ids
+
+
+def read_units(table: Rows, weights: Weights, match: str) -> Reading:
+    """Match the rows to the weights: by ``unit=``, else by the index if it holds their ids, else by position."""
+    if table.ids is not None:
+        name = table.ids.name
+        return Reading(_find(table, table.ids, weights), f"by the ids in {name!r}", f"unit={name!r}", True)
+    index = table.index
+    if match == "label":
+        if index is None:
+            raise ValueError("match='label' needs labels, but X has no index. Pass a DataFrame indexed by the ids.")
+        return _by_label(_find(table, index, weights))
+    may_hold_ids = match == "auto" and weights.ids is not None
+    if may_hold_ids and index is not None and (not is_default(index) or (locate(index, weights.ids) >= 0).all()):
+        return _by_label(_find(table, index, weights))
+    return _by_position(table, weights)
+
+
+def _by_label(units: Array) -> Reading:
+    return Reading(units, "by label", "match='label'", True)
+
+
+def _by_position(table: Rows, weights: Weights) -> Reading:
+    if len(table.frame) != weights.n:
+        remedy = "give the weights ids with sx.Weights(weights, ids=...) and index X by them"
+        if weights.ids is not None:
+            remedy = (
+                f"pass a DataFrame indexed by the weights' ids ({few(weights.ids, 3)}), or name their column in "
+                "unit=; in a Pipeline, set_output(transform='pandas') keeps the index"
+            )
+        raise ValueError(
+            f"Length mismatch: X has {len(table.frame)} rows but the weights have {weights.n} units. "
+            f"To use some of the units, {remedy}."
+        )
+    how = "by position" if weights.ids is None else "in the weights' own order"
+    return Reading(np.arange(weights.n), how, "match='position'", False)
+
+
+def _find(table: Rows, labels: pd.Index, weights: Weights) -> Array:
+    """The positions of the labels, which must be ids of the weights and must not repeat."""
+    where = "the index of X" if table.ids is None else repr(labels.name)
+    found = locate(labels, ids_or_positions(weights))
+    if (found < 0).any():
+        raise ValueError(
+            f"{np.sum(found < 0)} labels in {where} are unknown to the weights: {few(labels[found < 0].unique())}. "
+            + _remedy_for_unknown(table, weights)
+        )
+    repeated = pd.Index(found).duplicated()
+    if repeated.any():
+        raise ValueError(f"In {where} there are repeated ids: {few(labels[repeated].unique())}. Keep one row a unit.")
+    return found
+
+
+def _remedy_for_unknown(table: Rows, weights: Weights) -> str:
+    if table.ids is not None and weights._origin == "positions":
+        return "The weights have only row numbers. Give them ids, in their order: sx.Weights(weights, ids=...)."
+    known = f"The weights' ids are {few(ids_or_positions(weights))}."
+    if table.ids is not None:
+        return f"{known} Drop those rows, or build the weights over all the units."
+    if columns := _id_columns(table, weights):
+        return f"{known} A column holds them: pass {columns[0].argument}."
+    remedy = f"{known} Index X by the same ids (X.set_index(...)), or build the weights over all the units."
+    if len(table.frame) == weights.n:
+        remedy += " If the rows are in the weights' order, pass match='position'."
+    return remedy
+
+
+def _id_columns(table: Rows, weights: Weights) -> list[Reading]:
+    """A reading for each column, or level of a MultiIndex, that holds ids of the weights, each once."""
+    if len(table.frame) < min(weights.n, FEWEST_IDS):
+        return []
+    columns = [column for _, column in table.frame.items()]
+    if isinstance(table.index, pd.MultiIndex):
+        columns += [table.index.get_level_values(name).to_series() for name in table.index.names if name is not None]
+    readings = []
+    for column in columns:
+        first = column.iloc[0]
+        is_label = isinstance(first, str | int | np.integer) or (isinstance(first, float) and first.is_integer())
+        if is_label and column.iloc[:FEWEST_IDS].is_unique and column.is_unique:
+            found = locate(pd.Index(column), ids_or_positions(weights))
+            if (found >= 0).all():
+                readings.append(Reading(found, f"by the ids in {column.name!r}", f"unit={column.name!r}", True))
+    return readings
+
+
+def warn_of_other_readings(table: Rows, weights: Weights, taken: Reading) -> None:
+    """Warn if the rows can be read in another way that gives another fit, and the data do not rule that out."""
+    trusted = weights._origin != "positions"
+    is_labelled = taken.by_label and not is_default(table.index)
+    columns = [] if trusted and is_labelled else _id_columns(table, weights)
+    if any(np.array_equal(column.units, taken.units) for column in columns):
+        is_labelled = True
+        columns = []
+    others = [] if trusted and is_labelled else _index_readings(table, weights, taken) + columns
+    others = [other for other in others if _graphs_differ(weights, taken, other)]
+    if others:
+        _warn_of_choice(table, weights, taken, others)
+    elif not is_labelled and _order_is_made_up(weights) and not _geometry_agrees(table, weights, taken):
+        warn(
+            f"X has no ids, so its rows are taken in the order of the weights' ids ({few(ids_or_positions(weights))}), "
+            "which came from sorting them and need not be that of X. If it is, pass match='position'. If not, "
+            "name the column of ids in unit=, index X by them, or build the weights with ids= in the order of X."
+        )
+    elif table.geometry is not None and weights._places is not None:
+        _warn_if_places_are_shuffled(centres(table.geometry), centres(weights._places)[taken.units])
+
+
+def _index_readings(table: Rows, weights: Weights, taken: Reading) -> list[Reading]:
+    """The other of label and position, where one side has only row numbers and the other has them reordered."""
+    index = table.index
+    if index is None or len(index) != weights.n:
+        return []
+    if taken.by_label:
+        is_row_numbers = is_default(index) and index.name is None
+        return [_by_position(table, weights)] if is_row_numbers or weights._origin == "positions" else []
+    if weights.ids is None and index.dtype.kind in "iu" and is_default(index.sort_values()):
+        return [_by_label(index.to_numpy())]
+    return []
+
+
+def _graphs_differ(weights: Weights, one: Reading, other: Reading) -> bool:
+    if np.array_equal(one.units, other.units):
+        return False
+    links = weights._matrix
+    return bool((links[one.units][:, one.units] != links[other.units][:, other.units]).nnz)
+
+
+def _order_is_made_up(weights: Weights) -> bool:
+    """Whether the ids were sorted, and are not the row numbers 1...n, whose order is the table's own."""
+    return weights._origin == "sorted" and not ids_or_positions(weights).equals(pd.RangeIndex(1, weights.n + 1))
+
+
+def _geometry_agrees(table: Rows, weights: Weights, reading: Reading) -> bool:
+    return table.geometry is not None and links_are_short(weights._matrix, reading.units, centres(table.geometry))
+
+
+def _warn_of_choice(table: Rows, weights: Weights, taken: Reading, others: list[Reading]) -> None:
+    rival, evidence = others[0], ""
+    if table.geometry is not None:
+        points = centres(table.geometry)
+        best = min([taken, *others], key=lambda reading: link_length(weights._matrix, reading.units, points))
+        if links_are_short(weights._matrix, best.units, points):
+            if best is taken:
+                return
+            rival = best
+            evidence = f" The geometry of X says that this is wrong, and that {best.argument} is right."
+    warn(
+        f"The rows of X can be matched to the weights {taken.how} or {rival.how}, and the two differ: X or the "
+        f"weights were sorted or shuffled. They are matched {taken.how}.{evidence} "
+        f"Say which you mean, with {taken.argument} or {rival.argument}."
+    )
+
+
+def _warn_if_places_are_shuffled(points: Array, expected: Array) -> None:
+    if points.shape != expected.shape or np.array_equal(points, expected, equal_nan=True):
+        return
+    if np.array_equal(np.sort(points, axis=0), np.sort(expected, axis=0), equal_nan=True):
+        warn(
+            "X has the geometries that the weights were built from, but in another order, so its rows are matched "
+            "to the wrong units. Build the weights from this frame, or with ids= and fit with unit=."
+        )
+
+
+def doubt_about_subset(table: Rows, weights: Weights) -> str:
+    """A sentence for the warning about a restricted graph, if the labels of the subset may be mere row numbers."""
+    index, ids = table.index, weights.ids
+    if index is None or ids is None or index.dtype.kind not in "iu" or index.name or len(index) == weights.n:
+        return ""
+    if is_default(index):
+        return f" The index of X is read as the first {len(index):,} ids. If it was reset, name the ids in unit=."
+    if weights._origin == "positions" and not index.is_monotonic_increasing:
+        return " The index of X is read as row numbers of the weights, which is wrong if it was reordered before them."
+    if index.max() < weights.n and (locate(pd.RangeIndex(1, weights.n + 1), ids) >= 0).all():
+        return (
+            " The index of X is read as the weights' ids, which start at 1. If it holds row numbers, which start "
+            "at 0, every unit is off by one: index X by the ids before taking a subset."
+        )
+    return ""
