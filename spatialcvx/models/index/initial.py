@@ -14,6 +14,21 @@ from scipy.linalg.lapack import dposv
 from ...arrays import Array, mad
 from ...terms.bases import Basis
 
+# Keeps a divisor above zero. The data are standardised, so it is far below any real size.
+TINY = 1e-12
+# A share of each diagonal entry: enough to factor dependent columns, too little to move a fit.
+_RIDGE = 1e-9
+# In robust standard deviations. Cauchy's weights are then 95% efficient for normal errors.
+_CAUCHY_WIDTH = 2.4
+# In median squared residuals; for normal errors it is 3 standard deviations.
+_SQUARE_CAP = 20
+# In robust standard deviations: a residual beyond this is gross, and must not steer a moment.
+_RESIDUAL_CAP = 6
+# The shares of a Gauss-Newton step to try in turn. The last only renews the weights.
+_STEP_FRACTIONS = (1, 0.3, 0.05, 0)
+# A fall in deviance below this is not worth another round.
+LEAST_GAIN = 0.1
+
 
 @dataclass(frozen=True)
 class InitialIndexFit:
@@ -33,11 +48,11 @@ class InitialIndexFit:
         return self.coefficients[:-1].reshape(len(self.functions), -1)
 
 
-def regress(design: Array, target: Array, weights: Array | float) -> Array:
+def regress(design: Array, target: Array, weights: Array | float = 1.0) -> Array:
     """Weighted least squares, with a touch of ridge in case the columns are dependent."""
     weighted = design.T * weights
     gram = weighted @ design
-    gram.flat[:: len(gram) + 1] += 1e-9 * gram.diagonal() + 1e-12
+    gram.flat[:: len(gram) + 1] += _RIDGE * gram.diagonal() + TINY
     return dposv(gram, weighted @ target)[1]
 
 
@@ -57,45 +72,66 @@ class IndexData:
 
     def weights(self, residuals: Array) -> Array | float:
         """Cauchy's weights, for a robust fit."""
-        return 1 / (1 + (residuals / (2.4 * mad(residuals) + 1e-12)) ** 2) if self.robust else 1.0
+        if not self.robust:
+            return 1.0
+        return 1 / (1 + (residuals / (_CAUCHY_WIDTH * mad(residuals) + TINY)) ** 2)
 
-    def deviance(self, sketch: InitialIndexFit) -> float:
+    def capped(self, residuals: Array) -> Array:
+        """The residuals, with the gross ones cut back for a robust fit."""
+        limit = _RESIDUAL_CAP * mad(residuals)
+        if self.robust and limit > 0:
+            return np.clip(residuals, -limit, limit)
+        return residuals
+
+    def deviance(self, fit: InitialIndexFit) -> float:
         """n log of the mean square, with large residuals capped for a robust fit."""
-        squares = sketch.residuals**2
+        squares = fit.residuals**2
         if self.robust:
-            squares = np.minimum(squares, 20 * np.median(squares))
-        return len(squares) * math.log(squares.mean() + 1e-24)
+            squares = np.minimum(squares, _SQUARE_CAP * np.median(squares))
+        return len(squares) * math.log(squares.mean() + TINY**2)
+
+    def correlation(self, direction: Array, other: Array) -> float:
+        """How alike the indices along two directions are, whichever way they run."""
+        return abs(float(np.corrcoef(self.u @ direction, self.u @ other)[0, 1]))
 
     def solve(self, direction: Array, functions: Array, n_knots: int, weights: Array | float) -> InitialIndexFit:
+        """The best functions and rho for this direction."""
         direction = direction / np.linalg.norm(direction)
         t = self.u @ direction
         basis = Basis(self.kind, t, n_knots)
         expanded = (self.z[:, functions, None] * basis(t)[:, None, :]).reshape(len(t), -1)
         design = np.column_stack([expanded, self.lag])
-        found = regress(design, self.y, weights)
-        return InitialIndexFit(direction, functions, n_knots, basis, design, found, self.y - design @ found)
+        coefficients = regress(design, self.y, weights)
+        residuals = self.y - design @ coefficients
+        return InitialIndexFit(direction, functions, n_knots, basis, design, coefficients, residuals)
 
-    def turning(self, sketch: InitialIndexFit) -> Array:
+    def direction_jacobian(self, fit: InitialIndexFit) -> Array:
         """The slope of the fitted values in each entry of the direction, along the sphere."""
-        t = self.u @ sketch.direction
-        slope = np.einsum("ij,ij->i", sketch.basis.slope(t), self.z[:, sketch.functions] @ sketch.blocks)
-        return (self.u - np.outer(t, sketch.direction)) * slope[:, None]
+        t = self.u @ fit.direction
+        slope = np.einsum("ij,ij->i", fit.basis.slope(t), self.z[:, fit.functions] @ fit.blocks)
+        return (self.u - np.outer(t, fit.direction)) * slope[:, None]
 
-    def refine(self, sketch: InitialIndexFit, columns: Array, rounds: int) -> InitialIndexFit:
+    def refine(self, fit: InitialIndexFit, columns: Array, rounds: int) -> InitialIndexFit:
         """Gauss-Newton steps in the given entries of the direction."""
         for _ in range(rounds):
-            weights = self.weights(sketch.residuals)
-            before = np.sum(weights * sketch.residuals**2)
-            move = np.zeros(len(sketch.direction))
-            if len(columns) > 1:
-                design = np.column_stack([self.turning(sketch)[:, columns], sketch.design])
-                move[columns] = regress(design, sketch.residuals, weights)[: len(columns)]
-                move -= (move @ sketch.direction) * sketch.direction
-            for fraction in (1, 0.3, 0.05, 0):
-                trial = self.solve(sketch.direction + fraction * move, sketch.functions, sketch.n_knots, weights)
-                if (after := np.sum(weights * trial.residuals**2)) <= before:
+            weights = self.weights(fit.residuals)
+            before = np.sum(weights * fit.residuals**2)
+            step = self._gauss_newton_step(fit, columns, weights)
+            for fraction in _STEP_FRACTIONS:
+                trial = self.solve(fit.direction + fraction * step, fit.functions, fit.n_knots, weights)
+                after = np.sum(weights * trial.residuals**2)
+                if after <= before:
                     break
-            sketch = trial
-            if after >= before * (1 - 0.1 / len(self.y)):
+            fit = trial
+            if after >= before * (1 - LEAST_GAIN / len(self.y)):
                 break
-        return sketch
+        return fit
+
+    def _gauss_newton_step(self, fit: InitialIndexFit, columns: Array, weights: Array | float) -> Array:
+        """The move of the direction, on the sphere's tangent plane, with the functions free to follow it."""
+        step = np.zeros(len(fit.direction))
+        if len(columns) > 1:
+            design = np.column_stack([self.direction_jacobian(fit)[:, columns], fit.design])
+            step[columns] = regress(design, fit.residuals, weights)[: len(columns)]
+            step -= (step @ fit.direction) * fit.direction
+        return step

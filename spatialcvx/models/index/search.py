@@ -1,186 +1,208 @@
-"""Where a single-index fit starts: a direction from many trials, then the knots by BIC."""
+"""Where a single-index fit starts: directions from many trials, then the knots, functions and columns by BIC."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...arrays import Array, mad
-from ...terms.bases import Basis
-from .initial import IndexData, InitialIndexFit, regress
+from ...arrays import Array
+from ...terms.bases import ORDER, Basis
+from .initial import LEAST_GAIN, TINY, IndexData, InitialIndexFit, regress
+from .starts import SAME_MINIMUM, Starts, room, screen, size_of_smallest_fit
 
-_RANDOM_STARTS = 40
-_REFINED_STARTS = 10
+# Enough knots to show a function of two or three waves.
 _RICH_KNOTS = 6
-_MOST_ROWS = 1500
-"""The trial directions are compared on at most this many units."""
+# BIC is not smooth in the number of knots, so look this many counts past the best so far.
+_KNOT_PATIENCE = 4
+# Passes over all the moves, and Gauss-Newton rounds after each move. Both usually end far sooner.
+_MOST_PASSES = 10
+_ROUNDS_PER_MOVE = 4
+# No trial may have more coefficients than this share of the units.
+_FULLEST = 0.7
+# Marks an entry of the direction as in use, without moving the index.
+_NUDGE = 1e-9
+# The periodogram takes all the index columns if there are this many units for each, else the screened ones.
+_UNITS_PER_COLUMN = 10
+# Two indices with a correlation below this are different answers: they are over 25 degrees apart.
+_DIFFERENT_INDEX = 0.9
+# A lead of 10 in BIC is decisive (Kass and Raftery, 1995).
+_DECISIVE = 10.0
 
 
 @dataclass(frozen=True)
 class Search:
-    """``kept`` are the functions that are never dropped. ``knots`` are the numbers of knots to choose from."""
+    """``kept`` are the functions that are never dropped. ``knots`` are the numbers of knots to choose from.
+
+    The functions share their knots, so BIC charges every one of them for the knots that a single wavy one needs,
+    and may prefer a fit that has lost alpha. With ``spare_flat`` a function that could be a constant pays only
+    for that. Different directions are compared so.
+    """
 
     data: IndexData
     kept: Array
     knots: list[int]
     seed: int
+    spare_flat: bool = False
 
     @property
     def wide(self) -> bool:
         """Whether there are too few units to try all the columns at once."""
-        return 5 * self.data.z.shape[1] + self.data.u.shape[1] > len(self.data.y) / 2.5
+        return size_of_smallest_fit(self.data.z.shape[1], self.data.u.shape[1]) > room(self.data)
 
     def run(self) -> InitialIndexFit:
-        """The sparse sketch with the lowest criterion that the search reaches."""
+        return self.minima()[0]
+
+    def minima(self) -> list[InitialIndexFit]:
+        """The sparse fits that the search ends at, the one with the lowest criterion first."""
         data = self.data
-        everything = np.arange(data.z.shape[1]), np.arange(data.u.shape[1])
-        functions, columns = self._screen() if self.wide else everything
-        finalists = self._directions(functions, columns)
-        return min((self._stepwise(sketch) for sketch in finalists), key=self.criterion)
+        functions = np.arange(data.z.shape[1])
+        columns = all_columns = np.arange(data.u.shape[1])
+        if self.wide:
+            functions, columns = screen(data, self.kept)
+        smooth = Starts(data, columns, self.knots, self.seed).smooth(functions)
+        found = sorted(map(self._stepwise, smooth), key=self.criterion)
+        if len(data.y) >= _UNITS_PER_COLUMN * len(all_columns):
+            columns = all_columns  # the screen is blind to waves
+        sparing = replace(self, spare_flat=True)
+        if len(columns) > 1:
+            for fit in Starts(data, columns, self.knots, self.seed).wavy(self.kept):
+                if not any(self._leads_to(fit, other) for other in found):
+                    found.append(sparing._stepwise(fit))
+        # Of several fits along one index, plain BIC chooses.
+        distinct: list[InitialIndexFit] = []
+        for fit in sorted(found, key=self.criterion):
+            if all(data.correlation(fit.direction, other.direction) < SAME_MINIMUM for other in distinct):
+                distinct.append(fit)
+        return sorted(distinct, key=sparing.criterion)
 
-    def criterion(self, sketch: InitialIndexFit) -> float:
-        """BIC, with the price of the search added (EBIC) when the problem is wide."""
-        n, data = len(self.data.y), self.data
-        columns, functions = np.count_nonzero(sketch.direction), len(sketch.functions)
-        df = columns + sketch.design.shape[1]
-        search = 2 * (columns * math.log(data.u.shape[1]) + functions * math.log(data.z.shape[1]))
-        # The factor n / (n - df), as in the corrected AIC, keeps a nearly saturated fit from winning.
-        return data.deviance(sketch) + df * math.log(n) * n / max(n - df / 2 - 1, 1e-9) + search * self.wide
+    def _leads_to(self, start: InitialIndexFit, end: InitialIndexFit) -> bool:
+        """Whether a start has nothing to add to a finished fit."""
+        same = self.data.correlation(start.direction, end.direction) > SAME_MINIMUM
+        return same and self.criterion(end) <= self.criterion(start)
 
-    def _tamed(self, residuals: Array) -> Array:
-        limit = 6 * mad(residuals) if self.data.robust else 0
-        return np.clip(residuals, -limit, limit) if limit else residuals
+    def doubt(self, minima: list[InitialIndexFit]) -> str | None:
+        """Why the best of the minima may not be alpha, if there is a reason.
 
-    def _screen(self) -> tuple[Array, Array]:
-        """The functions and index columns that forward selection among z, z u and z u² meets first."""
-        y, z, u = self.data.y, self.data.z, self.data.u
-        powers = np.column_stack([u, u * u - 1, np.ones(len(y))])
-        norms = np.sqrt((z * z).T @ (powers * powers)) + 1e-12
-        design = np.column_stack([self.data.lag, z[:, self.kept]])
-        functions = set(self.kept.tolist())
-        columns: set[int] = set()
-        residuals = y - design @ regress(design, y, 1.0)
-        for _ in range(12):
-            pull = np.abs((z * self._tamed(residuals)[:, None]).T @ powers) / norms
-            j, k = np.unravel_index(pull.argmax(), pull.shape)
-            if columns and 5 * len(functions | {int(j)}) + len(columns) > max(len(y) / 2.5, 16):
-                break
-            functions.add(int(j))
-            columns |= {int(k) % u.shape[1]} if k < 2 * u.shape[1] else set()
-            design = np.column_stack([design, z[:, j] * powers[:, k]])
-            residuals = y - design @ regress(design, y, self.data.weights(residuals))
-        return np.array(sorted(functions)), np.array(sorted(columns or {0}))
-
-    def _guesses(self, data: IndexData, functions: Array, columns: Array) -> Iterator[Array]:
-        """Directions over ``columns``: from first and second moments, along the axes, and at random."""
-        u, z = data.u[:, columns], data.z[:, functions]
-        values, vectors = np.linalg.eigh(u.T @ u / len(u))
-        whiten = vectors / np.sqrt(np.maximum(values, 1e-8))
-        white, base = u @ whiten, np.column_stack([z, data.lag])
-        residuals = self._tamed(data.y - base @ regress(base, data.y, 1.0))
-        yield whiten @ (white.T @ residuals)  # linear regression
-        products = (z[:, :, None] * white[:, None, :]).reshape(len(u), -1)
-        if products.shape[1] < len(u) / 2:
-            slopes = regress(products, residuals, 1.0)
-            residuals = residuals - products @ slopes
-        else:
-            slopes = residuals @ products
-        yield whiten @ np.linalg.svd(slopes.reshape(len(functions), -1))[2][0]
-        # Principal Hessian directions see even functions, to which slopes are blind.
-        bends = [(white.T * weight) @ white - weight.sum() * np.eye(len(columns)) for weight in z.T * residuals]
-        yield from (whiten @ np.linalg.eigh(sum(bend @ bend for bend in bends))[1][:, -2:]).T
-        yield from np.eye(len(columns))[:20]
-        # The symmetric root makes the random directions the same whatever the signs of the eigenvectors.
-        draws = np.random.default_rng(self.seed).normal(size=(_RANDOM_STARTS, len(columns)))
-        yield from draws @ vectors @ whiten.T
-
-    def _directions(self, functions: Array, columns: Array) -> list[InitialIndexFit]:
-        """The best local optimum, and a runner-up if it is distinct and nearly as good."""
-        whole = self.data
-        data = whole.on(np.arange(0, len(whole.y), math.ceil(len(whole.y) / _MOST_ROWS)))
-        affordable = min(3, len(data.y) // (3 * len(functions)) - 4)
-        n_knots = min(self.knots, key=lambda count: abs(count - affordable))
-        weights = data.weights(data.y)
-        trials = []
-        for guess in self._guesses(data, functions, columns) if len(columns) > 1 else [np.ones(1)]:
-            direction = np.zeros(data.u.shape[1])
-            direction[columns] = guess
-            if np.ptp(data.u @ direction) > 0:
-                trials.append(data.solve(direction, functions, n_knots, weights))
-        moments, others = trials[:4], sorted(trials[4:], key=data.deviance)
-        trials = [data.refine(trial, columns, 5) for trial in (moments + others)[:_REFINED_STARTS]]
-        found: list[InitialIndexFit] = []
-        for trial in sorted(trials, key=data.deviance)[:4]:
-            if all(abs(trial.direction @ other.direction) < 0.99 for other in found):
-                found.append(data.refine(trial, columns, 20))
-        best, *rest = sorted(found, key=data.deviance)
-        close = [each for each in rest[:1] if data.deviance(each) < data.deviance(best) + 0.2 * len(data.y)]
-        if len(data.y) == len(whole.y):
-            return [best, *close]
-        starts = (whole.solve(each.direction, functions, n_knots, whole.weights(whole.y)) for each in [best, *close])
-        return [whole.refine(start, columns, 10) for start in starts]
-
-    def _stepwise(self, sketch: InitialIndexFit) -> InitialIndexFit:
-        """Change the knots, and add and drop functions and index columns, while the criterion falls."""
-        for _ in range(10):
-            before = self.criterion(sketch)
-            # Idle functions go first: while they stay, they make every knot look dear.
-            for move in (self._drop_function, self._reknot, self._add_function, self._add_column, self._drop_column):
-                while (trial := move(sketch)) is not None and self.criterion(trial) < self.criterion(sketch) - 0.1:
-                    sketch = trial
-            if self.criterion(sketch) > before - 0.1:
-                break
-        return sketch
-
-    def _try(self, sketch: InitialIndexFit, direction: Array, functions: Array, n_knots: int) -> InitialIndexFit | None:
-        data, columns = self.data, np.flatnonzero(direction)
-        if not len(functions) or not len(columns) or len(functions) * (n_knots + 4) + len(columns) > 0.7 * len(data.y):
+        A search that finds alpha leaves every other index far behind. One that loses it ends among fits to
+        noise, which are all about as good, and no better than having no index.
+        """
+        data = self.data
+        if data.u.shape[1] == 1:
             return None
-        return data.refine(data.solve(direction, functions, n_knots, data.weights(sketch.residuals)), columns, 4)
+        criterion = replace(self, spare_flat=True).criterion
+        best, *others = minima
+        for other in others:
+            correlation = data.correlation(best.direction, other.direction)
+            if correlation < _DIFFERENT_INDEX and criterion(other) < criterion(best) + _DECISIVE:
+                return f"two indices with a correlation of only {correlation:.2f} fit about equally well"
+        design = np.column_stack([data.z[:, best.functions], data.lag])
+        residuals = data.y - design @ regress(design, data.y, data.weights(best.residuals))
+        if data.deviance(replace(best, residuals=residuals)) + design.shape[1] * math.log(len(data.y)) < criterion(
+            best
+        ):
+            return "by BIC none of their indices fits better than constant effects do"
+        return None
 
-    def _reknot(self, sketch: InitialIndexFit) -> InitialIndexFit | None:
-        data, weights = self.data, self.data.weights(sketch.residuals)
-        best, level, since = sketch.n_knots, math.inf, 0
-        for count in self.knots:
-            if (since >= 4 and count > _RICH_KNOTS + 2) or len(sketch.functions) * (count + 4) > len(data.y) / 2:
-                break
-            value = self.criterion(data.solve(sketch.direction, sketch.functions, count, weights))
-            best, level, since = (count, value, 0) if value < level else (best, level, since + 1)
-        return None if best == sketch.n_knots else self._try(sketch, sketch.direction, sketch.functions, best)
-
-    def _add_function(self, sketch: InitialIndexFit) -> InitialIndexFit | None:
+    def criterion(self, fit: InitialIndexFit) -> float:
+        """BIC, with the price of the search added (EBIC) when the problem is wide."""
         data = self.data
-        outside = np.setdiff1d(np.arange(data.z.shape[1]), sketch.functions)
+        n = len(data.y)
+        n_columns = np.count_nonzero(fit.direction)
+        df = n_columns + fit.design.shape[1]
+        # The factor n / (n - df / 2), much as in the corrected AIC, keeps a nearly saturated fit from winning.
+        price = math.log(n) * n / max(n - df / 2 - 1, TINY)
+        value = data.deviance(fit) + df * price
+        if self.spare_flat:
+            value -= np.maximum((fit.basis.size - 1) * price - self._gains_from_varying(fit), 0).sum()
+        if self.wide:
+            value += 2 * (n_columns * math.log(data.u.shape[1]) + len(fit.functions) * math.log(data.z.shape[1]))
+        return value
+
+    def _gains_from_varying(self, fit: InitialIndexFit) -> Array:
+        """About how far the deviance would rise if each function were a constant."""
+        data = self.data
+        values = fit.basis(data.u @ fit.direction) @ fit.blocks.T
+        variation = data.z[:, fit.functions] * (values - values.mean(axis=0))
+        return np.sum(variation**2, axis=0) / math.exp(data.deviance(fit) / len(data.y))
+
+    def _stepwise(self, fit: InitialIndexFit) -> InitialIndexFit:
+        """Change the knots, and add and drop functions and index columns, while the criterion falls."""
+        # Idle functions go first: while they stay, they make every knot look dear.
+        moves = self._drop_function, self._change_knots, self._add_function, self._add_column, self._drop_column
+        for _ in range(_MOST_PASSES):
+            before = fit
+            for move in moves:
+                while (trial := move(fit)) is not None and self.criterion(trial) < self.criterion(fit) - LEAST_GAIN:
+                    fit = trial
+            if fit is before:
+                break
+        return fit
+
+    def _refit(self, fit: InitialIndexFit, direction: Array, functions: Array, n_knots: int) -> InitialIndexFit | None:
+        """``fit`` with these in place of its own; None if that model is empty or too large."""
+        data = self.data
+        columns = np.flatnonzero(direction)
+        size = len(functions) * (n_knots + ORDER) + len(columns)
+        if not len(functions) or not len(columns) or size > _FULLEST * len(data.y):
+            return None
+        trial = data.solve(direction, functions, n_knots, data.weights(fit.residuals))
+        return data.refine(trial, columns, _ROUNDS_PER_MOVE)
+
+    def _change_knots(self, fit: InitialIndexFit) -> InitialIndexFit | None:
+        data = self.data
+        weights = data.weights(fit.residuals)
+        best_count = fit.n_knots
+        least = math.inf
+        for count in self.knots:
+            # A wavy function gains nothing from its first few knots, so patience counts only past those.
+            out_of_patience = count > best_count + _KNOT_PATIENCE and count > _RICH_KNOTS + 2
+            if (least < math.inf and out_of_patience) or len(fit.functions) * (count + ORDER) > len(data.y) / 2:
+                break
+            value = self.criterion(data.solve(fit.direction, fit.functions, count, weights))
+            if value < least:
+                best_count = count
+                least = value
+        if best_count == fit.n_knots:
+            return None
+        return self._refit(fit, fit.direction, fit.functions, best_count)
+
+    def _add_function(self, fit: InitialIndexFit) -> InitialIndexFit | None:
+        data = self.data
+        outside = np.setdiff1d(np.arange(data.z.shape[1]), fit.functions)
         if not len(outside):
             return None
-        scores = data.z[:, outside].T * (sketch.residuals * data.weights(sketch.residuals))
         # A wavy function does not show under a few knots, so look with more, and choose them again with it.
-        t, rich = data.u @ sketch.direction, max(sketch.n_knots, min(self.knots[-1], _RICH_KNOTS))
-        pull = np.linalg.norm(scores @ Basis(data.kind, t, rich)(t), axis=1)
-        functions = np.sort(np.append(sketch.functions, outside[pull.argmax()]))
-        trial = self._try(sketch, sketch.direction, functions, sketch.n_knots)
-        return None if trial is None else self._reknot(trial) or trial
+        t = data.u @ fit.direction
+        rich = Basis(data.kind, t, max(fit.n_knots, min(self.knots[-1], _RICH_KNOTS)))
+        scores = data.z[:, outside].T * (fit.residuals * data.weights(fit.residuals)) @ rich(t)
+        newcomer = outside[np.linalg.norm(scores, axis=1).argmax()]
+        trial = self._refit(fit, fit.direction, np.union1d(fit.functions, [newcomer]), fit.n_knots)
+        if trial is None:
+            return None
+        return self._change_knots(trial) or trial
 
-    def _drop_function(self, sketch: InitialIndexFit) -> InitialIndexFit | None:
-        sizes = np.where(np.isin(sketch.functions, self.kept), np.inf, np.linalg.norm(sketch.blocks, axis=1))
+    def _drop_function(self, fit: InitialIndexFit) -> InitialIndexFit | None:
+        sizes = np.linalg.norm(fit.blocks, axis=1)
+        sizes[np.isin(fit.functions, self.kept)] = np.inf
         if np.isinf(sizes).all():
             return None
-        return self._try(sketch, sketch.direction, np.delete(sketch.functions, sizes.argmin()), sketch.n_knots)
+        return self._refit(fit, fit.direction, np.delete(fit.functions, sizes.argmin()), fit.n_knots)
 
-    def _add_column(self, sketch: InitialIndexFit) -> InitialIndexFit | None:
-        if sketch.direction.all():
+    def _add_column(self, fit: InitialIndexFit) -> InitialIndexFit | None:
+        outside = np.flatnonzero(fit.direction == 0)
+        if not len(outside):
             return None
-        turning = self.data.turning(sketch)
-        scores = (sketch.residuals * self.data.weights(sketch.residuals)) @ turning
-        pull = np.abs(scores) / (np.linalg.norm(turning, axis=0) + 1e-12)
-        direction = sketch.direction.copy()
-        direction[np.where(direction == 0, pull, -1).argmax()] = 1e-9
-        return self._try(sketch, direction, sketch.functions, sketch.n_knots)
+        jacobian = self.data.direction_jacobian(fit)[:, outside]
+        scores = (fit.residuals * self.data.weights(fit.residuals)) @ jacobian
+        newcomer = outside[np.argmax(np.abs(scores) / (np.linalg.norm(jacobian, axis=0) + TINY))]
+        direction = fit.direction.copy()
+        direction[newcomer] = _NUDGE
+        return self._refit(fit, direction, fit.functions, fit.n_knots)
 
-    def _drop_column(self, sketch: InitialIndexFit) -> InitialIndexFit | None:
-        direction = sketch.direction.copy()
-        direction[np.where(direction == 0, np.inf, np.abs(direction)).argmin()] = 0
-        return self._try(sketch, direction, sketch.functions, sketch.n_knots)
+    def _drop_column(self, fit: InitialIndexFit) -> InitialIndexFit | None:
+        columns = np.flatnonzero(fit.direction)
+        direction = fit.direction.copy()
+        direction[columns[np.abs(direction[columns]).argmin()]] = 0
+        return self._refit(fit, direction, fit.functions, fit.n_knots)
