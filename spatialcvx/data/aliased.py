@@ -20,7 +20,7 @@ def aliased(columns: Array, intercept: bool) -> Array:
     """Which columns are combinations of the intercept and the columns before them. None are, if p >= n."""
     count = columns.shape[1]
     found = np.zeros(count, bool)
-    if count + intercept >= len(columns):
+    if count == 0 or count + intercept >= len(columns):
         return found
     if intercept:
         columns = np.where(is_constant(columns), 0.0, columns - columns.mean(axis=0))

@@ -15,9 +15,11 @@ from ..spatial import graph
 from ..spatial.ids import is_default, locate
 from ..spatial.operator import Operator
 from ..spatial.weights import Weights
+from .aliased import aliased
 from .encoding import Encoder, pick
 from .formula import FormulaEncoder
-from .response import read_response
+from .memory import check_fit_memory
+from .response import read_response, same_values
 from .rows import Reading, Rows, read_rows, read_units, warn_of_other_readings
 from .sample import Sample, complete_rows, with_lags
 from .settings import Settings
@@ -35,7 +37,7 @@ def find_response(y: Any, table: Rows, encoder: Encoder, weights: Weights | None
         return read_response(y, table, ids)
     if y is not None:
         given = read_response(y, table, ids)
-        if not (given.equals(left) or _close(given, left)):
+        if not same_values(given, left):
             raise ValueError(f"y differs from the formula's left side, {left.name}. Call fit(frame) without y.")
     return left
 
@@ -47,13 +49,6 @@ def _is_labelled_by_ids(y: Any, table: Rows) -> bool:
     if table.index is not None and y.index.isin(table.index).all() and y.index.names == table.index.names:
         return False
     return y.index.is_unique and bool((locate(table.ids, y.index) >= 0).any())
-
-
-def _close(one: pd.Series, other: pd.Series) -> bool:
-    try:
-        return np.allclose(one.to_numpy(float), other.to_numpy(float), rtol=1e-6, atol=0, equal_nan=True)
-    except (TypeError, ValueError):
-        return False
 
 
 def _are_same_units(new: Array, old: Array) -> bool:
@@ -121,11 +116,24 @@ class Dataset:
         if self.weights is None:
             raise ValueError("durbin needs weights. Pass them as the first argument, or leave durbin out.")
         names = self.encoder.names
-        asked = set(
-            default if durbin is True or durbin is np.True_ else pick("durbin", durbin, names, self.encoder.groups)
-        )
-        varies = ~is_constant(self.values[self.sample.used])
-        return replace(self, lagged=np.flatnonzero(varies & [name in asked for name in names]))
+        by_default = durbin is True or durbin is np.True_
+        asked = np.isin(names, default if by_default else pick("durbin", durbin, names, self.encoder.groups))
+        lagged = np.flatnonzero(asked & ~is_constant(self.values[self.sample.used]))
+        check_fit_memory(len(self.values), len(names) + len(lagged))
+        data = replace(self, lagged=lagged)
+        return data._without_aliased_lags() if by_default else data
+
+    def _without_aliased_lags(self) -> Dataset:
+        """Leave out, with a note, each lag that is a combination of the lagged columns and of earlier lags."""
+        names, count = self.encoder.names, len(self.lagged)
+        values = self.estimation()[0]
+        has_level = self.encoder.intercept or bool((is_constant(values) & (values[0] != 0))[: len(names)].any())
+        repeats = aliased(values[:, np.append(self.lagged, len(names) + np.arange(count))], has_level)[count:]
+        if not repeats.any():
+            return self
+        note = f"Aliased with other columns, and left out: {few(f'W_{names[j]}' for j in self.lagged[repeats])}."
+        sample = replace(self.sample, notes=[*self.sample.notes, note])
+        return replace(self, lagged=self.lagged[~repeats], sample=sample)
 
     @property
     def columns(self) -> list[str]:

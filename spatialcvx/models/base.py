@@ -13,12 +13,14 @@ from ..arrays import Array
 from ..data.dataset import Dataset, PredictionData, find_response
 from ..data.encoding import Encoder, pick
 from ..data.formula import FormulaEncoder
+from ..data.memory import check_fit_memory
+from ..data.response import on_formula_scale
 from ..data.rows import read_rows
 from ..data.sample import complete_rows, draw_sample
 from ..data.settings import read_settings
 from ..data.standardize import Design
-from ..data.tables import Table
-from ..errors import warn
+from ..data.tables import Table, geometry_of
+from ..errors import collecting, warn
 from ..fitting.criteria import CRITERIA
 from ..inference.parallel import progress_bar
 from ..inference.result import Result
@@ -142,10 +144,14 @@ class SpatialModel(Findings, BaseEstimator):
         table = read_rows(X, settings)
         weights = self.weights if self.weights is None or isinstance(self.weights, Weights) else Weights(self.weights)
         encoder = self._encoder(table)
+        check_fit_memory(len(table.frame), len(encoder.names))
         response = find_response(y, table, encoder, weights)
         values, outcome = encoder(table), self._read_outcome(response)
         blocks = [(encoder.names, values), ([str(response.name)], outcome[:, None])]
         sample = draw_sample(table, complete_rows(table, blocks, settings.drop_missing), weights, settings)
+        if encoder.restrict(table, sample.rows[sample.used]):
+            with collecting():  # the warning about lost levels is for predictions
+                values = encoder(table)
         data = Dataset.build(settings, weights, encoder, table, sample, values, outcome)
         del values, blocks
         data, spec = self._assemble(data)
@@ -153,9 +159,9 @@ class SpatialModel(Findings, BaseEstimator):
             result = spec(data.y[sample.used], bar.update)
 
         self._data, self._spec, self._result, self._response = data, spec, result, str(response.name)
-        self._geometry = X.geometry.copy() if hasattr(X, "crs") else None
+        self._geometry = None if (geometry := geometry_of(X)) is None else geometry.copy()
         told = checks.caveats(result, spec.names)
-        self._notes = sample.notes + [text for text, _ in told]
+        self._notes = data.sample.notes + [text for text, _ in told]
         self.n_features_in_ = table.frame.shape[1]
         if table.named:
             self.feature_names_in_ = np.array(data.inputs, dtype=object)
@@ -187,7 +193,8 @@ class SpatialModel(Findings, BaseEstimator):
         checks.check_names(columns)
         if not columns and not intercept:
             raise ValueError("The model has no columns. Give it at least one that varies.")
-        rules = compile_rules(self.constraints, Names(columns, [INTERCEPT] * intercept + [RHO] * bool(space)))
+        extra = [INTERCEPT] * intercept + [RHO] * bool(space)
+        rules = compile_rules(self.constraints, Names(columns, extra, blocks=data.encoder.blocks_among(columns)))
         check_feasible(rules)
         values = data.estimation()[0]
         design = Design(values, intercept)
@@ -232,7 +239,9 @@ class SpatialModel(Findings, BaseEstimator):
         """The response that goes with the rows of X, for ``score``."""
         self._fitted()
         data = self._data
-        return find_response(y, data.read(X, type(self).__name__), data.encoder, data.weights, y is None)
+        table = data.read(X, type(self).__name__)
+        response = find_response(y, table, data.encoder, data.weights, y is None)
+        return response if y is None else on_formula_scale(response, table, data.encoder, data.y)
 
     def __getstate__(self) -> dict[str, Any]:
         state = dict(super().__getstate__())

@@ -12,6 +12,7 @@ from sklearn.metrics import r2_score
 
 from ..arrays import Array, mad
 from ..data.dataset import Dataset, PredictionData
+from ..data.response import warn_against_order
 from ..data.settings import check_flag
 from ..data.standardize import is_constant
 from ..data.tables import is_factor, numbers
@@ -32,6 +33,7 @@ class ContinuousModel(RegressorMixin, SpatialModel):
     def _read_outcome(self, y: pd.Series) -> Array:
         if is_factor(y) and not pd.api.types.is_numeric_dtype(np.asarray(y)):
             raise ValueError(f"The response {y.name!r} is not numeric. For two classes use SpatialLogit.")
+        warn_against_order(y)
         return numbers(y)
 
     def _checked_loss(self, data: Dataset) -> Loss:
@@ -75,7 +77,7 @@ class ContinuousModel(RegressorMixin, SpatialModel):
         return scene.spread(mean[scene.wanted] + shift)
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
-        """R² of ``predict(X)``."""
+        """R² of ``predict(X)``, on the scale of the formula's left side if there is one."""
         observed, predicted = numbers(self._observed(X, y)), self.predict(X)
         kept = np.isfinite(observed + predicted) | (self.missing != "drop")
         weight = None if sample_weight is None else np.asarray(sample_weight)[kept]

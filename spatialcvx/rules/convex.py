@@ -44,7 +44,7 @@ class Coefficients(Wrap):
         found = [name for k in keys for name in names.expand(k, self._label)]
         vector, known = self._vector, names.all
         if any(name in names.references for name in found):
-            vector = cp.hstack([vector, [0.0] * len(names.references)])
+            vector = cp.hstack([vector[: len(known)], [0.0] * len(names.references)])
             known = known + names.references
         positions = [known.index(name) for name in found]
         return vector[positions[0] if isinstance(key, str) and names.find(key) else positions]
