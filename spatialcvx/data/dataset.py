@@ -211,7 +211,8 @@ class Dataset:
             return
         if len(new) < weights.n:
             is_training_set = len(new) == len(self.index) and known.all()
-            if not is_training_set or weights.n - len(new) >= len(new):
+            could_be_others = not is_training_set or weights.n - len(new) >= len(new)
+            if known.any() and could_be_others:  # a first fold, left out of the fit, is numbered 0...m too
                 warn(
                     f"The index of X is 0...{len(new) - 1}, which is read as the ids of the first {len(new):,} units, "
                     "but X does not have their values. If its rows are other units, index X by their ids or name the "

@@ -132,7 +132,7 @@ def _remedy_for_unknown(table: Rows, weights: Weights) -> str:
     if table.ids is not None:
         return f"{known} Drop those rows, or build the weights over all the units."
     if columns := _id_columns(table, weights):
-        return f"{known} A column holds them: pass {columns[0].argument}."
+        return f"{known} A column holds them: pass {' or '.join(column.argument for column in columns)}."
     remedy = f"{known} Index X by the same ids (X.set_index(...)), or build the weights over all the units."
     if len(table.frame) == weights.n:
         remedy += " If the rows are in the weights' order, pass match='position'."

@@ -117,6 +117,9 @@ def test_a_fresh_index_at_predict(columbus):
     with pytest.warns(sx.SpatialWarning, match="training values in another order"):
         model.predict(frame.sort_values("INC").reset_index(drop=True))
     fit(weights, frame, match="label").predict(frame[:4].assign(INC=0, HOVAL=0))
+    with pytest.warns(sx.SpatialWarning, match="restricted"):
+        without_first = fit(weights, frame[4:])
+    without_first.predict(frame[:4])
     ordered = frame.sort_values("INC")
     with pytest.warns(sx.SpatialWarning, match="not that of the training rows"):
         fit(weights, ordered).predict(ordered.reset_index(drop=True))
