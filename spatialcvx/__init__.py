@@ -9,6 +9,7 @@ from .errors import (
     SolverFailedError,
     SpatialWarning,
 )
+from .fitting.problem import Problem
 from .models.index.model import SpatialSingleIndex
 from .models.lag import SpatialLag
 from .models.logit import SpatialLogit
@@ -46,6 +47,7 @@ __all__ = [
     "Lasso",
     "Loss",
     "Penalty",
+    "Problem",
     "RuleError",
     "SeparationWarning",
     "SolverFailedError",

@@ -3,6 +3,7 @@
 import os
 from functools import cache
 
+import cvxpy as cp
 import numpy as np
 import pandas as pd
 from scipy.optimize import lsq_linear
@@ -129,3 +130,27 @@ def random_rules(rng, names):
     if inside[-1] == inside[-2]:
         rules.append(sx.ordered(*names[-2:]))
     return rules
+
+
+def break_solvers(monkeypatch, broken, fault):
+    solve = cp.Problem.solve
+
+    def faulty(problem, *args, solver=None, **options):
+        if solver not in broken:
+            return solve(problem, *args, solver=solver, **options)
+        if fault == "raises":
+            raise cp.SolverError("broken")
+        solve(problem, *args, solver=solver, **options)
+        status, noise = {
+            "times out": (cp.USER_LIMIT, 0.3),
+            "inaccurate": (cp.OPTIMAL_INACCURATE, 1e-3),
+            "lies": (cp.OPTIMAL, 5.0),
+            "NaN": (cp.OPTIMAL, np.nan),
+            "infeasible": (cp.INFEASIBLE, None),
+        }[fault]
+        problem._status = status
+        for variable in problem.variables():
+            variable.save_value(None if noise is None else variable.value + noise * (np.arange(variable.size) < 3))
+        return problem.value
+
+    monkeypatch.setattr(cp.Problem, "solve", faulty)

@@ -20,8 +20,13 @@ def check_feasible(rules: RuleSet) -> None:
     convex = [number for number, rule in rules.convex.items() if rule.weight is None]
     numbers = sorted({*rules.owner[rules.hard].tolist(), *convex})
     if not _feasible(rules, numbers):
-        culprits = _minimal(lambda subset: _feasible(rules, subset), [], numbers, False)
-        raise InfeasibleRulesError([rules.labels[number] for number in sorted(culprits)])
+        culprits = minimal_conflict(lambda subset: _feasible(rules, subset), numbers)
+        raise InfeasibleRulesError([rules.labels[number] for number in culprits])
+
+
+def minimal_conflict(holds: Callable[[list[int]], bool], numbers: list[int]) -> list[int]:
+    """Some of the numbered rules that conflict, though without any one of them the others can hold."""
+    return sorted(_minimal(holds, [], numbers, False))
 
 
 def _minimal(holds: Callable[[list[int]], bool], kept: list[int], rest: list[int], grew: bool) -> list[int]:

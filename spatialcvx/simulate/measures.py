@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..arrays import rms
+from ..fitting.problem import Problem
 from .designs import Sample
 
 
 def measure(model: Any, sample: Sample) -> dict[str, float]:
-    """The papers' measures for one fit of any estimator that has ``coef_``.
+    """The papers' measures for one fit of any estimator that has ``coef_``, or for a solved ``Problem``.
+
+    A Problem's coefficients are its variable named "beta", or else its only one with an entry for each column.
 
     Returns
     -------
@@ -24,6 +28,8 @@ def measure(model: Any, sample: Sample) -> dict[str, float]:
         non-zero function, its root mean squared error over the units as ``MAISE z1`` and so on.
     """
     truth = sample.coef
+    if isinstance(model, Problem):
+        model = SimpleNamespace(coef_=_coefficients(model, len(truth)), rho_=model.rho, sigma2_=model.sigma2)
     if hasattr(model, "params_"):
         estimate = model.params_.reindex(truth.index, fill_value=0.0)
     else:
@@ -44,6 +50,14 @@ def measure(model: Any, sample: Sample) -> dict[str, float]:
         for name in true.columns[true.any()]:
             found[f"MAISE {name}"] = rms(fitted[name].to_numpy() - true[name].to_numpy())
     return {name: float(value) for name, value in found.items()}
+
+
+def _coefficients(problem: Problem, count: int) -> Any:
+    fitting = [variable for variable in problem._parts.mean.variables() if variable.size == count]
+    chosen = [variable for variable in fitting if variable.name() == "beta"] or fitting
+    if len(chosen) != 1:
+        raise ValueError(f"Name the {count} coefficients: cp.Variable({count}, name='beta'). Or pass measures=.")
+    return chosen[0].value
 
 
 def _counts(dropped: pd.Series, zero: pd.Series, suffix: str) -> dict[str, Any]:

@@ -12,6 +12,7 @@ import pandas as pd
 from sklearn.base import clone
 
 from ..errors import check_count, collecting, few, warn
+from ..fitting.problem import Problem
 from ..inference.parallel import as_seed, run_jobs
 from ..models.base import SpatialModel
 from .designs import Sample
@@ -22,7 +23,8 @@ Measures = Callable[[Any, Sample], Mapping[str, float]]
 
 def _fit(estimator: Any, sample: Sample) -> Any:
     if not hasattr(estimator, "fit"):
-        return estimator(sample)
+        made = estimator(sample)
+        return made.solve() if isinstance(made, Problem) and made.rho is None else made
     model = clone(estimator, safe=False)
     for part in [model, *(model.get_params().values() if hasattr(model, "get_params") else ())]:
         if isinstance(part, SpatialModel):  # it may be a step of a Pipeline
@@ -61,7 +63,8 @@ class _Job:
             with collecting() as warnings:
                 try:
                     model = _fit(estimator, sample)
-                    failure = "" if getattr(model, "converged_", True) else "The fit did not converge."
+                    converged = model.converged if isinstance(model, Problem) else getattr(model, "converged_", True)
+                    failure = "" if converged else "The fit did not converge."
                     values = {} if failure else self.measures(model, sample)
                 except Exception as error:  # any estimator may be passed, and so may raise anything
                     failure = f"{type(error).__name__}: {error}"
@@ -164,8 +167,8 @@ def run(
         Any function from a seed to a ``Sample`` serves as a design.
     estimators : dict of name to estimator
         Each is cloned and fitted to the same samples. Ours get the sample's weights, unless they have their
-        own; pass ``rho=0`` for a non-spatial baseline. A function from a ``Sample`` to a fitted model serves
-        too.
+        own; pass ``rho=0`` for a non-spatial baseline. A function from a ``Sample`` to a fitted model, or
+        to a ``Problem``, serves too.
     replications : int
     measures : callable
         From a fitted model and its sample to a dict of numbers.

@@ -2,17 +2,22 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from numbers import Real
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from ..errors import check_choice
+from ..arrays import Array
+from ..errors import check_choice, few, shorten
 from . import build
 from .convert import origin_of_ids, read_weights
-from .ids import Origin, as_ids, is_default
+from .ids import Origin, as_ids, is_default, locate
+from .operator import RHO_LIMIT, Operator
 from .places import read_geometries, read_points, split_ids
 
 
@@ -161,6 +166,45 @@ class Weights:
         """The number of groups of units with no link between them."""
         return int(connected_components(self._matrix, directed=False)[0])
 
+    def lag(self, values: Any, *, normalize: str | None = "row") -> Any:
+        """W times the values: by default, each unit's mean over its neighbours.
+
+        ``values`` has a row for each unit. It may be a CVXPY expression, or a Series or DataFrame, which is
+        matched to the ids by label and keeps its index.
+        """
+        space = self._operator(normalize)
+        return self._by_unit(lambda rows: (space.radius * space.W) @ rows, values)
+
+    def solve(self, rho: float, values: Any, *, normalize: str | None = "row") -> Any:
+        """inv(I - rho W) times the values: what they become once they have spread over the graph."""
+        space = self._operator(normalize)
+        inverse = space.inverse(scaled_rho(rho, space))
+        return self._by_unit(lambda rows: inverse.solve(np.asarray(rows, float)), values)
+
+    def logdet(self, rho: float, *, normalize: str | None = "row") -> float:
+        """log|I - rho W|, exactly, from a sparse factorisation."""
+        space = self._operator(normalize)
+        return space.logdet_at(scaled_rho(rho, space))
+
+    def _operator(self, normalize: str | None) -> Operator:
+        check_choice("normalize", normalize, ("row", None))
+        made = _OPERATORS.setdefault(self, {})
+        if normalize not in made:
+            made[normalize] = Operator(self._matrix, normalize == "row", "lu")
+        return made[normalize]
+
+    def _by_unit(self, function: Callable[[Any], Any], values: Any) -> Any:
+        """Apply a function of rows in the weights' order to rows in the caller's."""
+        if not hasattr(values, "shape"):
+            values = np.asarray(values, float)
+        units = units_of(values, self, "values")
+        if not isinstance(values, pd.Series | pd.DataFrame):
+            return function(values)
+        answer = function(values.to_numpy(float)[np.argsort(units)])[units]
+        if isinstance(values, pd.Series):
+            return pd.Series(answer, values.index, name=values.name)
+        return pd.DataFrame(answer, values.index, values.columns)
+
     def __deepcopy__(self, memo: dict[int, Any]) -> Weights:
         return self  # immutable, and scikit-learn copies it for every clone
 
@@ -169,3 +213,37 @@ class Weights:
             f"<Weights: {self.n:,} units, {self._matrix.nnz:,} links, {len(self.islands):,} islands, "
             f"{'symmetric' if self.symmetric else 'asymmetric'}, {'no' if self._ids is None else 'with'} ids>"
         )
+
+
+_OPERATORS: WeakKeyDictionary[Weights, dict[str | None, Operator]] = WeakKeyDictionary()
+"""What ``lag``, ``solve`` and ``logdet`` prepare, kept outside the weights so that it is never pickled."""
+
+
+def units_of(values: Any, weights: Weights, name: str) -> Array:
+    """The unit of each row, for values on all the units: by label if both sides have labels, else by position."""
+    count = (np.shape(values) or (1,))[0]
+    if count != weights.n:
+        raise ValueError(f"Length mismatch: {name} has {count} rows but the weights have {weights.n} units.")
+    if weights.ids is None or not isinstance(values, pd.Series | pd.DataFrame):
+        return np.arange(count)
+    found = locate(values.index, weights.ids)
+    unmatched = (found < 0) | pd.Index(found).duplicated()
+    if not unmatched.any():
+        return found
+    if is_default(values.index):
+        return np.arange(count)
+    raise ValueError(
+        f"The labels {few(values.index[unmatched])} of {name} are repeated, or unknown to the weights, whose ids "
+        f"are {few(weights.ids)}. Index both by the same ids, or pass .to_numpy() to match by position."
+    )
+
+
+def scaled_rho(rho: Any, space: Operator) -> float:
+    """The user's rho, checked, on the operator's scale."""
+    if not isinstance(rho, Real):
+        raise ValueError(f"rho must be a number; got {shorten(repr(rho), 60)}.")
+    scaled = float(rho) * space.radius
+    if not abs(scaled) <= RHO_LIMIT:
+        end = 1 / space.radius
+        raise ValueError(f"rho={rho:g} is outside its range for these weights, (-{end:g}, {end:g}). Change it.")
+    return scaled

@@ -32,7 +32,7 @@ class AppliedPenalty(Atom):
     def sizes(self) -> cp.Expression:
         return self.args[0]
 
-    def get_data(self) -> list[Any]:
+    def get_data(self) -> Any:
         return [self.penalty, self.lam]
 
     def name(self) -> str:
@@ -95,10 +95,17 @@ def lams_for(expression: cp.Expression, lam: Any) -> Array:
     return lams
 
 
-def substitute(expression: cp.Expression, change: Callable[[AppliedPenalty], cp.Expression]) -> cp.Expression:
+def substitute(expression: Any, change: Callable[[AppliedPenalty], cp.Expression]) -> cp.Expression:
     """The expression with ``change(applied)`` in the place of each applied penalty."""
     if isinstance(expression, AppliedPenalty):
         return change(expression)
     if AppliedPenalty not in expression.atoms():
         return expression
     return expression.copy([substitute(argument, change) for argument in expression.args])
+
+
+def applied_in(expression: Any) -> list[AppliedPenalty]:
+    """The applied penalties in an expression."""
+    if isinstance(expression, AppliedPenalty):
+        return [expression]
+    return [applied for argument in expression.args for applied in applied_in(argument)]

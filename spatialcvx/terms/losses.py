@@ -62,11 +62,43 @@ class Loss(Term, ABC):
         return self
 
 
+_PROBES = np.outer([-1, 1], [1e-9, 0.3, 1, 7, 1e6])
+"""Residuals on each side of 0, at which a loss shows what kind it is, whatever its class."""
+
+
 def linear_slopes(loss: Loss) -> tuple[float, float] | None:
     """The slopes left and right of 0, if the loss is linear on each side."""
-    left, right = np.asarray(loss.derivative(np.outer([-1, 1], [1e-9, 0.3, 1, 7, 1e6]).ravel())).reshape(2, -1)
+    left, right = np.reshape(loss.derivative(_PROBES.ravel()), _PROBES.shape)
     linear = np.ptp(left) == 0 == np.ptp(right) and left[0] < right[0]
     return (float(left[0]), float(right[0])) if linear else None
+
+
+def is_squared(loss: Loss) -> bool:
+    """Whether the loss is ``Squared``, or a subclass that leaves its slope as it is."""
+    return isinstance(loss, Squared) and np.array_equal(loss.derivative(_PROBES.ravel()), _PROBES.ravel())
+
+
+def exact_form(loss: Loss, u: cp.Expression) -> cp.Expression | None:
+    """The summed loss in CVXPY's atoms; None if it has no such form, and a quadratic must stand in."""
+    form = loss.expression(u)
+    if form is not None and _inherits_a_stale_expression(loss):
+        form = None
+    if form is None and (slopes := linear_slopes(loss)):
+        form = cp.maximum(slopes[0] * u, slopes[1] * u)
+    if form is None and loss.smooth:
+        return None
+    if form is None or not form.is_convex():
+        raise ValueError(f"The expression of the loss {loss!r} must be convex by CVXPY's DCP rules.")
+    return cp.sum(form)
+
+
+def _inherits_a_stale_expression(loss: Loss) -> bool:
+    """Whether a subclass changed the loss's value, but not its parent's expression."""
+    owner = next(kind for kind in type(loss).__mro__ if "expression" in vars(kind))
+    if type(loss).value is getattr(owner, "value", None):
+        return False
+    u = np.array([-9.0, -0.7, 0.3, 2.0, 40.0])
+    return not np.isclose(cp.sum(loss.expression(cp.Constant(u))).value, loss.value(u).sum())
 
 
 class Squared(Loss):

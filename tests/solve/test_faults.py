@@ -10,7 +10,7 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import make, make_index
+from helpers import break_solvers, make, make_index
 from joblib import Parallel, delayed
 from libpysal.graph import Graph
 from numpy.testing import assert_allclose, assert_array_equal
@@ -20,30 +20,6 @@ import spatialcvx as sx
 
 RULES = ["x1 <= 1", "x2 + x3 == 0", "x4 >= 0"]
 SOLVERS = ["CLARABEL", "ECOS", "OSQP"]
-
-
-def break_solvers(monkeypatch, broken, fault):
-    solve = cp.Problem.solve
-
-    def faulty(problem, *args, solver=None, **options):
-        if solver not in broken:
-            return solve(problem, *args, solver=solver, **options)
-        if fault == "raises":
-            raise cp.SolverError("broken")
-        solve(problem, *args, solver=solver, **options)
-        status, noise = {
-            "times out": (cp.USER_LIMIT, 0.3),
-            "inaccurate": (cp.OPTIMAL_INACCURATE, 1e-3),
-            "lies": (cp.OPTIMAL, 5.0),
-            "NaN": (cp.OPTIMAL, np.nan),
-            "infeasible": (cp.INFEASIBLE, None),
-        }[fault]
-        problem._status = status
-        for variable in problem.variables():
-            variable.save_value(None if noise is None else variable.value + noise * (np.arange(variable.size) < 3))
-        return problem.value
-
-    monkeypatch.setattr(cp.Problem, "solve", faulty)
 
 
 FAULTS = ["raises", "times out", "inaccurate", "lies", "NaN", "infeasible"]

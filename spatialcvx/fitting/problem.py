@@ -1,0 +1,334 @@
+"""``sx.Problem``: the papers' algorithm in its plain form, on the user's own CVXPY variables.
+
+``Alternation.run`` is the whole method. It has none of the estimators' shortcuts, so each checks the other.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, Self
+
+import cvxpy as cp
+import numpy as np
+from scipy.optimize import minimize_scalar
+
+from ..arrays import Array
+from ..errors import check_count, warn
+from ..rules.convex import CVXPY_LOCK
+from ..solve.fallback import Fallback, Rejected, Values, restore, values_of
+from ..spatial.operator import RHO_LIMIT
+from ..terms.applied import AppliedPenalty, substitute
+from ..terms.bounds import cccp, lla
+from ..terms.losses import Loss, exact_form
+from ..terms.penalties import Penalty
+from ..terms.term import above
+from .problem_checks import caveats, choose_solvers, explaining_failure, read_parts
+from .problem_parts import SLACK, AnyLoss, Parts
+from .problem_starts import best_fit
+
+STEPS_A_ROUND = 5
+"""A step costs one solve and a search for rho several, so a round takes up to this many steps."""
+HALVINGS = 20
+"""How often a step is halved before it is given up."""
+WHOLE_RANGE = 2.0
+"""The first search for rho reaches this far each way."""
+NUDGE = 1e-6
+"""The step of a central difference."""
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """The variables' values and rho, with the terms of the objective there. ``logdet`` is log|A| / n."""
+
+    values: Values
+    rho: float
+    u: Array
+    loss: float
+    penalty: float
+    logdet: float
+    converged: bool = True
+    gains: list[float] = field(default_factory=list)
+
+    def objective(self, kappa: float) -> float:
+        return self.loss + self.penalty - kappa * self.logdet
+
+
+class Alternation:
+    """Minimise mean loss + penalty - (kappa / n) log|A|, for one loss at one scale.
+
+    The loss acts on u: the residuals over ``scale``, or the margins of a binary response.
+    """
+
+    def __init__(
+        self, solvers: Fallback, max_iter: int, parts: Parts, loss: AnyLoss, scale: float, penalty: cp.Expression
+    ) -> None:
+        self.solvers = solvers
+        self.max_iter = max_iter
+        self.parts = parts
+        self.loss = loss
+        self.scale = scale
+        self.penalty = penalty
+        n = len(parts.y)
+
+        self.rho = cp.Parameter(name="rho", value=0.0)
+        self.u = cp.Variable(n, name="u")
+        if parts.binary:
+            # A variable for inv(A) mean keeps the step as sparse as W.
+            latent = cp.Variable(n, name="latent")
+            self.sign_over_sd = cp.Parameter(n, name="sign_over_sd", value=2 * parts.y - 1)
+            spillover = 0 if parts.space is None else self.rho * (parts.space.W @ latent)
+            model = [latent - spillover == parts.mean, self.u == cp.multiply(self.sign_over_sd, latent)]
+        else:
+            model = [self.u == (parts.y - self.rho * parts.lag - parts.mean) / scale]
+
+        # CCCP: a loss without a convex form gives way to weighted least squares.
+        self.exact = exact_form(loss, self.u) if isinstance(loss, Loss) else loss(scale * self.u) / scale**2
+        self.roots = cp.Parameter(n, name="cccp_roots", value=np.ones(n))
+        self.targets = cp.Parameter(n, name="cccp_targets", value=np.zeros(n))
+        least_squares = cp.sum_squares(cp.multiply(self.roots, self.u) - self.targets) / 2
+
+        # LLA: each of the library's penalties gives way to a weighted lasso.
+        self.lassos: list[tuple[AppliedPenalty, cp.Parameter, cp.Parameter]] = []
+        convex_penalty = substitute(penalty, self._weighted_lasso)
+
+        cost = (least_squares if self.exact is None else self.exact) + convex_penalty * (n / scale**2)
+        self.step = cp.Problem(cp.Minimize(cost), model + parts.constraints)
+        self.convexify(None)
+
+    def _weighted_lasso(self, applied: AppliedPenalty) -> cp.Expression:
+        weights = cp.Parameter(applied.sizes.size, name="lla_weights", nonneg=True)
+        level = cp.Parameter(name="lla_level")
+        self.lassos.append((applied, weights, level))
+        return Penalty.bound(applied.sizes, weights) + level
+
+    def run(self, start: Estimate | None, tol: float, from_zero: bool = False) -> Estimate:
+        """Alternate until a round gains nothing. With ``from_zero``, LLA begins with the lasso."""
+        estimate = self._first(start, from_zero)
+        radius, gains = WHOLE_RANGE, []
+        for _ in range(self.max_iter):
+            kappa = self.update_sigma2(estimate)
+            negligible = tol**2 * estimate.loss
+            stepped = self.descend(estimate, negligible)
+            searched = self.golden_section(stepped, kappa, radius, tol)
+            gains.append(estimate.objective(kappa) - searched.objective(kappa))
+            if gains[-1] <= negligible:
+                return replace(searched, gains=gains)
+            radius = max(3 * abs(searched.rho - estimate.rho), 100 * tol)
+            estimate = searched
+        return replace(estimate, converged=False, gains=gains)
+
+    def convexify(self, at: Estimate | None, from_zero: bool = False) -> None:
+        """Set the step's parameters, so that its objective touches the true one ``at`` an estimate."""
+        if at is not None:
+            restore(at.values)
+        if at is not None and self.exact is None and isinstance(self.loss, Loss):
+            curvatures, centres = cccp(self.loss, at.u)
+            self.roots.value = np.sqrt(curvatures)
+            self.targets.value = np.sqrt(curvatures) * centres
+        for applied, weights, level in self.lassos:
+            sizes = np.zeros(weights.size) if at is None or from_zero else np.abs(np.asarray(applied.sizes.value))
+            weights.value = lla(applied.penalty, sizes, applied.lam)
+            level.value = applied.numeric([sizes]) - weights.value @ sizes
+
+    def descend(self, estimate: Estimate, negligible: float) -> Estimate:
+        """A few steps of LLA and CCCP, with rho held."""
+        for _ in range(STEPS_A_ROUND):
+            self.convexify(estimate)
+            reached = self.solve_step(estimate.rho, estimate)
+            # A user's own loss or penalty may rise above its stand-in. Part of the way is then still downhill.
+            for _ in range(HALVINGS):
+                if reached.objective(0) <= estimate.objective(0) + negligible or self.step.is_mixed_integer():
+                    break
+                restore({key: (value + estimate.values[key]) / 2 for key, value in reached.values.items()})
+                reached = replace(self.evaluate(estimate.rho), converged=reached.converged)
+            gain = estimate.objective(0) - reached.objective(0)
+            estimate = reached if gain > 0 else replace(estimate, converged=reached.converged)
+            if gain <= negligible:
+                break
+        return estimate
+
+    def golden_section(self, estimate: Estimate, kappa: float, radius: float, tol: float) -> Estimate:
+        """Search near the estimate for the best rho on its profile: each trial solves the step again.
+
+        With the variables held, rho would crawl, as Wy is nearly collinear with the mean.
+        """
+        if self.parts.rho is not None:
+            return estimate
+        trials = [estimate]
+
+        def profile(move: float) -> float:
+            trials.append(self.solve_step(estimate.rho + move))
+            return trials[-1].objective(kappa)
+
+        # SciPy's bounded method is golden section, with a parabolic step wherever that is safe.
+        moves = max(-radius, -RHO_LIMIT - estimate.rho), min(radius, RHO_LIMIT - estimate.rho)
+        minimize_scalar(profile, bounds=moves, method="bounded", options={"xatol": tol / 10})
+        return min(trials, key=lambda trial: trial.objective(kappa))
+
+    def update_sigma2(self, estimate: Estimate) -> float:
+        """kappa = mean(r loss'(r)), in closed form. For the squared loss it is sigma², the mean of r²."""
+        if isinstance(self.loss, Loss):
+            return self.scale**2 * float(np.mean(estimate.u * self.loss.derivative(estimate.u)))
+        return (self._mean_loss((1 + NUDGE) * estimate.u) - self._mean_loss((1 - NUDGE) * estimate.u)) / (2 * NUDGE)
+
+    def solve_step(self, rho: float, rival: Estimate | None = None) -> Estimate:
+        """The CVXPY step at one rho. A solver must do as well as the ``rival``, an estimate at that rho."""
+        ceiling = np.inf
+        if rival is not None:
+            restore({**rival.values, self.u: rival.u})
+            ceiling = self.step.objective.value
+        self.set_rho(rho)
+
+        def read() -> Estimate:
+            solved = np.array(self.u.value)
+            if rival is not None and self.step.objective.value > ceiling + SLACK * (1 + abs(ceiling)):
+                raise Rejected("returned a point that is not optimal")
+            estimate = self.evaluate(rho)
+            self.parts.check_point(solved, estimate.u)
+            return estimate
+
+        estimate, accurate = self.solvers.solve(self.step, read)
+        return replace(estimate, converged=accurate)
+
+    def set_rho(self, rho: float) -> None:
+        self.rho.value = rho
+        if self.parts.binary:
+            self.sign_over_sd.value = self.parts.sign_over_sd(rho)
+
+    def evaluate(self, rho: float) -> Estimate:
+        """The true objective's terms, at the variables' values."""
+        parts = self.parts
+        u = parts.margins(rho) if parts.binary else parts.residuals(rho) / self.scale
+        penalty = float(np.asarray(self.penalty.value))
+        return Estimate(values_of(self.step.variables()), rho, u, self._mean_loss(u), penalty, parts.logdet(rho))
+
+    def _mean_loss(self, u: Array) -> float:
+        if isinstance(self.loss, Loss):
+            return self.scale**2 * float(np.mean(self.loss.value(u)))
+        return float(np.asarray(self.loss(cp.Constant(self.scale * u)).value).sum()) / len(u)
+
+    def _first(self, start: Estimate | None, from_zero: bool) -> Estimate:
+        """One step from another fit's estimate, or from nothing."""
+        if start is None:
+            return self.solve_step(self.parts.rho or 0.0)
+        restore({variable: np.zeros(variable.shape) for variable in self.step.variables()} | start.values)
+        with np.errstate(all="ignore"):  # a variable that only the penalty has is still at zero
+            self.convexify(self.evaluate(start.rho), from_zero)
+        return self.solve_step(start.rho)
+
+
+class Problem:
+    """The spatial lag model y = rho W y + mean + errors, for any affine CVXPY expression as the mean.
+
+    With r = y - rho W y - mean and A = I - rho W, it minimises, under the constraints::
+
+        mean(loss(r)) - (kappa / n) log|A| + penalty
+
+    where kappa = mean(r loss'(r)) at the solution. That is the estimators' objective with
+    ``standardize=False``. The estimates are left in the variables' ``value``.
+
+    Parameters
+    ----------
+    weights : Weights, or anything that it takes; None for no spatial term
+    y : array or Series
+        In the order of the mean's entries. A Series is matched by label to weights that have ids.
+    mean : CVXPY expression
+        No intercept is added.
+    loss : str, Loss or callable
+        As in ``SpatialLag``, or a function from the residuals to their summed loss, convex by DCP.
+    link : {None, "logit"}
+        "logit" is the model of ``SpatialLogit(ridge=0)``, for a y with two values.
+    penalty : CVXPY expression, optional
+        A sum of convex expressions and of terms such as ``sx.SCAD().of(beta, lam=0.1)``.
+    constraints : list of CVXPY constraints, optional
+    rho : float, optional
+        Hold rho at this value.
+    normalize : {"row", None}
+    jacobian : bool
+        False leaves out log|A|, as the robust paper does. That biases rho.
+
+    Attributes
+    ----------
+    rho, sigma2 : float
+        sigma2 is the mean of r², and 1 for the logit.
+    converged : bool
+    history : ndarray
+        The objective after each round, counted back from the last, as kappa changes between rounds.
+    step : cvxpy.Problem
+        The parametrised convex problem that is solved again and again.
+    """
+
+    rho: float | None
+    sigma2: float | None
+
+    def __init__(
+        self,
+        weights: Any,
+        y: Any,
+        mean: cp.Expression,
+        *,
+        loss: Any = "squared",
+        link: str | None = None,
+        penalty: cp.Expression | None = None,
+        constraints: Sequence[cp.Constraint] | None = None,
+        rho: float | None = None,
+        normalize: str | None = "row",
+        jacobian: bool = True,
+    ) -> None:
+        with CVXPY_LOCK:
+            parts = read_parts(
+                weights, y, mean, loss, link, penalty, constraints, rho, normalize=normalize, jacobian=jacobian
+            )
+            self.step = Alternation(Fallback(), 0, parts, parts.loss, parts.spread, parts.penalty).step
+        self._parts = parts
+        self._forget()
+
+    def solve(self, solver: str | None = None, *, tol: float = 1e-6, max_iter: int = 200) -> Self:
+        """Find the estimates, and return the problem.
+
+        Parameters
+        ----------
+        solver : str, optional
+            The CVXPY solver to try first. If it fails, Clarabel, ECOS and OSQP are tried, with a warning.
+        tol : float
+            Stop when a round lowers the objective by less than tol² times the loss.
+        max_iter : int
+            The most rounds.
+        """
+        above("tol", tol, 0)
+        check_count("max_iter", max_iter)
+        self._forget()
+        with CVXPY_LOCK:
+            parts = replace(self._parts)  # without what it cached: the user's parameters may have changed
+            solvers = choose_solvers(self.step, solver)
+            with explaining_failure(parts, solvers, self.step):
+                final, best = best_fit(partial(Alternation, solvers, max_iter), parts, tol)
+                if parts.rho is None and parts.space is not None and parts.space.sharpen(best.rho):
+                    best = final.run(best, tol)  # log|A| is stochastic on this graph, and needed more probes
+                told = caveats(final, best)
+            final.convexify(best)
+            final.set_rho(best.rho)
+            parts.round_zeros(final.scale)
+            self.sigma2 = 1.0 if parts.binary else float(np.mean(parts.residuals(best.rho) ** 2))
+        self.step = final.step
+        self.rho = best.rho if parts.space is None else best.rho / parts.space.radius
+        self.converged = best.converged
+        kappa = final.update_sigma2(best) if parts.rho is None else 0.0  # with rho held, log|A| is a constant
+        self.history = best.objective(kappa) + np.cumsum([0.0, *best.gains[:0:-1]])[::-1]
+        for text, category in told:
+            warn(text, category)
+        return self
+
+    def _forget(self) -> None:
+        self.rho = None
+        self.sigma2 = None
+        self.converged = False
+        self.history = np.zeros(0)
+
+    def __repr__(self) -> str:
+        state = "not solved"
+        if self.rho is not None:
+            state = f"rho={self.rho:.4g}, sigma2={self.sigma2:.4g}, converged={self.converged}"
+        return f"<Problem: {len(self._parts.y):,} units, {state}>"

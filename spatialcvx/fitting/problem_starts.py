@@ -1,0 +1,129 @@
+"""Where ``sx.Problem`` starts, and how it sets a loss's scale and an adaptive lasso's weights.
+
+The rules are the estimators', so that the two find the same optimum of the same objective.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import cvxpy as cp
+import numpy as np
+
+from ..arrays import Array, rms
+from ..solve.fallback import feasible, restore
+from ..terms.applied import AppliedPenalty, applied_in, substitute
+from ..terms.losses import Huber, Loss, Squared
+from ..terms.penalties import AdaptiveLasso, Lasso
+from ..terms.scale import ROUNDED_KINKS, residual_scale, scale_schedule
+from .problem_parts import AnyLoss, Parts
+
+if TYPE_CHECKING:
+    from .problem import Alternation, Estimate
+
+    Stage = Callable[[Parts, AnyLoss, float, cp.Expression], Alternation]
+
+ROUGH = 1e-3
+"""The tolerance for a fit that only starts another."""
+LEAST_NOISE = 1e-4
+"""The step takes the residuals' unit to be at least this share of y's spread."""
+TIE = 1e-7
+"""Two optima whose objectives differ by less than this share of the loss are one."""
+LEAST_SIZE = 1e-4
+"""The adaptive lasso divides by no effect under this share of the noise. That weight already means zero."""
+MOST_COLUMNS = 500
+"""A loss is tuned on a dense design of at most this many columns; else as if for a mean alone."""
+NO_PENALTY = cp.Constant(0.0)
+
+
+def best_fit(stage: Stage, parts: Parts, tol: float) -> tuple[Alternation, Estimate]:
+    """The final stage and its solution: under a concave penalty, the better of two, from zero and from the pilot."""
+    loss, scale, pilot = _robust_pilot(stage, parts, tol) if parts.robust else _plain_pilot(stage, parts)
+    penalty = _adapted(stage, parts, loss, scale, pilot, tol)
+    final = stage(parts, loss, scale, penalty)
+    fits = [final.run(pilot, tol, from_zero=True)]
+    if not parts.is_wide and not all(isinstance(applied.penalty, Lasso) for applied in applied_in(penalty)):
+        fits.insert(0 if parts.robust or parts.binary else 1, final.run(pilot, tol))
+    kappa = float(np.mean([final.update_sigma2(fit) for fit in fits]))
+    first, last = fits[0], fits[-1]
+    return final, last if last.objective(kappa) < first.objective(kappa) - TIE * first.loss else first
+
+
+def _plain_pilot(stage: Stage, parts: Parts) -> tuple[AnyLoss, float, Estimate]:
+    """A rough fit without the library's concave penalties, unless the variables are too many for that."""
+    penalty = parts.penalty
+    if not parts.is_wide:
+        penalty = _without(penalty, lambda applied: not isinstance(applied.penalty, Lasso))
+    pilot = stage(parts, parts.loss, parts.spread, penalty).run(None, ROUGH)
+    scale = 1.0 if parts.binary else parts.spread * max(rms(pilot.u), LEAST_NOISE)
+    return parts.loss, scale, pilot
+
+
+def _robust_pilot(stage: Stage, parts: Parts, tol: float) -> tuple[Loss, float, Estimate]:
+    """The tuned loss, its scale, and the fit without the penalty; with it, if the variables are too many."""
+    assert isinstance(parts.loss, Loss)
+    penalty = parts.penalty if parts.is_wide else NO_PENALTY
+    pilot = stage(parts, Squared(), parts.spread, penalty).run(None, ROUGH)
+    for huber in [Huber()] * 3 if parts.is_wide else map(Huber, ROUNDED_KINKS):
+        pilot = stage(parts, huber, _scale(parts, pilot), penalty).run(pilot, ROUGH / 10)
+
+    design = _design(parts, pilot)
+    rounds, settled = scale_schedule(parts.loss, design.shape[1], len(parts.y))
+    scale = np.inf
+    for _ in range(1 if parts.is_wide else rounds):
+        previous, scale = scale, _scale(parts, pilot, design.shape[1])
+        loss = parts.loss.tuned(parts.residuals(pilot.rho) / scale, design, scale)
+        pilot = stage(parts, loss, scale, penalty).run(pilot, tol)
+        if abs(scale / previous - 1) <= max(settled, tol):
+            break
+    return loss, scale, pilot
+
+
+def _scale(parts: Parts, fit: Estimate, coefficients: int = 0) -> float:
+    restore(fit.values)
+    return parts.spread * residual_scale(parts.residuals(fit.rho) / parts.spread, coefficients)
+
+
+def _design(parts: Parts, fit: Estimate) -> Array:
+    """The columns that the fit uses, Wy among them, at unit length."""
+    restore(fit.values)
+    parts.round_zeros(parts.spread)
+    used = np.flatnonzero((parts.coefficients() != 0) & (abs(parts.design).sum(axis=0) > 0))
+    columns = parts.design[:, used].toarray() if len(used) <= MOST_COLUMNS else np.ones((len(parts.y), 1))
+    if fit.rho:
+        columns = np.column_stack([columns, parts.lag])
+    return columns / np.linalg.norm(columns, axis=0)
+
+
+def _adapted(stage: Stage, parts: Parts, loss: AnyLoss, scale: float, pilot: Estimate, tol: float) -> cp.Expression:
+    """The penalty, with each adaptive lasso's lam divided by the sizes in a fit without it."""
+    adaptive = [applied for applied in applied_in(parts.penalty) if isinstance(applied.penalty, AdaptiveLasso)]
+    if not adaptive:
+        return parts.penalty
+    n, size = parts.design.shape[0], parts.design.shape[1] + 1
+    rest = _without(parts.penalty, lambda applied: isinstance(applied.penalty, AdaptiveLasso))
+    if size > n / 2:  # a ridge fit on standardised columns stands in, at the rho of the model without them
+        null = parts.constraints + [applied.sizes <= 0 for applied in adaptive]
+        if feasible(null):
+            pilot = stage(replace(parts, constraints=null), loss, scale, rest).run(pilot, tol)
+        variances = parts.design.power(2).mean(axis=0) - parts.design.mean(axis=0) ** 2
+        sds = parts.by_variable(np.sqrt(np.maximum(variances, 0)))
+        squares = sum(cp.sum_squares(cp.multiply(sd / scale, variable)) for variable, sd in sds.items())
+        rest += (0.01 if parts.binary else 0.1) * size / n * scale**2 / 2 * squares
+        parts = replace(parts, rho=pilot.rho)
+    restore(stage(parts, loss, scale, rest).run(pilot, tol).values)
+
+    def adapt(applied: AppliedPenalty) -> cp.Expression:
+        if not isinstance(applied.penalty, AdaptiveLasso):
+            return applied
+        sizes = np.maximum(np.asarray(applied.sizes.value), LEAST_SIZE * parts.typical(applied.sizes, scale))
+        lams = np.divide(applied.lam, sizes, out=np.zeros(len(sizes)), where=sizes > 0)
+        return AppliedPenalty(applied.sizes, applied.penalty, lams)
+
+    return substitute(parts.penalty, adapt)
+
+
+def _without(penalty: cp.Expression, dropped: Callable[[AppliedPenalty], bool]) -> cp.Expression:
+    return substitute(penalty, lambda applied: NO_PENALTY if dropped(applied) else applied)

@@ -1,0 +1,207 @@
+"""Solve a CVXPY problem with one solver after another, taking none of them at its word."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+from weakref import WeakKeyDictionary
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.problems.problem import SolverStats
+
+from ..arrays import Array
+from ..errors import SolverFailedError, few
+from ..rules.convex import CVXPY_LOCK
+from .balance import FORMS, Balance
+
+T = TypeVar("T")
+Values = dict[cp.Variable, Array]
+
+ORDER = ("CLARABEL", "ECOS", "OSQP")
+
+MOST_PARAMETERS = 10_000
+"""With more parameter entries than this, compiling afresh is faster than a DPP re-solve."""
+
+SAME_POINT = 1e-3
+"""Two runs of one solver that end this close have found the same optimum."""
+
+# The defaults stop at 1e-8 (OSQP's at 1e-5), too early to tell which entries are zero. OSQP's polishing
+# prints to stdout whatever `verbose` says, and its step size adapts by the clock unless given an interval.
+_TIGHT: dict[str, dict[str, Any]] = {
+    "CLARABEL": {"tol_gap_abs": 1e-12, "tol_gap_rel": 1e-12, "tol_feas": 1e-11},
+    "ECOS": {"abstol": 1e-11, "reltol": 1e-11, "feastol": 1e-10, "max_iters": 200},
+    "OSQP": {"eps_abs": 1e-10, "eps_rel": 1e-10, "max_iter": 50_000},
+    "SCS": {"eps_abs": 1e-10, "eps_rel": 1e-10},
+}
+_ALWAYS: dict[str, dict[str, Any]] = {
+    "OSQP": {"eps_abs": 1e-8, "eps_rel": 1e-8, "polishing": False, "adaptive_rho_interval": 50}
+}
+
+
+class Rejected(Exception):
+    """A solver's point is of no use. The message says why, and follows the solver's name."""
+
+
+class Fallback:
+    """The solvers of one fit, the preferred one first, with a count of their solves and their last failures.
+
+    ``tight`` asks them for all the precision they have. ``balanced`` is for problems in the user's own units.
+    """
+
+    def __init__(
+        self, preferred: str | None = None, order: Sequence[str] = ORDER, tight: bool = True, balanced: bool = False
+    ) -> None:
+        self.preferred = preferred
+        self.order = list(dict.fromkeys([preferred or order[0], *order]))
+        self.tight = tight
+        self.balanced = balanced
+        self.solves: dict[str, int] = {}
+        self.failures: dict[str, str] = {}
+
+    def solve(
+        self, problem: cp.Problem, read: Callable[[], T], certify: Callable[[], T | None] = lambda: None
+    ) -> tuple[T, bool]:
+        """The first answer that passes the caller's checks, and whether it is accurate.
+
+        Both checks look at the problem's variables. ``certify`` returns an answer if it can prove one
+        optimal, whatever the status. ``read`` returns an answer or raises Rejected; if the solver doubts that
+        answer, it is used only when no other solver does better.
+        """
+        doubtful: list[tuple[str, T]] = []
+        # A solver that ran out of iterations would take as long again, to no more purpose.
+        for solver in sorted(self.order, key=lambda name: self.failures.get(name) == cp.USER_LIMIT):
+            try:
+                with CVXPY_LOCK:
+                    status = _attempt(problem, solver, self.tight, self.balanced)
+                if (proven := certify()) is not None:
+                    return self._count(solver, proven), True
+                answer = read()
+            except Rejected as reason:
+                self.failures[solver] = str(reason)
+                continue
+            if status == cp.OPTIMAL:
+                return self._count(solver, answer), True
+            self.failures[solver] = status
+            doubtful.append((solver, answer))
+        if doubtful:
+            return self._count(*doubtful[0]), False
+        told = "; ".join(f"{solver}: {self.failures[solver]}" for solver in self.order)
+        raise SolverFailedError(
+            f"No solver could solve a step of the fit ({told}). Look for rules that only just agree or "
+            "that have extreme numbers, or name another installed solver with solver=."
+        )
+
+    def caveat(self) -> str | None:
+        """What to tell a user whose own choice of solver failed."""
+        if self.preferred not in self.failures:
+            return None
+        others = few([name for name in self.solves if name != self.preferred]) or "no other"
+        return (
+            f"solver={self.preferred!r} failed on some step ({self.failures[self.preferred]}); "
+            f"the fit fell back on {others}."
+        )
+
+    def _count(self, solver: str, answer: T) -> T:
+        self.solves[solver] = self.solves.get(solver, 0) + 1
+        return answer
+
+
+def supports(problem: cp.Problem, solver: str) -> bool:
+    """Whether a solver takes the problem's cones and its kinds of variables."""
+    try:
+        with CVXPY_LOCK:
+            problem.get_problem_data(solver, ignore_dpp=_compiles_afresh(problem))
+    except cp.SolverError:
+        return False
+    return True
+
+
+def feasible(constraints: list[cp.Constraint], order: Sequence[str] = ("CLARABEL", "ECOS", "SCS")) -> bool:
+    """False if a solver finds that the constraints cannot all hold. A fit checks its own points anyway."""
+    with CVXPY_LOCK:
+        problem = cp.Problem(cp.Minimize(0), constraints)
+        for solver in order:
+            if (status := _run(problem, solver, True, {})[1]) in (cp.OPTIMAL, cp.INFEASIBLE):
+                break
+    return status not in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE)
+
+
+def values_of(variables: Sequence[cp.Variable]) -> Values:
+    """A copy of the variables' values."""
+    return {variable: np.array(variable.value, float) for variable in variables}
+
+
+def restore(values: Values) -> None:
+    """Put values back. Unlike assignment, this lets a solver's -1e-15 into a non-negative variable."""
+    for variable, value in values.items():
+        variable.save_value(value)
+
+
+def _attempt(problem: cp.Problem, solver: str, tight: bool, balanced: bool) -> str:
+    """Leave one solver's point in the variables, and give its status.
+
+    If the solver misses the tight tolerances, it tries again with its own.
+    """
+    first, first_status = None, ""
+    if tight and solver in _TIGHT:
+        first, first_status = _run(problem, solver, balanced, _TIGHT[solver])
+        if first is not None and first_status == cp.OPTIMAL:
+            return first_status
+    second, status = _run(problem, solver, balanced, {})
+    if second is None:
+        raise Rejected(status if status.startswith("raised") else f"gave no point (status {status})")
+    if first is not None and first_status == cp.OPTIMAL_INACCURATE and status == cp.OPTIMAL:
+        # A point that fell short of the tight tolerances is nearly always the closer of the two.
+        distance = max(np.abs(first[variable] - value).max() for variable, value in second.items())
+        restore(first if distance <= SAME_POINT else second)
+    return status
+
+
+def _run(problem: cp.Problem, solver: str, balanced: bool, options: dict[str, Any]) -> tuple[Values | None, str]:
+    """One call of one solver: its point, if it gave a finite one, and its status."""
+    for variable in problem.variables():
+        variable.value = None
+    try:
+        problem.solve(method=_QUIETLY, solver=solver, balanced=balanced, **_ALWAYS.get(solver, {}) | options)
+    except (KeyboardInterrupt, SystemExit):
+        raise
+    except BaseException as error:  # a panic in Clarabel is not an Exception
+        return None, f"raised {type(error).__name__}: {error}"
+    values = values_of(problem.variables())  # a missing value becomes NaN
+    finite = all(np.isfinite(value).all() for value in values.values())
+    return values if finite else None, str(problem.status)
+
+
+def _compiles_afresh(problem: cp.Problem) -> bool:
+    return sum(parameter.size for parameter in problem.parameters()) > MOST_PARAMETERS or not problem.is_dpp()
+
+
+def _solve_quietly(problem: cp.Problem, solver: str, balanced: bool = False, **options: Any) -> Any:
+    """CVXPY's own steps, without its warning that a solution may be inaccurate: the status says the same.
+
+    Filtering that warning would change the filters of the whole process, which is not safe in threads.
+    """
+    data, chain, inverse = problem.get_problem_data(solver, ignore_dpp=_compiles_afresh(problem), solver_opts=options)
+    balance = None
+    if balanced and solver in FORMS:
+        balance = _BALANCES[chain] = _BALANCES.get(chain) or Balance.of(data, solver)
+        data = balance.apply(data)
+    solution = chain.solver.invert(chain.solve_via_data(problem, data, False, False, options), inverse[-1])
+    if solution.status in cp.settings.ERROR:
+        raise cp.SolverError(f"Solver {solver!r} failed.")
+    if balance is not None:
+        solution.primal_vars = {key: balance.columns * x for key, x in solution.primal_vars.items()}
+        solution.dual_vars = {}  # they belong to the scaled rows
+    for reduction, undo in zip(chain.reductions[-2::-1], inverse[-2::-1], strict=True):
+        solution = reduction.invert(solution, undo)
+    problem.unpack(solution)
+    problem._solver_stats = SolverStats.from_dict(solution.attr, solver)
+    return problem.value
+
+
+_BALANCES: WeakKeyDictionary[Any, Balance] = WeakKeyDictionary()
+"""The balance of each compiled problem: its parameters change from solve to solve, but not its units."""
+
+_QUIETLY = "spatialcvx"
+cp.Problem.register_solve(_QUIETLY, _solve_quietly)
