@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import cvxpy as cp
 import numpy as np
@@ -38,6 +38,13 @@ MOST_COLUMNS = 500
 NO_PENALTY = cp.Constant(0.0)
 
 
+class _Reweighted(Huber):
+    """Huber's loss by weighted least squares. With a small threshold its exact form is too hard for OSQP."""
+
+    def expression(self, u: cp.Expression) -> Any:
+        return None
+
+
 def best_fit(stage: Stage, parts: Parts, tol: float) -> tuple[Alternation, Estimate]:
     """The final stage and its solution: under a concave penalty, the better of two, from zero and from the pilot."""
     loss, scale, pilot = _robust_pilot(stage, parts, tol) if parts.robust else _plain_pilot(stage, parts)
@@ -66,8 +73,8 @@ def _robust_pilot(stage: Stage, parts: Parts, tol: float) -> tuple[Loss, float, 
     assert isinstance(parts.loss, Loss)
     penalty = parts.penalty if parts.is_wide else NO_PENALTY
     pilot = stage(parts, Squared(), parts.spread, penalty).run(None, ROUGH)
-    for huber in [Huber()] * 3 if parts.is_wide else map(Huber, ROUNDED_KINKS):
-        pilot = stage(parts, huber, _scale(parts, pilot), penalty).run(pilot, ROUGH / 10)
+    for huber in [Huber()] * 3 if parts.is_wide else map(_Reweighted, ROUNDED_KINKS):
+        pilot = stage(parts, huber, _scale(parts, pilot), penalty).run(pilot, ROUGH)
 
     design = _design(parts, pilot)
     rounds, settled = scale_schedule(parts.loss, design.shape[1], len(parts.y))

@@ -26,6 +26,12 @@ FORMS = {
 GAUGE = 1e-9
 """A ridge on the logarithms of the factors, which leaves at 1 those that nothing determines."""
 
+TINY_BITS = 12
+"""An entry that is still under 2⁻¹² when balanced, such as a rounded zero, says nothing of the units."""
+
+PASSES = 4
+"""How often the factors are found again without such entries."""
+
 
 @dataclass(frozen=True)
 class Balance:
@@ -61,10 +67,7 @@ class Balance:
         used = np.isfinite(values) & (values != 0)
 
         pick = sp.diags_array((np.arange(size) != fixed) * 1.0).tocsr()
-        incidence = pick[first[used]] + pick[second[used]]
-        normal = incidence.T @ incidence + GAUGE * sp.eye_array(size)
-        right = -incidence.T @ np.log2(np.abs(values[used]))
-        logs = cg(normal, right, rtol=1e-8, maxiter=500, M=sp.diags_array(1 / normal.diagonal()))[0]
+        logs = _least_squares(pick[first[used]] + pick[second[used]], np.log2(np.abs(values[used])))
         factors = 2 ** np.round(logs)  # powers of 2 add no rounding error
         return cls(solver, {name: factors[numbers[name]] for name in present}, factors[:count])
 
@@ -78,6 +81,18 @@ class Balance:
         if data.get("P") is not None:
             scaled["P"] = _scaled(data["P"], self.columns, self.columns)
         return scaled
+
+
+def _least_squares(incidence: sp.csr_array, sizes: Array) -> Array:
+    """The logs that bring ``sizes + incidence @ logs`` closest to 0, leaving out entries that stay tiny."""
+    for _ in range(PASSES):
+        normal = incidence.T @ incidence + GAUGE * sp.eye_array(incidence.shape[1])
+        logs = cg(normal, -incidence.T @ sizes, rtol=1e-8, maxiter=500, M=sp.diags_array(1 / normal.diagonal()))[0]
+        counts = sizes + incidence @ logs > -TINY_BITS
+        if counts.all():
+            break
+        incidence, sizes = incidence[counts], sizes[counts]
+    return logs
 
 
 def _cones(data: dict[str, Any], solver: str, name: str) -> Array:

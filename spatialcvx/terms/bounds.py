@@ -14,6 +14,9 @@ from .penalties import Penalty
 FLAT = 1e-200
 """A weight this small is zero. Dividing by less would overflow."""
 
+ROUNDING = 1e-12
+"""A centre under this share of its residual is 0 but for rounding."""
+
 
 def lla(penalty: Penalty, sizes: Array, lam: Array) -> Array:
     """The weights of the local linear approximation (Zou and Li, 2008): the penalty's slopes at ``sizes``.
@@ -31,4 +34,5 @@ def cccp(loss: Loss, u: Array) -> tuple[Array, Array]:
     """
     weights = loss.weights(u)
     offsets = np.divide(loss.derivative(u), weights, out=np.array(u, float), where=weights > FLAT)
-    return weights, u - offsets
+    centres = u - offsets
+    return weights, np.where(np.abs(centres) > ROUNDING * np.abs(u), centres, 0.0)

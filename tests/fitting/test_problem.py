@@ -56,7 +56,7 @@ CASES = [
 def test_equals_the_estimators(loss, penalty):
     data = make(n=N, binary=loss == "logit")
     ours, theirs = both(*data, loss, penalty, 0.04 if loss == "logit" else 0.12, RULES)
-    assert_allclose(ours, theirs, atol=1e-4)
+    assert_allclose(ours, theirs, atol=1e-5)
     assert_array_equal(ours == 0, theirs == 0)
 
 
