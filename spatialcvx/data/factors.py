@@ -9,7 +9,7 @@ import ast
 import copy
 from collections.abc import Callable, Collection, Iterable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -31,6 +31,9 @@ _FILLS = {"fillna", "nan_to_num", "ffill", "bfill", "interpolate", "combine_firs
 _LOOKS_AT_OTHER_ROWS = {"lag", "shift", "diff", "pct_change", "rolling", "cumsum"}
 _CHOOSES = {"where", "mask", "select"}
 _MODULES = {"np", "contr"}
+
+_ROUNDING = 1e-6
+"""Two evaluations agree to this share, even in single floats."""
 
 
 def _learning_without_gaps(transform: Callable[..., Any]) -> Callable[..., Any]:
@@ -61,6 +64,33 @@ class Evaluated:
     @property
     def is_categorical(self) -> bool:
         return isinstance(self.values, pd.Series)
+
+    def take(self, rows: Array) -> Evaluated:
+        values: Any
+        if self.is_categorical:
+            values = self.values.iloc[rows].reset_index(drop=True)
+        elif isinstance(self.values, dict):
+            values = {key: part[rows] for key, part in self.values.items()}
+        else:
+            values = self.values[rows]
+        return Evaluated(values, self.gaps[rows], self.metadata)
+
+    def table(self) -> Array:
+        """The values as a matrix; categories as their codes."""
+        if self.is_categorical:
+            return self.values.cat.codes.to_numpy()[:, None]
+        return np.column_stack(list(self.values.values()) if isinstance(self.values, dict) else [self.values])
+
+    def with_table(self, table: Array) -> Evaluated:
+        """The same numeric factor, with other numbers."""
+        values = dict(zip(self.values, table.T, strict=True)) if isinstance(self.values, dict) else table[:, 0]
+        return replace(self, values=values)
+
+    def equals(self, other: Evaluated) -> bool:
+        if self.is_categorical:
+            return list(self.values) == list(other.values)
+        size = np.abs(other.table()).max()
+        return np.allclose(self.table(), other.table(), rtol=0, atol=_ROUNDING * size)
 
 
 class FactorCode:

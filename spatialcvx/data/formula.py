@@ -11,6 +11,7 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+import scipy.sparse as sp
 from formulaic import Formula, ModelSpec, SimpleFormula
 from formulaic.materializers import PandasMaterializer
 from formulaic.materializers.types import EvaluatedFactor, FactorValues
@@ -48,7 +49,7 @@ class FormulaEncoder(Encoder):
             passed = [Term([Factor(name, eval_method="lookup")]) for name in also]
             terms = [term for term in (*self._sides(columns)[1], *passed) if intercept or str(term) != "1"]
             right = SimpleFormula(list(dict.fromkeys(terms)))
-            codes = _codes(right, columns)
+            codes = codes_of(right, columns)
             state: dict[str, Any] = {}
             factors = {factor: code.evaluate(table.frame, state) for factor, code in codes.items()}
         self.inputs = [name for name in columns if any(name in code.reads for code in codes.values())]
@@ -110,7 +111,7 @@ class FormulaEncoder(Encoder):
             if str(term) == "1":
                 continue
             name = ":".join(factor.expr for factor in term.factors)
-            codes = list(_codes([term], self.inputs).values())
+            codes = list(codes_of([term], self.inputs).values())
             variables = [column for column in self.inputs if any(column in code.reads for code in codes)]
             self.names += columns
             self.groups[name] = list(columns)
@@ -158,11 +159,12 @@ class FormulaEncoder(Encoder):
                 )
             raise ValueError(f"Cannot use the formula {shorten(self.formula)!r}: {shorten(told, 600)}") from None
 
-    def _evaluate(self, frame: pd.DataFrame, spec: ModelSpec) -> dict[Factor, Evaluated]:
+    def evaluate(self, frame: pd.DataFrame, codes: dict[Factor, FactorCode] | None = None) -> dict[Factor, Evaluated]:
+        """Some factors, by default all, with what their transforms learnt in training."""
         with self._explained(list(frame.columns)):
             return {
-                factor: code.evaluate(frame, spec.transform_state, self._is_categorical(factor))
-                for factor, code in _codes(spec.terms, self.inputs).items()
+                factor: code.evaluate(frame, self.spec.transform_state, self._is_categorical(factor))
+                for factor, code in (codes or codes_of(self.spec.terms, self.inputs)).items()
             }
 
     def _is_categorical(self, factor: Factor) -> bool:
@@ -173,35 +175,38 @@ class FormulaEncoder(Encoder):
         if not self.levels or len(rows) == len(table.frame):
             return False
         before = self.levels
-        factors = self._evaluate(self.select(table), self.spec)
+        factors = self.evaluate(self.select(table))
         self._learn(self.spec.formula, self.spec.transform_state, factors, rows)
         return self._note_lost(before)
 
     def __call__(self, table: Table) -> Array:
         frame = self.select(table)
         check_dense(len(frame), len(self.names), "This formula", FEWER_COLUMNS, _COPIES)
-        factors = self._evaluate(frame, self.spec)
+        factors = self.evaluate(frame)
         gaps = np.zeros(len(frame), bool)
         for made in factors.values():
             gaps |= made.gaps
         rows = np.flatnonzero(~gaps)
-        categories = {
-            factor: pd.Categorical.from_codes(
-                self._level_codes(factor.expr, made.values.iloc[rows]), self.levels[factor.expr]
-            )
-            for factor, made in factors.items()
-            if factor.expr in self.levels
-        }
         if len(rows) == 0 or not self.names:
             return np.full((len(frame), len(self.names)), np.nan, order="F")
-        with self._explained():
-            matrix = _materialize(self.spec.update(output="sparse"), factors, rows, categories)
-        made = matrix[:, int(self.intercept) :].astype(float).toarray(order="F")
+        made = self.columns([term for term in self.spec.terms if str(term) != "1"], factors, rows).toarray(order="F")
         if not gaps.any():
             return made
         values = np.full((len(frame), len(self.names)), np.nan, order="F")
         values[rows] = made
         return values
+
+    def columns(self, terms: list[Term], factors: dict[Factor, Evaluated], rows: Array) -> sp.csc_array:
+        """The columns of some terms in some rows, from their factors."""
+        categories = {}
+        for factor, made in factors.items():
+            if factor.expr in self.levels:
+                codes = self._level_codes(factor.expr, made.values.iloc[rows])
+                categories[factor] = pd.Categorical.from_codes(codes, self.levels[factor.expr])
+        structure = [part for part in self.spec.structure or () if part.term in terms]
+        spec = self.spec.update(formula=SimpleFormula(terms, _ordering="none"), structure=structure, output="sparse")
+        with self._explained():
+            return sp.csc_array(_materialize(spec, factors, rows, categories).__wrapped__, dtype=float)
 
     def left_variables(self) -> list[str]:
         """The columns that the left side reads, if it is computed from any."""
@@ -216,7 +221,7 @@ class FormulaEncoder(Encoder):
             left = self._sides(columns)[0]
             if left is None:
                 return None
-            codes = list(_codes(left, columns).values())
+            codes = list(codes_of(left, columns).values())
             if len(codes) == 1 and codes[0].column is not None:
                 return table.frame[codes[0].column]
             factors = [code.evaluate(table.frame, self.left_state) for code in codes]
@@ -230,7 +235,7 @@ class FormulaEncoder(Encoder):
         return pd.Series(values.astype(int) if is_flag else values, name=name)
 
 
-def _codes(terms: Any, columns: Sequence[str]) -> dict[Factor, FactorCode]:
+def codes_of(terms: Any, columns: Sequence[str] | None) -> dict[Factor, FactorCode]:
     """The factors of some terms, bar plain numbers such as the intercept's 1."""
     factors = dict.fromkeys(factor for term in terms for factor in term.factors)
     return {
@@ -244,13 +249,7 @@ def _materialize(
     """formulaic's matrix of some ``rows``, from factors already evaluated. ``categories`` are of those rows."""
     materializer = PandasMaterializer(pd.DataFrame(index=range(len(rows))))
     for factor, made in factors.items():
-        values: Any
-        if made.is_categorical:
-            values = pd.Series(categories.get(factor, made.values.array[rows]))
-        elif isinstance(made.values, dict):
-            values = {key: part[rows] for key, part in made.values.items()}
-        else:
-            values = made.values[rows]
+        values = pd.Series(categories[factor]) if factor in categories else made.take(rows).values
         metadata = made.metadata
         if metadata.kind is Factor.Kind.UNKNOWN:
             kind = Factor.Kind.CATEGORICAL if made.is_categorical else Factor.Kind.NUMERICAL

@@ -14,7 +14,8 @@ import scipy.sparse as sp
 from ..errors import RuleError
 from .rule import Comparison, Names, Rule, finite, matches, rule_error
 
-SHAPES = ("increasing", "decreasing", "convex", "concave", "nonnegative", "nonpositive")
+CURVES = ("increasing", "decreasing", "convex", "concave")
+SHAPES = (*CURVES, "nonnegative", "nonpositive")
 
 
 class Builder(Rule):
@@ -41,15 +42,24 @@ class Builder(Rule):
         chosen: list[str] = []
         for pattern in self.patterns:
             functions = matches(pattern, list(names.functions)) if self.kind in SHAPES else []
-            shapes += [part for name in functions for part in names.functions[name][self.kind]]
-            if not functions:
+            if functions:
+                shapes += [part for name in functions for part in names.functions[name][self.kind]]
+            elif self.kind in CURVES:
+                shapes += self._shape(pattern, names)
+            else:
                 chosen += self._expand(pattern, names)
         return shapes + (self._relate(list(dict.fromkeys(chosen))) if chosen else [])
 
-    def _expand(self, pattern: str, names: Names) -> list[str]:
-        if self.kind in SHAPES[:4]:
+    def _shape(self, pattern: str, names: Names) -> list[Comparison]:
+        if names.shapes is None:
             remedy = f"The functions are {list(names.functions)}." if names.functions else "See sx.ordered."
             raise rule_error(self, f"{pattern!r} is no varying coefficient of a SpatialSingleIndex. {remedy}")
+        try:
+            return names.shapes(pattern, self.kind)
+        except ValueError as error:
+            raise rule_error(self, str(error)) from None
+
+    def _expand(self, pattern: str, names: Names) -> list[str]:
         found = names.expand(pattern, self)
         if self.kind in ("ordered", "equal") or len(found) == 1:
             return found
@@ -105,22 +115,26 @@ def sum_to(names: str | Sequence[str], total: float) -> Rule:
 
 
 def increasing(name: str) -> Rule:
-    """A varying coefficient never falls as the index rises."""
+    """A variable's contribution never falls, anywhere in its observed range.
+
+    The variable may enter by a spline, powers, logs or ordered levels. In a single-index model ``name`` is a varying
+    coefficient, which never falls as the index rises.
+    """
     return Builder("increasing", [name])
 
 
 def decreasing(name: str) -> Rule:
-    """A varying coefficient never rises as the index rises."""
+    """A variable's contribution, or a varying coefficient, never rises. See ``increasing``."""
     return Builder("decreasing", [name])
 
 
 def convex(name: str) -> Rule:
-    """A varying coefficient is convex in the index."""
+    """A variable's contribution, or a varying coefficient, is convex. See ``increasing``."""
     return Builder("convex", [name])
 
 
 def concave(name: str) -> Rule:
-    """A varying coefficient is concave in the index."""
+    """A variable's contribution, or a varying coefficient, is concave. See ``increasing``."""
     return Builder("concave", [name])
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import re
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -75,6 +75,7 @@ class Names:
 
     ``columns`` are what patterns and matrices range over; ``extra`` are the others, such as the intercept.
     ``functions`` maps each varying coefficient to the comparisons that give it each shape.
+    ``shapes(pattern, shape)`` gives them for the variables of a linear model, or a ValueError with the reason.
 
     ``blocks`` maps each factor, spline or other term of several columns to its coefficients in order. One of these
     that is not a column is a *reference*: a coefficient fixed at 0, such as ``year[T.2001]`` for the first year.
@@ -85,6 +86,7 @@ class Names:
     extra: Sequence[str] = ()
     functions: Mapping[str, Mapping[str, Sequence[Comparison]]] = field(default_factory=dict)
     blocks: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    shapes: Callable[[str, str], list[Comparison]] | None = None
 
     @property
     def all(self) -> list[str]:
