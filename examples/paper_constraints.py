@@ -32,6 +32,7 @@ TABLES = {
     "1": ("SCAD with and without rules, q = 5", designs(5), RULES_OR_NOT, MEASURES),
     "2": ("SCAD with and without rules, q = 10", designs(10), RULES_OR_NOT, MEASURES),
     "3": ("SCAD and lasso under the rules, q = 5", designs(5), PENALTIES, MEASURES),
+    "q25": ("q = 25, which the paper names but does not tabulate", designs(25), RULES_OR_NOT, MEASURES),
 }
 
 if __name__ == "__main__":

@@ -25,7 +25,7 @@ def _matches(design, wanted):
 
 
 def _cell(row):
-    if row["measure"].startswith("x"):  # a coefficient
+    if row["measure"].startswith(("x", "sigma2, ")):  # the selection paper gives their spread
         return f"{row['value']:.3f} (SD {row['SD']:.3f}, MAD {row['MAD']:.3f})"
     return f"{row['value']:.4g} ({row['std_error']:.2g})"
 
