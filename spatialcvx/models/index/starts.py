@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...arrays import Array
+from ...arrays import Array, mad
 from ...terms.bases import ORDER
 from .initial import TINY, IndexData, InitialIndexFit, regress
 from .waves import find_peaks
@@ -30,6 +30,8 @@ _SMOOTH_KNOTS = 3
 _UNITS_PER_COEFFICIENT = 3
 # A cubic spline follows a wave with a knot to each half period, and the data span about 4.5 standard deviations.
 _KNOTS_PER_FREQUENCY = 4.5 / math.pi
+# A wavy start takes along one strong function for so many units, which leaves room for a dozen knots.
+_UNITS_PER_WAVY_FUNCTION = 60
 # Directions with a cosine above this lead to the same minimum.
 SAME_MINIMUM = 0.99
 # A runner-up within this deviance per unit may yet win, once its knots and functions are chosen.
@@ -108,13 +110,10 @@ class Starts:
         return self._finalists(data, minima)
 
     def wavy(self, kept: Array) -> list[InitialIndexFit]:
-        """The same from the periodogram's peaks, each with its own function and the knots that its wave needs."""
+        """The same from the periodogram's peaks, each with the knots that its wave needs."""
         data = self.data
         whiten = _inverse_root(data.u[:, self.columns])
-        design = np.column_stack([data.z, data.lag])
-        residuals = data.y
-        for _ in range(_FEW_ROUNDS):  # a robust fit's weights need a few rounds to settle
-            residuals = data.y - design @ regress(design, data.y, data.weights(residuals))
+        residuals, strong = _fit_constant_effects(data)
         weights = data.weights(residuals)
         peaks = find_peaks(data.u[:, self.columns] @ whiten, data.z * (weights * residuals)[:, None], self.seed)
         seen: list[Array] = []
@@ -124,7 +123,7 @@ class Starts:
             if any(abs(peak.omega @ other) > SAME_MINIMUM * frequency for other in seen):
                 continue
             seen.append(peak.omega / frequency)
-            functions = np.union1d(kept, [peak.function])
+            functions = np.union1d(kept, [peak.function, *strong])  # a strong effect, left out, would drown the wave
             affordable = len(data.y) // (_UNITS_PER_COEFFICIENT * len(functions)) - ORDER
             n_knots = self._nearest_knots(min(max(_KNOTS_PER_FREQUENCY * frequency, _SMOOTH_KNOTS), affordable))
             trial = data.solve(self._padded(whiten @ peak.omega), functions, n_knots, weights)
@@ -187,3 +186,16 @@ def _inverse_root(u: Array) -> Array:
     """The matrix that whitens u. The symmetric one keeps each column near itself, whatever the eigenvectors' signs."""
     values, vectors = np.linalg.eigh(u.T @ u / len(u))
     return vectors / np.sqrt(np.maximum(values, _LEAST_VARIANCE)) @ vectors.T
+
+
+def _fit_constant_effects(data: IndexData) -> tuple[Array, Array]:
+    """The residuals if every function is a constant, and the few functions that BIC would then keep most surely."""
+    n = len(data.y)
+    design = np.column_stack([data.z, data.lag])
+    residuals = data.y
+    for _ in range(_FEW_ROUNDS):  # a robust fit's weights need a few rounds to settle
+        coefficients = regress(design, data.y, data.weights(residuals))
+        residuals = data.y - design @ coefficients
+    shares = coefficients[:-1] ** 2 / (mad(residuals) ** 2 + TINY)  # of the residual variance; z is standardised
+    strongest = np.argsort(-shares)[: n // _UNITS_PER_WAVY_FUNCTION]
+    return residuals, strongest[n * shares[strongest] > math.log(n)]
