@@ -205,6 +205,35 @@ def lattice_logit():
     return Case(fitting(sx.SpatialLogit, *work, read, link="probit"), None, "", None, near(np.zeros(5), 4), 1)
 
 
+def own_problem(n):
+    """SCAD with rules on 10 columns; beyond 200 units, also a shift for each unit, 5% of which are outliers."""
+    X, y, weights = data.simulate(sx.Weights.knn(data.points(n), 6), BETA)
+    beta, intercept = cp.Variable(10, name="beta"), cp.Variable()
+    mean, penalty = X.to_numpy() @ beta + intercept, sx.SCAD().of(beta, lam=0.2)
+    if n > 200:
+        shift = cp.Variable(n)
+        y = y + weights.solve(0.5, 10.0 * (np.arange(n) % 20 == 0))
+        mean, penalty = mean + shift, penalty + 2.5 / n * cp.norm1(shift)
+    rules = sx.to_matrices(["x1 >= x2", "x2 + x3 == 3.6", "x4 >= 0"], list(X))
+    constraints = [rules.C @ beta >= rules.d, rules.E @ beta == rules.f]
+    problem = sx.Problem(weights, y, mean, penalty=penalty, constraints=constraints).solve()
+    assert problem.converged
+    return problem
+
+
+def problem_case(n, target, tolerance, repeats):
+    def work():
+        problem = own_problem(n)
+        return [problem.rho, *problem.step.var_dict["beta"].value]
+
+    def peer():
+        step = own_problem(n).step
+        step.solve("CLARABEL")
+        return lambda: step.solve("CLARABEL")
+
+    return Case(lambda: work, peer, "one re-solve of its step", target, near([0.5, *BETA], tolerance), repeats)
+
+
 CASES = {
     "elect80": lambda folder: beside_spreg(*data.elect80(folder)),
     "knn": lambda _: beside_spreg(*data.simulate(sx.Weights.knn(data.points(3107), 6), [0.3, 0.5, -0.1])),
@@ -215,6 +244,8 @@ CASES = {
     "mcp-rules": lambda _: mcp_path(True),
     "house-robust": house_robust,
     "single-index": lambda _: single_index(),
+    "problem": lambda _: problem_case(200, 300, 0.3, 5),
+    "problem-10000": lambda _: problem_case(10_000, 300, 0.05, 1),
     "lattice-1e5": lambda _: lattice_step(316, 100),
     "lattice-1e6": lambda _: lattice_step(1000, 316),
     "lattice-1e6-lu": lambda _: lattice_lu(),
