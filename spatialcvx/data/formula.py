@@ -203,10 +203,29 @@ class FormulaEncoder(Encoder):
             if factor.expr in self.levels:
                 codes = self._level_codes(factor.expr, made.values.iloc[rows])
                 categories[factor] = pd.Categorical.from_codes(codes, self.levels[factor.expr])
-        structure = [part for part in self.spec.structure or () if part.term in terms]
-        spec = self.spec.update(formula=SimpleFormula(terms, _ordering="none"), structure=structure, output="sparse")
-        with self._explained():
-            return sp.csc_array(_materialize(spec, factors, rows, categories).__wrapped__, dtype=float)
+        wanted = set(terms)
+        structure = [part for part in self.spec.structure or () if part.term in wanted and part.columns]
+
+        def is_one_factor(part: Any) -> bool:
+            return len(part.term.factors) == 1 and part.term.factors[0] in categories
+
+        blocks = []
+        for alone, parts in itertools.groupby(structure, is_one_factor):
+            if alone:  # formulaic goes column by column, which is slow for a factor of many levels
+                blocks += [self._coding(part)[categories[part.term.factors[0]].codes] for part in parts]
+                continue
+            some = list(parts)
+            formula = SimpleFormula([part.term for part in some], _ordering="none")
+            spec = self.spec.update(formula=formula, structure=some, output="sparse")
+            with self._explained():
+                blocks.append(_materialize(spec, factors, rows, categories).__wrapped__)
+        return sp.csc_array(sp.hstack(blocks), dtype=float)
+
+    def _coding(self, part: Any) -> sp.csr_array:
+        """The columns of a term that is one factor: a row for each level."""
+        state = self.spec.encoder_state[part.term.factors[0].expr][1]
+        reduced = part.scoped_terms[-1].factors[0].reduced
+        return sp.csr_array(state["contrasts"].contrasts.get_coding_matrix(state["categories"], reduced, sparse=True))
 
     def left_variables(self) -> list[str]:
         """The columns that the left side reads, if it is computed from any."""

@@ -55,7 +55,8 @@ np.where(k > 2, gap, 0); I(gap.notna() & (gap > 0)); gap + zone; bs(gap, df=5); 
 I((x + z).abs()); {x + z}; np.maximum(x, 0); I(x.groupby(zone).transform("mean")); I(x.map(lambda gap: gap + 1))
 log(area + single ** 2); hashed(zone, levels=4); C(k.astype(str)); I(k.astype(str))
 (x + z + k)**2; I(gap - lag(gap)); k.map({1: "a", 2: "a", 3: "b", 4: "b"})
-np.log(x); C(np.digitize(x, [-1, 0, 1])); I(zone.isin(["east", "south"]))"""
+0 + C(k, contr.sum) + C(zone, contr.helmert); C(k, spans_intercept=False); C(k > 0) + x; np.log(x)
+C(np.digitize(x, [-1, 0, 1])); I(zone.isin(["east", "south"]))"""
 
 
 @pytest.mark.parametrize("right", [part.strip() for line in FORMULAS.splitlines() for part in line.split(";")])
