@@ -9,6 +9,12 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 
+TINY = 1e-300
+"""Stands in for a zero that would be divided by, or have its log taken."""
+
+RANK_CUTOFF = 1e-9
+"""Rows of unit length whose combination is shorter than this are linearly dependent."""
+
 
 def row_space(rows: Array) -> tuple[Array, Array]:
     """Orthonormal bases, as columns, of the span of ``rows`` and of its complement."""
@@ -17,7 +23,7 @@ def row_space(rows: Array) -> tuple[Array, Array]:
     if not rows.size:
         return np.zeros((rows.shape[1], 0)), np.eye(rows.shape[1])
     _, values, vectors = np.linalg.svd(rows, full_matrices=len(rows) < rows.shape[1])
-    rank = int(np.sum(values > 1e-9))
+    rank = int(np.sum(values > RANK_CUTOFF))
     return vectors[:rank].T, vectors[rank:].T
 
 

@@ -59,12 +59,17 @@ def test_the_api_reference_is_current():
     assert built.split() == (ROOT / "docs/api.md").read_text(encoding="utf-8").split()
 
 
+def without_annotation_imports(module):
+    module.body = [node for node in module.body if not ast.unparse(node).startswith("if TYPE_CHECKING")]
+    return module
+
+
 def test_imports_follow_the_layers():
     for rank, layer in enumerate(LAYERS):
         for path in (ROOT / "spatialcvx" / layer).rglob("*.py"):
             source = path.read_text(encoding="utf-8")
             depth = len(path.relative_to(ROOT / "spatialcvx").parts)
-            for node in ast.walk(ast.parse(source)):
+            for node in ast.walk(without_annotation_imports(ast.parse(source))):
                 if isinstance(node, ast.ImportFrom) and node.level == depth:
                     used = [node.module.split(".")[0]] if node.module else [name.name for name in node.names]
                     assert set(used) <= set(LAYERS[:rank]), path

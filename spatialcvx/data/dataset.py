@@ -62,13 +62,12 @@ class PredictionData:
     """The training units together with those to predict.
 
     The complete ``rows`` of the new X are at the places ``wanted``. ``y`` is NaN where it is not known, and
-    ``rho`` is on the scale of ``space``.
+    ``space`` links all the units.
     """
 
     values: Array
     y: Array
     space: Operator | None
-    rho: float
     wanted: Array
     rows: Array
     n_rows: int
@@ -231,14 +230,12 @@ class Dataset:
         elif self.sample.by_label and not reading.by_label:
             warn_of_other_readings(table, weights, reading)
 
-    def scene(self, table: Rows, rho: float) -> PredictionData:
+    def scene(self, table: Rows) -> PredictionData:
         """Place new rows among the training units. A new row for a training unit replaces its columns."""
         new = self.encoder(table)
         rows = np.flatnonzero(complete_rows(table, [(self.encoder.names, new)], self.settings.drop_missing))
         if self.weights is None:
-            return PredictionData(
-                new[rows], np.full(len(rows), np.nan), None, 0.0, np.arange(len(rows)), rows, len(new)
-            )
+            return PredictionData(new[rows], np.full(len(rows), np.nan), None, np.arange(len(rows)), rows, len(new))
         sample, asked = self.sample, self._locate(table, self.weights, new)[rows]
         units = np.union1d(sample.units, asked)
         known, wanted = np.searchsorted(units, sample.units), np.searchsorted(units, asked)
@@ -255,11 +252,4 @@ class Dataset:
                     f"{cut.sum():,} units have no neighbour among the training units and those of X, so their "
                     f"predictions miss the spatial lag: {table.units(rows[cut])}. Include their neighbours in X."
                 )
-        if abs(rho) * space.radius >= 1:
-            raise ValueError(
-                f"rho = {rho:.4g} is outside its range on the graph with the new units, so the model has no "
-                "solution there. Fit with normalize='row'."
-            )
-        return PredictionData(
-            with_lags(values, self.lagged, space), y, space, rho * space.radius, wanted, rows, len(new)
-        )
+        return PredictionData(with_lags(values, self.lagged, space), y, space, wanted, rows, len(new))

@@ -11,7 +11,6 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from ..arrays import Array
 from ..errors import check_choice, check_count, shorten, warn
 from ..fitting.criteria import CRITERIA
 from ..fitting.driver import Driver
@@ -44,8 +43,8 @@ class Settings:
     unit: Any = None
     match: str = "auto"
 
-    def driver(self, held: Array) -> Driver:
-        return Driver(Engine(self.solver, self.conic), self.tol, self.max_iter, held)
+    def driver(self) -> Driver:
+        return Driver(Engine(self.solver, self.conic), self.tol, self.max_iter)
 
     @property
     def shrinks(self) -> bool:

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from ..arrays import Array, mad, rms
-from ..spatial.operator import Operator
+from ..arrays import Array
+from ..families.continuous import Continuous
 
 
 def is_constant(values: Array) -> Array:
@@ -59,19 +59,20 @@ class Design:
 
 @dataclass(frozen=True)
 class Outcome:
-    """y and its spatial lag, less their centres and divided by ``spread``."""
+    """y and its spatial lags, less their centres and divided by ``spread``."""
 
     y: Array
-    lag: Array
+    lags: Array
     centre: float
-    lag_centre: float
+    lag_centres: Array
     spread: float
 
 
-def standardize_outcome(y: Array, space: Operator | None, centred: bool, robust: bool) -> Outcome:
-    lag = np.zeros(len(y)) if space is None else space.W @ y
-    centre, lag_centre = (float((np.median if robust else np.mean)(v)) * centred for v in (y, lag))
-    spread = rms(y - centre)
-    if robust and (typical := np.hypot(mad(y), np.median(y) - centre)) > 0:
-        spread = float(typical)
-    return Outcome((y - centre) / spread, (lag - lag_centre) / spread, centre, lag_centre, spread)
+def standardize_outcome(y: Array, lags: Array, centred: bool, family: Continuous) -> Outcome:
+    """Only a model with a level may be ``centred``: the level takes up what is subtracted."""
+    centre, lag_centres = 0.0, np.zeros(lags.shape[1])
+    if centred:
+        centre = family.centre(y)
+        lag_centres = np.array([family.centre(lag) for lag in lags.T])
+    spread = family.spread(y, centre)
+    return Outcome((y - centre) / spread, (lags - lag_centres) / spread, centre, lag_centres, spread)

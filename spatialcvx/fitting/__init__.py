@@ -1,4 +1,1 @@
-"""The subproblem, its solvers and shortcut, the driver and the path. Arrays only.
-
-Everything here works on one vector x of standardised coefficients, whose last entry is rho.
-"""
+"""The driver, the search for rho, and the path over lam with its criteria. Arrays only."""

@@ -5,54 +5,79 @@ from __future__ import annotations
 import numpy as np
 
 from ..arrays import Array
-from ..objective.objective import Objective, Point
-from ..objective.penalty import PenaltyTerm
+from ..objective.objective import Objective
+from ..objective.term import Point
+from .line_search import Move
 
-_MEMORY = 6
+MEMORY = 6
+"""How many rounds are combined."""
+
+FAST_ENOUGH = 1e-3
+"""Rounds whose squared length falls by this factor need no help."""
+
+RANK_CUTOFF = 1e-8
+"""Successive moves are nearly parallel; directions weaker than this are rounding."""
+
+LONGEST_IN_THETA = 0.2
+"""How far atanh(theta) may be extrapolated."""
+
+EXACT = 1e-14
+"""Extrapolation magnifies rounding in a rule, and breaking the rule would pass for a gain."""
 
 
-class Accelerator:
+class Anderson:
     """Anderson's method over the rounds spent on one pattern of signs.
 
-    A leap is taken only if it keeps those signs and the rules, and lowers the objective. The driver always
+    A point is taken only if it keeps those signs and the rules, and lowers the objective. The driver always
     ends on an ordinary round, so what it certifies is unchanged.
     """
 
-    def __init__(self, objective: Objective, shrinkage: PenaltyTerm) -> None:
-        self.objective, self.shrinkage = objective, shrinkage
+    def __init__(self, objective: Objective) -> None:
+        self.objective = objective
         self.points: list[Array] = []
-        self.moves: list[Array] = []
+        self.steps: list[Array] = []
 
-    def _signs(self, x: Array) -> Array:
-        targets = self.shrinkage.targets
-        return np.append(np.sign(x[targets.singles]), x[targets.groups].any(axis=1))
+    def extrapolate(self, before: Point, move: Move) -> Move:
+        """The move, carried further if that is better."""
+        if not move.is_full or self.objective.family.kink is not None:
+            return move
+        x = move.point.x
+        if not self._same_signs(before.x, x):
+            self.points, self.steps = [], []
+            return move
+        step = x - before.x
+        self.points = [*self.points, x][-MEMORY:]
+        self.steps = [*self.steps, step][-MEMORY:]
+        if len(self.steps) < 2 or step @ step < FAST_ENOUGH * (self.steps[-2] @ self.steps[-2]):
+            return move
 
-    def leap(self, before: Array, reached: Point) -> tuple[Point, float]:
-        """A better point than the one a round reached, if there is one, and the further gain."""
-        move = reached.x - before
-        if (self._signs(before) != self._signs(reached.x)).any():
-            self.points, self.moves = [], []
-            return reached, 0.0
-        self.points, self.moves = [*self.points, reached.x][-_MEMORY:], [*self.moves, move][-_MEMORY:]
-        if len(self.moves) < 2 or move @ move < 1e-3 * (self.moves[-2] @ self.moves[-2]):
-            return reached, 0.0
-        mix = np.linalg.lstsq(np.diff(self.moves, axis=0).T, move, rcond=1e-8)[0]
-        if found := self._try(reached, -mix @ np.diff(self.points, axis=0)):
-            return found
-        best, gain = reached, 0.0
-        while found := self._try(best, move):  # creeping away from a saddle: stride on
-            best, gain, move = found[0], gain + found[1], 2 * move
-        return best, gain
+        # The mix of the earlier rounds whose own step would be shortest.
+        mix = np.linalg.lstsq(np.diff(self.steps, axis=0).T, step, rcond=RANK_CUTOFF)[0]
+        if further := self._try(move, -mix @ np.diff(self.points, axis=0)):
+            return further
+        # That fails when the rounds creep away from a saddle. Then stride on, in ever longer steps.
+        while further := self._try(move, step):
+            move = further
+            step = 2 * step
+        return move
 
-    def _try(self, point: Point, move: Array) -> tuple[Point, float] | None:
-        x = point.x + move
-        objective, shrinkage = self.objective, self.shrinkage
-        if abs(move[-1]) > 0.2 * (1 - x[-1] ** 2) or not objective.region.contains(x):
+    def _same_signs(self, one: Array, other: Array) -> bool:
+        targets = self.objective.targets
+        return bool((targets.signs(one) == targets.signs(other)).all())
+
+    def _try(self, move: Move, step: Array) -> Move | None:
+        objective, layout = self.objective, self.objective.layout
+        x = move.point.x + step
+        if (np.abs(layout.theta(step)) > LONGEST_IN_THETA * (1 - layout.theta(x) ** 2)).any():
             return None
-        if objective.region.rows.violation(x) > 1e-14:  # magnified rounding would pass for a gain
+        if objective.constraints.rows.violation(x) > EXACT or not self._same_signs(x, move.point.x):
             return None
-        if (self._signs(x) != self._signs(point.x)).any():
+        x = objective.retract(x)
+        if not objective.contains(x):
             return None
-        trial = objective.at(objective.surface.retract(x))
-        gain = point.value(trial.kappa) + shrinkage.value(point.x) - trial.value(trial.kappa) - shrinkage.value(trial.x)
-        return (trial, gain) if gain > 0 else None
+        trial = objective.at(x)
+        dispersion = objective.family.dispersion(trial)
+        gain = objective.value(move.point, dispersion) - objective.value(trial, dispersion)
+        if not gain > 0:
+            return None
+        return Move(trial, move.gain + gain, move.fraction)

@@ -2,30 +2,36 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
-
-import numpy as np
-from scipy.optimize import minimize_scalar
+from dataclasses import dataclass, field
 
 from ..arrays import Array
-from ..objective.objective import Objective, Point
-from ..objective.penalty import PenaltyTerm
+from ..objective.objective import Objective
+from ..objective.term import Point
 from ..solve.active_set import ActiveSet
-from ..solve.engine import Engine
-from ..solve.step import build_step
-from .anderson import Accelerator
+from ..solve.engine import Answer, Engine
+from ..solve.step import Step
+from .anderson import Anderson
+from .line_search import Damping, line_search
 
 ROUGH = 1e-4
 """The tolerance for fits that only serve to compare or to start others."""
 
+LEAST_LOSS = 1e-8
+"""Tolerances are relative to the mean loss. A perfect fit has none, so it counts as at least this many scales²."""
+
+SOLVER_PRECISION = 1e-13
+"""A solver cannot show a smaller relative gain than this."""
+
+KINKED_PRECISION = 1e-10
+"""Nor can steps on a loss with kinks, if its argument is curved: they hop between neighbouring vertices."""
+
 
 @dataclass(frozen=True)
 class Solution:
-    """Where the driver stopped. ``gains`` has the fall of the objective in each round."""
+    """Where the driver stopped, or where it is to start. ``gains`` has the fall of the objective in each round."""
 
     x: Array
-    face: ActiveSet | None = None
+    active: ActiveSet | None = None
     converged: bool = False
     gains: list[float] = field(default_factory=list)
     point: Point | None = None
@@ -38,89 +44,50 @@ class Solution:
 
 @dataclass(frozen=True)
 class Driver:
-    """An engine and the stopping rule. ``held`` marks entries of x that stay as they start."""
+    """An engine and the stopping rule."""
 
     engine: Engine
     tol: float
     max_iter: int
-    held: Array
 
     def minimize(
-        self,
-        objective: Objective,
-        shrinkage: PenaltyTerm,
-        start: Solution,
-        tol: float = ROUGH,
-        rounds: int | None = None,
+        self, objective: Objective, start: Solution, tol: float = ROUGH, rounds: int | None = None
     ) -> Solution:
-        """Alternate until x settles: a convex step in the coefficients and rho, then kappa in closed form."""
-        tol, atoms = max(tol, self.tol), self.engine.uses_atoms(objective)
-        surface, accelerator = objective.surface, Accelerator(objective, shrinkage)
-        point, face, damping = objective.at(start.x), start.face, 0.0
+        """Alternate until x settles: sigma² in closed form, then a convex step in the coefficients and rho."""
+        point, active = objective.at(start.x), start.active
+        feasible = objective.contains(point.x)
+        damping, anderson = Damping(), Anderson(objective)
         gains: list[float] = []
-        feasible = objective.region.contains(point.x)
+
         for _ in range(min(rounds or self.max_iter, self.max_iter)):
-            step = build_step(objective, shrinkage, point, self.held, atoms, damping)
-            answer = self.engine.solve(step, face)
-            face, move, target = answer.face, answer.x - step.centre, step.embed(answer.x)
-            if not feasible:
-                point, feasible = objective.at(surface.retract(target)), True
+            sigma2 = objective.family.dispersion(point)  # closed form
+            pieces = objective.convexify(point, sigma2)  # CCCP, LLA, a parabola for rho, the rules
+            step = Step.around(point.x, pieces, objective.moving(point.x), damping.weight, not self.engine.conic)
+            answer = self.engine.solve(step, active)  # the active set if KKT holds, else CVXPY
+            active, target = answer.active, step.embed(answer.x)
+            if not feasible:  # a start that breaks the rules has no value to compare with
+                point = objective.at(objective.retract(target))
+                feasible = objective.contains(point.x)
                 continue
 
-            size = max(point.loss, 1e-8 * objective.scale**2)
-            if face is not None and not atoms:
-                settled = move @ step.hessian @ move <= tol**2 * size
-            else:  # x is only as precise as the solver, or the loss has kinks: judge by the objective
-                floor = 1e-13 if surface.linear or objective.kink is None else 1e-10
-                settled = step.value(step.centre) - step.value(answer.x) <= max(tol**2, floor) * size
-            reached, gain, fraction = _descend(objective, shrinkage, point, target, 1 if settled else 25)
-            if settled or damping > (1e3 if fraction == 0 else 1e9):
-                return Solution(reached.x, face, bool(settled) and answer.accurate, [*gains, gain], reached)
-            damping = damping / 5 if fraction == 1 else max(10 * damping, 1e-3 / max(fraction, 1e-3))
-            if fraction == 1 and not objective.kink:
-                reached, extra = accelerator.leap(point.x, reached)
-                gain += extra
-            point = reached
-            gains.append(gain)
-        return Solution(point.x, face, False, gains, point)
-
-    def search_rho(self, objective: Objective, shrinkage: PenaltyTerm, start: Solution) -> Solution:
-        """Locate rho by golden section with parabolic steps on its profile; each trial refits the rest.
-
-        The search spans rho's whole range, and only has to find the right valley: ``minimize`` goes on.
-        """
-        low, high = objective.region.rho_range
-        if objective.rho is not None or high - low < 0.05:
-            return start
-        trials: dict[float, tuple[float, Solution]] = {}
-
-        def profile(rho: float) -> float:
-            nearest = trials[min(trials, key=lambda tried: abs(tried - rho))][1] if trials else start
-            held, space = replace(objective.holding(rho), space=None), objective.space
-            fit = self.minimize(held, shrinkage, Solution(np.append(nearest.x[:-1], rho), nearest.face), 1e-2)
-            trials[rho] = held.deviance(fit.at.loss, space.rough_logdet(rho)[0] / space.n if space else 0.0), fit
-            return trials[rho][0]
-
-        minimize_scalar(profile, bounds=(low, high), method="bounded", options={"xatol": 0.05})
-        return min(trials.values(), key=lambda trial: trial[0])[1]
+            converged = has_converged(objective, point, step, answer, max(tol, self.tol))
+            move = line_search(objective, point, target, sigma2, backtrack=not converged)
+            if converged or damping.has_stalled(move):
+                return Solution(move.point.x, active, converged and answer.accurate, [*gains, move.gain], move.point)
+            damping = damping.after(move)
+            move = anderson.extrapolate(point, move)
+            point = move.point
+            gains.append(move.gain)
+        return Solution(point.x, active, False, gains, point)
 
 
-def total(shrinkage: PenaltyTerm, kappa: float) -> Callable[[Point], float]:
-    """The penalised objective at a given kappa."""
-    return lambda point: point.value(kappa) + shrinkage.value(point.x)
-
-
-def _descend(
-    objective: Objective, shrinkage: PenaltyTerm, point: Point, target: Array, trials: int
-) -> tuple[Point, float, float]:
-    """Go to ``target``, or as far towards it as lowers the objective: the point, the gain, the fraction."""
-    value = total(shrinkage, point.kappa)
-    before = value(point)
-    for halving in range(trials):
-        fraction = 0.5**halving
-        x = point.x + fraction * (target - point.x) if halving else target
-        reached = objective.at(objective.surface.retract(x))
-        gain = before - value(reached)
-        if gain >= -2e-13 * (abs(before) + point.loss) * (halving == 0):  # a full step may lose to rounding
-            return reached, max(gain, 0.0), fraction
-    return point, 0.0, 0.0
+def has_converged(objective: Objective, point: Point, step: Step, answer: Answer, tol: float) -> bool:
+    """Whether the step moves the fitted values by less than ``tol`` times the size of the residuals."""
+    size = max(point.loss, LEAST_LOSS * objective.family.scale**2)
+    if answer.active is not None and not step.atoms:
+        move = answer.x - step.centre
+        return bool(move @ step.hessian @ move <= tol**2 * size)
+    # x is only as precise as the solver, or the loss has kinks: judge by the objective.
+    hops = objective.family.kink is not None and not objective.predictor.linear
+    precision = KINKED_PRECISION if hops else SOLVER_PRECISION
+    return bool(step.value(step.centre) - step.value(answer.x) <= max(tol**2, precision) * size)

@@ -16,6 +16,27 @@ from ..terms.penalties import Penalty
 from .criteria import Score, score
 from .driver import ROUGH, Driver, Solution
 
+WIDE = 0.5
+"""A problem with more parameters than this for each unit has no usable fit of all its columns."""
+
+BELOW_NOISE = 0.05
+"""The grid ends at this share of the lam that the gradient's noise alone would reach."""
+
+LEAST_SPAN, MOST_SPAN = 1e2, 1e9
+"""Limits on the ratio of the grid's ends."""
+
+LEAST_NOISE = 1e-8
+"""A perfect fit has no noise, but its grid still needs an end."""
+
+PAST_THE_KINK = 1 + 1e-6
+"""The top of the grid lies just past the lam at which the last target reaches zero, so rounding cannot keep it."""
+
+GROWTH, MOST_GROWTHS = 1.5, 29
+"""Under rules the solution may still change above the grid, so the path goes on up in such steps."""
+
+SAME = 1e-5
+"""Fits whose targets differ by less are one: rough fits are no more precise."""
+
 
 @dataclass(frozen=True)
 class PathPoint:
@@ -26,65 +47,77 @@ class PathPoint:
     score: Score
 
 
+def no_tick() -> None:
+    """Report no progress."""
+
+
 @dataclass(frozen=True)
 class Path:
     """A family of fits: target j has the penalty's lam times ``relative[j]``.
 
-    ``ratio`` weighs log|A| in the criterion of a robust loss. ``tick`` is called after each fit.
+    ``ratio`` weighs log|A| in the criteria. ``tick`` is called after each fit. ``inflation`` is the design effect.
     """
 
     driver: Driver
     objective: Objective
-    targets: PenaltyGroups
     penalty: Penalty
     relative: Array
     ratio: float
-    tick: Callable[[], object] = lambda: None
+    tick: Callable[[], object] = no_tick
     inflation: float = 1.0
 
-    def shrinkage(self, lam: float) -> PenaltyTerm:
-        return PenaltyTerm(self.targets, self.penalty, lam * self.relative, self.objective.region.scaling.unit)
+    @property
+    def targets(self) -> PenaltyGroups:
+        return self.objective.targets
 
-    def score(self, shrinkage: PenaltyTerm, solution: Solution) -> Score:
-        found = score(self.objective, shrinkage, solution.at, self.driver.held, self.ratio)
-        return replace(found, inflation=self.inflation)
+    def term(self, lam: float) -> PenaltyTerm:
+        return PenaltyTerm(self.targets, self.penalty, lam * self.relative, self.objective.scaling.unit)
+
+    def score(self, objective: Objective, solution: Solution) -> Score:
+        found = score(objective, solution.at, self.ratio)
+        return found if self.inflation == 1 else replace(found, inflation=self.inflation)
 
     def fit(self, lam: float, start: Solution, tol: float = ROUGH) -> PathPoint:
-        shrinkage = self.shrinkage(lam)
-        solution = self.driver.minimize(self.objective, shrinkage, start, tol)
+        objective = self.objective.penalized(self.term(lam))
+        solution = self.driver.minimize(objective, start, tol)
         self.tick()
-        return PathPoint(float(lam), solution, self.score(shrinkage, solution))
+        return PathPoint(float(lam), solution, self.score(objective, solution))
 
     def walk(self, lams: Iterable[float], start: Solution) -> Iterator[PathPoint]:
         for lam in lams:
-            stop = self.fit(lam, start)
-            start = stop.solution
-            yield stop
+            point = self.fit(lam, start)
+            start = point.solution
+            yield point
+
+    def weights_at_zero(self, lam: float) -> Array:
+        return self.term(lam).lla_weights(np.zeros(self.objective.layout.size))
 
     @cached_property
-    def _unit_slopes(self) -> Array:
-        """The slope at zero for each unit of lam."""
-        lam = math.sqrt(self.objective.region.scaling.unit)
-        slopes = self.shrinkage(lam).slopes(np.zeros(self.objective.surface.size)) / lam
-        if not np.all(np.isfinite(slopes) & (slopes > 0)):
+    def _unit_weights(self) -> Array:
+        """The penalty's slope at zero for each unit of lam."""
+        lam = math.sqrt(self.objective.scaling.unit)  # of the size of y, where a user's penalty is well behaved
+        weights = self.weights_at_zero(lam) / lam
+        if not np.all(np.isfinite(weights) & (weights > 0)):
             raise ValueError(f"The penalty {self.penalty!r} needs a finite, positive derivative at 0.")
-        return slopes
+        return weights
 
     def threshold(self, start: Solution) -> float:
         """About the lam below which some zero of ``start`` would leave zero."""
-        pull = self.targets.lengths(self.objective.gradient(self.objective.at(start.x))) / self._unit_slopes
+        gradient = self.objective.loss_gradient(self.objective.at(start.x))
+        pull = self.targets.lengths(gradient) / self._unit_weights
         return float(pull.max(where=self.targets.lengths(start.x) == 0, initial=0.0))
 
     def grid(self, start: Solution, count: int) -> Array:
         """Rising values, from where the penalty is lost in the noise to about where it zeroes everything."""
-        objective, targets = self.objective, self.targets
+        objective, family = self.objective, self.objective.family
         point = objective.at(start.x)
-        curvature = np.mean(objective.loss.curvature(point.u)) if objective.surface.binary else 1.0
-        sizes = targets.lengths(start.x) * curvature
-        noise = objective.scale * np.linalg.norm(point.slopes) / objective.n
-        floor = max(noise, 1e-8) / self._unit_slopes.max()
-        top = max(self.threshold(start), np.max(sizes / self._unit_slopes), floor) * (1 + 1e-6)
-        return np.geomspace(np.clip(0.05 * floor, 1e-9 * top, 1e-2 * top), top, count)
+        noise = family.scale * np.linalg.norm(point.psi) / objective.n
+        floor = max(noise, LEAST_NOISE) / self._unit_weights.max()
+        # A lasso zeroes a coefficient when its weight reaches the coefficient's size times the loss's curvature.
+        zeroing = self.targets.lengths(start.x) * family.mean_curvature(point) / self._unit_weights
+        top = max(self.threshold(start), zeroing.max(), floor) * PAST_THE_KINK
+        bottom = np.clip(BELOW_NOISE * floor, top / MOST_SPAN, top / LEAST_SPAN)
+        return np.geomspace(bottom, top, count)
 
     def trace(self, lams: Array, start: Solution, criterion: str | None) -> list[PathPoint]:
         """Fits by falling lam, walked both ways from the lam that suits ``start``.
@@ -92,50 +125,52 @@ class Path:
         With a criterion the grid is only a guide: it is extended up to where the solution stops changing,
         and cut where the model grows too large to judge.
         """
-        anchor = min(int(np.searchsorted(lams, self.threshold(start))), len(lams) - 1)
-        if not self.targets.lengths(start.x).any():
-            anchor = len(lams) - 1
+        anchor = len(lams) - 1
+        if self.targets.lengths(start.x).any():
+            anchor = min(int(np.searchsorted(lams, self.threshold(start))), anchor)
+        upward, downward = lams[anchor:], lams[:anchor][::-1]
         if criterion is None:
-            stops = list(self.walk(lams[anchor:], start))[::-1]
-            return stops + list(self.walk(lams[:anchor][::-1], stops[-1].solution))
-        stops = self._ascend(lams[anchor:], start, criterion)[::-1]
-        for stop in self.walk(lams[:anchor][::-1], stops[-1].solution):
-            if stop.score.df > self.largest_df:
-                break
-            stops.append(stop)
-        while len(stops) > 1 and self._at_limit(stops[1], stops[0]) and self._same(stops[0], stops[1]):
-            del stops[0]
-        return stops
+            points = list(self.walk(upward, start))[::-1]
+            return points + list(self.walk(downward, points[-1].solution))
 
-    @property
+        points = self._ascend(upward, start, criterion)[::-1]
+        for point in self.walk(downward, points[-1].solution):
+            if point.score.df > self.largest_df:
+                break
+            points.append(point)
+        while len(points) > 1 and self._at_limit(points[1], points[0]):
+            del points[0]
+        return points
+
+    @cached_property
     def largest_df(self) -> float:
-        """Where a path over more coefficients than half the units ends: near saturation criteria mislead."""
-        n, size = self.objective.n, self.objective.surface.size
-        if size <= n / 2:
+        """Where the path of a wide problem ends, at n / log n targets: near saturation the criteria mislead."""
+        if self.objective.crowding <= WIDE:
             return math.inf
-        per_target = self.targets.groups.shape[1] if len(self.targets.groups) else 1
-        unpenalised = size - len(self.targets.entries(np.ones(len(self.targets), bool)))
-        return min(per_target * n / math.log(n), n / 2) + unpenalised + 2
+        n, targets = self.objective.n, self.targets
+        per_target = round(targets.root_size.max() ** 2)
+        penalized = len(targets.entries(np.ones(len(targets), bool)))
+        unpenalized = self.objective.layout.n_coefficients - penalized
+        return min(per_target * n / math.log(n), n / 2) + unpenalized + 3  # with rho, sigma² and one to spare
 
     def _ascend(self, lams: Array, start: Solution, criterion: str) -> list[PathPoint]:
-        stops: list[PathPoint] = []
-        for stop in self.walk(np.append(lams, lams[-1] * 1.5 ** np.arange(1, 30)), start):
-            stops.append(stop)
-            if not stop.score.selected:
+        points: list[PathPoint] = []
+        beyond = lams[-1] * GROWTH ** np.arange(1, MOST_GROWTHS + 1)
+        for point in self.walk(np.append(lams, beyond), start):
+            points.append(point)
+            if not point.score.selected:
                 break
-            if len(stops) > 1 and stop.lam > lams[-1] and self._at_limit(stops[-2], stop):
+            if len(points) > 1 and point.lam > lams[-1] and self._at_limit(points[-2], point):
                 break
-            # An index is not identified once its functions are gone, so go no further than a hopeless fit.
-            best = min(earlier.score[criterion] for earlier in stops)
-            if len(self.targets.groups) and stop.score[criterion] > best + self.objective.n:
-                break
-        return stops
-
-    def _same(self, one: PathPoint, other: PathPoint) -> bool:
-        return rms(self.targets.lengths(one.solution.x - other.solution.x)) <= 1e-5
+            if not self.objective.predictor.has_null_model:
+                best = min(earlier.score[criterion] for earlier in points)
+                if point.score[criterion] > best + self.objective.n:  # hopeless: the loss has grown e-fold
+                    break
+        return points
 
     def _at_limit(self, lower: PathPoint, upper: PathPoint) -> bool:
         """Whether only the rules keep the fit from shrinking further."""
-        shrinkage, x = self.shrinkage(lower.lam), lower.solution.x
-        pressed = np.all(shrinkage.slopes(x) >= 0.5 * shrinkage.slopes(np.zeros_like(x)))
-        return bool(pressed) and self._same(lower, upper)
+        x = lower.solution.x
+        # SCAD also stands still while it leaves a coefficient unshrunk, so ask that the penalty presses.
+        pressed = np.all(self.term(lower.lam).lla_weights(x) >= self.weights_at_zero(lower.lam) / 2)
+        return bool(pressed) and rms(self.targets.lengths(x - upper.solution.x)) <= SAME

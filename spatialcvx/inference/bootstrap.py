@@ -8,16 +8,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
 from ..arrays import Array
 from ..errors import check_count, collecting, few, warn
 from .covariance import critical_value
-from .index_result import IndexResult
 from .parallel import run_jobs
 from .result import Result
-
-_GRID = 201
 
 
 @dataclass(frozen=True)
@@ -74,46 +70,19 @@ class _Replicate:
     result: Result
     wild: bool
     seed: int
-    grid: Array | None
+    grid: Array
 
-    def simulate(self, generator: np.random.Generator) -> Array:
-        result = self.result
-        y, residuals, space = result.y, result.residuals, result.space
-        inverse = None if space is None else space.inverse(result.x[-1])
-
-        def spread(errors: Array) -> Array:
-            return errors if inverse is None else inverse.solve(errors)
-
-        if result.binary:
-            if "sd" not in result.cache:
-                result.cache["sd"] = np.sqrt(space.variances(inverse)) if space and inverse else 1.0
-            thresholds = ndtri(np.clip(y - residuals, 0, 1)) * result.cache["sd"]
-            return 1.0 * (spread(generator.normal(size=len(y))) < thresholds)
-        if self.wild:
-            errors = residuals * generator.choice([-1, 1], len(y))
-        else:
-            errors = generator.choice(residuals - residuals.mean() * result.objective.squared, len(y))
-        # Residuals are smaller than errors, by the degrees of freedom that the fit spent.
-        inflation = np.sqrt(len(y) / max(len(y) - result.fit.score.df + 1, 1))
-        return y + spread(inflation * errors - residuals)
-
-    def __call__(self, number: int) -> tuple[Array, Array | None] | str:
+    def __call__(self, number: int) -> tuple[Array, Array] | str:
+        """The refit's parameters and functions, or the reason that it failed."""
+        generator = np.random.default_rng([self.seed, number])
         try:
             with collecting():  # the fit itself has given its warnings
-                new = self.refit(self.simulate(np.random.default_rng([self.seed, number])))
+                new = self.refit(self.result.family.simulate(self.result, generator, self.wild))
         except (ValueError, ArithmeticError) as error:
             return f"{type(error).__name__}: {error}"
         if not new.fit.solution.converged:
             return "The fit did not converge."
-        params = new.params(new.x)
-        if not (isinstance(new, IndexResult) and isinstance(self.result, IndexResult) and self.grid is not None):
-            return params, None
-        # A refit's index is compared with the original's from the centre of the data, and the same way round.
-        old, count, centre = self.result.params(self.result.x), len(new.layout.index), new.layout.mean
-        way = np.copysign(1, (old[:count] * new.layout.scale**2) @ params[:count])
-        curves = new.functions(way * (self.grid - centre @ old[:count]) + centre @ params[:count])
-        params[:count] *= way
-        return params + 0.0, curves
+        return self.result.compared(new, self.grid)
 
 
 def bootstrap(
@@ -127,9 +96,7 @@ def bootstrap(
     progress: bool | None,
 ) -> Bootstrap:
     critical_value(level)
-    grid = None
-    if isinstance(result, IndexResult):
-        grid = np.linspace(result.index_values.min(), result.index_values.max(), _GRID)
+    grid = result.function_grid()
     job = _Replicate(refit, result, wild, seed, grid)
     outcomes = dict(enumerate(run_jobs(job, range(check_count("n", n, 2)), n_jobs, progress, "bootstrap")))
     failures = pd.Series({k: told for k, told in outcomes.items() if isinstance(told, str)}, dtype=object)
@@ -147,9 +114,9 @@ def bootstrap(
         "selected": (draws != 0).mean(),
     }
     table = pd.DataFrame(columns, result.labels)
-    if not isinstance(result, IndexResult) or grid is None:
+    if not result.function_names:
         return Bootstrap(table, draws, failures, table["selected"][list(result.rules.names.columns)], level)
     curves = np.array([curve for _, curve in good.values()])
-    selection = pd.Series(curves.any(axis=1).mean(axis=0), result.layout.functions, name="selected")
-    estimate = pd.DataFrame(result.functions(grid), grid, result.layout.functions)
+    selection = pd.Series(curves.any(axis=1).mean(axis=0), result.function_names, name="selected")
+    estimate = pd.DataFrame(result.compared(result, grid)[1], grid, result.function_names)
     return Bootstrap(table, draws, failures, selection, level, (estimate, curves))

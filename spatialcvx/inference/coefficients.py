@@ -7,35 +7,24 @@ import pandas as pd
 from scipy.sparse.linalg import norm as sparse_norm
 from scipy.special import ndtr
 
-from ..rules.rule import RHO
+from ..arrays import Array
 from .covariance import covariance_root, critical_value, free_directions
-from .index_result import IndexResult
 from .result import Result
 
-DROPPED, PINNED, FIXED, CONSTANT = "not selected", "pinned by a rule", "fixed", "constant column"
+DROPPED, PINNED, FIXED = "not selected", "pinned by a rule", "fixed"
+
+STUCK = 1e-9
+"""A parameter cannot move if the free directions hold less than this share of its own."""
+
+EDGE = 0.999
+"""An entry of theta beyond this is at the edge of its range."""
 
 
 def coefficient_table(result: Result, level: float, robust: bool) -> pd.DataFrame:
-    critical, estimate, jacobian = critical_value(level), result.params(result.x), result.params_jacobian()
-    error = np.linalg.norm(jacobian @ covariance_root(result, robust), axis=1)
-    reach = sparse_norm(jacobian, axis=1)
-    stuck = np.linalg.norm(jacobian @ free_directions(result), axis=1) <= 1e-9 * reach
-    notes = np.full(len(estimate), "", object)
-    notes[np.isnan(error)] = "the information is singular"
-    notes[stuck] = PINNED
-    rules, labels = result.rules, result.labels
-    alone = rules.equality & rules.hard & (np.count_nonzero(rules.matrix, axis=1) == 1)
-    zeroed = {rules.names.all[j] for j in rules.matrix[alone].nonzero()[1]}
-    if result.fit.lam:
-        notes[stuck & (estimate == 0) & [name not in zeroed for name in labels]] = DROPPED
-    if isinstance(result, IndexResult):
-        notes[stuck & (np.abs(estimate) > 1 - 1e-12)] = "alpha has unit length"
-    else:
-        notes[reach == 0] = CONSTANT
-    if labels[-1] == RHO and stuck[-1]:
-        ruled = rules.matrix[:, -1].any() and result.objective.surface.identifies_rho(result.x)
-        edge = "at the edge of its range" if abs(result.x[-1]) > 0.999 else PINNED if ruled else "not identified"
-        notes[-1] = FIXED if result.objective.rho is not None else edge
+    critical = critical_value(level)
+    estimate = result.params(result.x)
+    error = np.linalg.norm(result.params_jacobian() @ covariance_root(result, robust), axis=1)
+    notes = _notes(result, estimate, error)
     error = np.where(notes == "", error, np.nan)
     with np.errstate(divide="ignore", invalid="ignore"):
         z = estimate / error
@@ -48,27 +37,49 @@ def coefficient_table(result: Result, level: float, robust: bool) -> pd.DataFram
         "upper": estimate + critical * error,
         "note": notes,
     }
-    table = pd.DataFrame(columns, labels)
+    table = pd.DataFrame(columns, result.labels)
     table.attrs["notes"] = remarks(result, robust)
     return table
 
 
+def _notes(result: Result, estimate: Array, error: Array) -> Array:
+    """For each parameter, why it has no standard error; empty if it has one. Later reasons are more specific."""
+    jacobian, rules, labels = result.params_jacobian(), result.rules, result.labels
+    stuck = np.linalg.norm(jacobian @ free_directions(result), axis=1) <= STUCK * sparse_norm(jacobian, axis=1)
+    notes = np.full(len(estimate), "", object)
+    notes[np.isnan(error)] = "the information is singular"
+    notes[stuck] = PINNED
+    if result.fit.lam:
+        alone = rules.equality & rules.hard & (np.count_nonzero(rules.matrix, axis=1) == 1)
+        set_by_rule = {rules.names.all[j] for j in rules.matrix[alone].nonzero()[1]}
+        notes[stuck & (estimate == 0) & [name not in set_by_rule for name in labels]] = DROPPED
+    fixed, reason = result.fixed_by_design()
+    notes[stuck & fixed] = reason
+    for k, name in enumerate(result.process.names):
+        if stuck[labels.index(name)]:
+            notes[labels.index(name)] = _why_theta_is_stuck(result, k)
+    return notes
+
+
+def _why_theta_is_stuck(result: Result, k: int) -> str:
+    objective = result.objective
+    if not np.isnan(objective.held[k]):
+        return FIXED
+    if abs(result.theta[k]) > EDGE:
+        return "at the edge of its range"
+    if not objective.predictor.identifies_theta(result.x):
+        return "not identified"
+    return PINNED
+
+
 def remarks(result: Result, robust: bool) -> list[str]:
     """How the standard errors were found, and what they are conditional on."""
-    objective = result.objective
-    if result.binary:
-        independent = result.space is None or objective.rho == 0
-        method = "the information matrix" if independent else "a sandwich that counts dependence between responses"
-    elif objective.gaussian and not robust:
-        method = "the information matrix"
-    else:
-        method = "a heteroskedasticity-robust sandwich" if robust else "a sandwich"
-    given = ["the selection"] * bool(result.fit.lam) + ["the binding rules"] * _has_binding(result)
-    told = [f"Standard errors from {method}."]
+    told = [f"Standard errors from {result.family.covariance_method(result.objective, robust)}."]
+    given = []
+    if result.fit.lam:
+        given.append("the selection")
+    if result.rules.labels and len(result.objective.constraints.binding(result.x)):
+        given.append("the binding rules")
     if given:
         told.append(f"Intervals are conditional on {' and '.join(given)}; bootstrap() is not.")
     return told
-
-
-def _has_binding(result: Result) -> bool:
-    return bool(result.rules.labels) and len(result.objective.region.binding(result.x)) > 0

@@ -9,27 +9,36 @@ import numpy as np
 
 from ..rules.convex import CVXPY_LOCK
 from ..rules.rule import INTERCEPT
-from ..solve.engine import Engine
-from ..solve.step import build_step
+from ..solve.step import Step
 from ..solve.subproblem import standalone
-from .index_result import IndexResult
 from .result import Result
 
 
 def final_subproblem(result: Result) -> cp.Problem:
-    """The convex step in the coefficients at the solution, with rho held, on the loss's own atoms if it has any."""
-    objective = result.objective if result.objective.rho is not None else result.objective.holding(result.x[-1])
-    atoms = Engine(conic=True).uses_atoms(objective)
-    objective = replace(objective, reduce=atoms)
-    step = build_step(objective, result.fit.shrinkage, objective.at(result.x), result.fit.held, atoms)
+    """The convex step in the coefficients at the solution, with theta held, on the loss's own atoms if it has any."""
+    objective = result.objective
+    if objective.estimates_theta:
+        objective = objective.holding(result.theta)
+    objective = replace(objective, loss=replace(objective.loss, prefer_atoms=True, compress=True))
+    point = objective.at(result.x)
+    pieces = objective.convexify(point, objective.family.dispersion(point))
+    step = Step.around(point.x, pieces, objective.estimated, screen=False)
     with CVXPY_LOCK:
-        if isinstance(result, IndexResult):
-            return standalone(step, cp.Variable(len(step.columns), name="beta"))
-        names, scaling = result.rules.names, objective.region.scaling
-        beta = cp.Variable(len(names.columns), name="beta")
-        stacked = cp.hstack([beta, cp.Variable(1, name="intercept")]) if INTERCEPT in names.extra else beta
-        matrix = scaling.matrix[: stacked.size].toarray()[:, step.columns]
-        shift, used = scaling(step.embed(np.zeros(len(step.columns)))), np.flatnonzero(matrix.any(axis=1))
-        problem = standalone(step, np.linalg.inv(matrix[used]) @ (stacked[used] - shift[used]))
-        idle = np.setdiff1d(np.arange(stacked.size), used)
-        return cp.Problem(problem.objective, [*problem.constraints, stacked[idle] == 0]) if idle.size else problem
+        if result.function_names:  # the user's parameters do not determine x, so it stays in our units
+            return standalone(step, cp.Variable(len(step.columns), name="beta"), objective.scaling.unit)
+        return _in_users_units(result, step)
+
+
+def _in_users_units(result: Result, step: Step) -> cp.Problem:
+    names, scaling = result.rules.names, result.objective.scaling
+    theirs: cp.Expression = cp.Variable(len(names.columns), name="beta")
+    if INTERCEPT in names.extra:
+        theirs = cp.hstack([theirs, cp.Variable(1, name="intercept")])
+    matrix = scaling.matrix[: theirs.size].toarray()[:, step.columns]
+    shift = scaling(step.embed(np.zeros(len(step.columns))))
+    used = np.flatnonzero(matrix.any(axis=1))
+    problem = standalone(step, np.linalg.inv(matrix[used]) @ (theirs[used] - shift[used]), scaling.unit)
+    constant = np.setdiff1d(np.arange(theirs.size), used)  # columns whose coefficient is 0 by convention
+    if not constant.size:
+        return problem
+    return cp.Problem(problem.objective, [*problem.constraints, theirs[constant] == 0])

@@ -6,27 +6,38 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import linprog
 
-from ..arrays import Array
-from ..objective.constraints import TIGHT, Rows, touches
+from ..arrays import TINY, Array
+from ..objective.function_rules import touches
+from ..objective.pieces import Kinks, Rows
 from .result import Result
+
+NO_RULE = -1
+"""The owner of the rows that keep theta within its range."""
+
+IMBALANCE_COST = 1e3
+"""The gradient balances only to the fit's tolerance. What is left is allowed, at this cost beside a multiplier's."""
 
 
 def rule_table(result: Result, parts: bool) -> pd.DataFrame:
     """A row for each rule or, with ``parts``, for each comparison in it."""
-    region, rules, x = result.objective.region, result.rules, result.x
-    rows, count = region.rows, len(rules.bound)
-    tight, owner = np.abs(rows.values(x)) <= TIGHT, np.append(rules.owner, [-1, -1])
-    units = np.append(region.lengths * result.rule_scale(), [1, 1])
-    words = [str(part) if "\0" not in str(part) else "a B-spline coefficient" for part in rules.parts] + ["", ""]
-    for number in region.convex:
-        tangents = region.linearized(x, number)
-        count, size = count + len(tangents.bound), len(tangents.bound)
-        rows, tight = rows + tangents, np.append(tight, touches(tangents, x))
-        owner, units = np.append(owner, [number] * size), np.append(units, np.ones(size))
-        words += [f"entry {k}" for k in range(size)]
+    constraints, rules, x = result.objective.constraints, result.rules, result.x
+    rows = constraints.rows
+    ends = len(rows) - len(constraints.rules)
+    tight = rows.tight(x)
+    owner = np.append(rules.owner, np.full(ends, NO_RULE))
+    units = np.append(constraints.lengths * result.rule_scale(), np.ones(ends))
+    words = [str(part) if "\0" not in str(part) else "a B-spline coefficient" for part in rules.parts] + [""] * ends
+    for number in constraints.functions.rules:
+        tangents = constraints.functions.tangents(x, number)
+        rows = rows + tangents
+        tight = np.append(tight, touches(tangents, x))
+        owner = np.append(owner, np.full(len(tangents), number))
+        units = np.append(units, np.ones(len(tangents)))
+        words += [f"entry {k}" for k in range(len(tangents))]
+
     values = np.where(tight, 0.0, rows.values(x))
     slack = np.where(rows.high > 0, -np.abs(values), values) * units + 0.0
-    multiplier = -_row_slopes(result, rows, tight, values) * region.scaling.unit / units + 0.0
+    multiplier = -_row_slopes(result, rows, tight, values) * constraints.scaling.unit / units + 0.0
     table = pd.DataFrame({"part": words, "binding": slack <= 0, "slack": slack, "multiplier": multiplier}, owner)
     numbers = range(len(rules.labels) - result.conventions)
     if parts:
@@ -44,53 +55,53 @@ def _row_slopes(result: Result, rows: Rows, tight: Array, values: Array) -> Arra
     Where several do, as with a repeated rule or a sign rule on a zero, this is the smallest: the gain from
     relaxing the rules.
     """
-    slopes = np.where(tight, 0.0, np.where(values > 0, rows.high, rows.low))
-    slopes[np.isinf(slopes)] = 0
+    slopes = np.where(values > 0, rows.high, rows.low)
+    slopes[tight | np.isinf(slopes)] = 0
     if not tight.any():
         return slopes
-    x, targets = result.x, result.fit.shrinkage.targets
-    balanced = np.ones(len(x), bool)
-    if result.objective.kink is None:  # a zero that no rule names has its own subgradient, and says nothing of theirs
-        balanced[targets.entries(targets.idle(x, result.objective.region.involved))] = False
-    balanced[-1] = result.objective.rho is None
-    gradient, kinks, low, high = _stationarity(result, balanced)
-    gradient = gradient + slopes @ rows.matrix
-    normals, count = rows.matrix[tight][:, balanced], int(tight.sum())
-    lengths = np.maximum(np.linalg.norm(normals, axis=1), 1e-300)
-    size, free = max(np.abs(gradient[balanced]).max(), 1e-300), int(balanced.sum())
-    normals, identity = normals.T / lengths, np.eye(free)
-    matrix = np.hstack([normals, -normals, kinks[:, balanced].T, identity, -identity])
-    lower = np.concatenate([np.zeros(2 * count), low / size, np.zeros(2 * free)])
-    limits = np.append(rows.high[tight] * lengths, -rows.low[tight] * lengths)
-    upper = np.concatenate([limits / size, high / size, np.full(2 * free, np.inf)])
-    cost = np.concatenate([np.ones(2 * count), np.zeros(len(low)), np.full(2 * free, 1e3)])
-    found = linprog(cost, A_eq=matrix, b_eq=-gradient[balanced] / size, bounds=np.column_stack([lower, upper]))
-    slopes[tight] = (found.x[:count] - found.x[count : 2 * count]) * size / lengths if found.success else np.nan
+    columns, gradient, kinks = _other_terms(result)
+    gradient = gradient + (slopes @ rows.matrix)[columns]
+    slopes[tight] = _least_multipliers(gradient, rows.take(tight).on(columns, result.x), kinks)
     return slopes
 
 
-def _stationarity(result: Result, balanced: Array) -> tuple[Array, Array, Array, Array]:
-    """The gradient of all but the rules, and the directions, with their ranges, in which it has a kink."""
-    objective, x, shrinkage = result.objective, result.x, result.fit.shrinkage
-    point, targets = objective.at(x), shrinkage.targets
-    gradient, weights, lengths = objective.gradient(point), shrinkage.slopes(x), targets.lengths(x)
-    kinks, low, high = [np.zeros((0, len(x)))], [np.zeros(0)], [np.zeros(0)]
+def _other_terms(result: Result) -> tuple[Array, Array, Kinks]:
+    """The entries whose gradient the rules must balance; there, the gradient and the kinks of all but the rules."""
+    objective, x = result.objective, result.x
+    point = objective.at(x)
+    dispersion = objective.family.dispersion(point)
+    terms = [term for term in objective.terms if term is not objective.constraints]
+    pieces = [piece for term in terms for piece in term.convexify(point, dispersion)]
 
-    def add(directions: Array, least: Array | float, most: Array | float) -> None:
-        kinks.append(directions)
-        low.append(np.broadcast_to(least, len(directions)))
-        high.append(np.broadcast_to(most, len(directions)))
+    # A zero that no rule names has its own subgradient and says nothing of theirs, unless a kink ties it in.
+    balanced = objective.estimated.copy()
+    if objective.family.kink is None:
+        targets = objective.targets
+        balanced[targets.entries(targets.idle(x, objective.constraints.involved))] = False
+    columns = np.flatnonzero(balanced)
+    gradient = sum(piece.slope(x) for piece in pieces)[columns]  # type: ignore[index]
+    kinks = [piece.on(columns, x).kinks(x[columns]) for piece in pieces]
+    return columns, gradient, Kinks(*map(np.concatenate, zip(*kinks, strict=True)))
 
-    for entries, weight, length in zip([*targets.singles[:, None], *targets.groups], weights, lengths, strict=True):
-        if length:
-            gradient[entries] += weight * x[entries] / length
-        elif balanced[entries[0]]:
-            add(1.0 * (entries[:, None] == np.arange(len(x))), -weight, weight)
-    if (tangent := objective.surface.tangent(x)) is not None:
-        add(tangent[None], -np.inf, np.inf)
-    if objective.kink is not None:
-        exact = np.abs(point.u) <= 1e-7
-        directions = objective.surface.jacobian(x)[exact] * objective.scale / objective.n
-        gradient -= point.slopes[exact] @ directions
-        add(directions, *objective.kink)
-    return gradient, np.concatenate(kinks), np.concatenate(low), np.concatenate(high)
+
+def _least_multipliers(gradient: Array, rows: Rows, kinks: Kinks) -> Array:
+    """The multipliers of least L1 norm with gradient + multipliers @ rows + some subgradient of the kinks = 0."""
+    size = max(np.abs(gradient).max(), TINY)  # the programme is solved for a gradient of size 1
+    lengths = np.maximum(np.linalg.norm(rows.matrix, axis=1), TINY)
+    normals = rows.matrix.T / lengths
+    identity = np.eye(len(gradient))
+    blocks = [  # columns, their cost, and their least and greatest multiples
+        (normals, 1.0, 0.0, rows.high * lengths / size),
+        (-normals, 1.0, 0.0, -rows.low * lengths / size),
+        (kinks.directions.T, 0.0, kinks.low / size, kinks.high / size),
+        (np.hstack([identity, -identity]), IMBALANCE_COST, 0.0, np.inf),
+    ]
+    cost, low, high = (
+        np.concatenate([np.broadcast_to(block[k], block[0].shape[1]) for block in blocks]) for k in (1, 2, 3)
+    )
+    matrix = np.hstack([block[0] for block in blocks])
+    found = linprog(cost, A_eq=matrix, b_eq=-gradient / size, bounds=np.column_stack([low, high]))
+    if not found.success:
+        return np.full(len(rows), np.nan)
+    positive, negative = np.split(found.x[: 2 * len(rows)], 2)
+    return (positive - negative) * size / lengths

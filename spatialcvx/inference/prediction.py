@@ -11,13 +11,12 @@ from ..spatial.operator import Operator
 from ..spatial.solve import factorize
 
 
-def conditional_shift(space: Operator, rho: float, errors: Array, wanted: Array) -> Array:
+def conditional_shift(system: sp.csr_array, errors: Array, wanted: Array) -> Array:
     """E[y_i - mean_i] for the ``wanted`` units, given the other units' ``errors``, which are NaN if unknown.
 
-    The precision matrix Q = A'A is sparse, so this needs no dense inverse. A wanted unit's own error is
-    left out, even if it is known.
+    ``system`` is the process's filter A. The precision matrix Q = A'A is sparse, so this needs no dense
+    inverse. A wanted unit's own error is left out, even if it is known.
     """
-    system = sp.eye_array(space.n, format="csr") - rho * space.W
     precision = (system.T @ system).tocsr()
     unknown, known = np.flatnonzero(np.isnan(errors)), wanted[~np.isnan(errors[wanted])]
     filled, diagonal = np.nan_to_num(errors), precision.diagonal()[known]

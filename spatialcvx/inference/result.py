@@ -9,16 +9,17 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.linalg import norm as sparse_norm
 
 from ..arrays import Array
 from ..fitting.driver import Driver
 from ..fitting.fit import Fit
+from ..objective.family import Family
 from ..objective.objective import Objective
-from ..objective.predictors import FilteredDesign
+from ..objective.process import SpatialProcess
 from ..rules.rule import INTERCEPT
 from ..rules.ruleset import RuleSet
-from ..spatial.operator import Operator
-from ..terms.links import probability
+from ..terms.losses import OUTLIER
 
 
 @dataclass(frozen=True)
@@ -32,16 +33,15 @@ class Variables:
 
 @dataclass(frozen=True)
 class Result:
-    """A lag or logit fit. The last ``conventions`` rules are the library's own, not the user's."""
+    """The fit of a model with one coefficient for each column. The last ``conventions`` rules are the
+    library's own, not the user's."""
 
     fit: Fit
     driver: Driver
     rules: RuleSet
-    space: Operator | None
     y: Array
     variables: Variables
     seed: int
-    filtered: FilteredDesign | None = None
     conventions: int = 0
     cache: dict[Any, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
 
@@ -54,17 +54,26 @@ class Result:
         return self.fit.objective
 
     @property
-    def binary(self) -> bool:
-        return self.objective.surface.binary
+    def family(self) -> Family:
+        return self.objective.family
+
+    @property
+    def process(self) -> SpatialProcess:
+        return self.objective.process
+
+    @property
+    def theta(self) -> Array:
+        return self.objective.layout.theta(self.x)
+
+    def spatial_params(self, x: Array) -> dict[str, float]:
+        """theta by name, in the user's units."""
+        values = self.objective.layout.theta(x) / self.process.radii
+        return dict(zip(self.process.names, values.tolist(), strict=True))
 
     @property
     def spread(self) -> float:
         """The units of y in one of ours."""
-        return math.sqrt(self.objective.region.scaling.unit)
-
-    @property
-    def rho(self) -> float:
-        return 0.0 if self.space is None else float(self.x[-1] / self.space.radius)
+        return math.sqrt(self.objective.scaling.unit)
 
     @cached_property
     def _order(self) -> Array:
@@ -79,35 +88,45 @@ class Result:
 
     def params(self, x: Array) -> Array:
         """The reported parameters at x."""
-        return self.objective.region.scaling(x)[self._order] + 0.0
+        return self.objective.scaling(x)[self._order] + 0.0  # adding 0 turns -0 into 0
 
     def params_jacobian(self) -> sp.csr_array:
-        return self.objective.region.scaling.matrix[self._order]
+        return self.objective.scaling.matrix[self._order]
+
+    def fixed_by_design(self) -> tuple[Array, str]:
+        """Which parameters no data could move, and why."""
+        return sparse_norm(self.params_jacobian(), axis=1) == 0, "constant column"
 
     def rule_scale(self) -> Array:
         """For each row of the rules, the factor from its units in the fit to its reported units."""
         return np.ones(len(self.rules.bound))
 
-    def slopes(self, x: Array) -> tuple[Array, Array]:
-        """How each variable, and its spatial lag, moves a unit's own predictor: a row a unit, or one for all."""
-        coefficients = np.append(self.objective.region.scaling(x), 0.0)
+    def marginal_effects(self, x: Array) -> tuple[Array, Array]:
+        """How each variable, and its spatial lag, moves a unit's own mean: a row a unit, or one for all."""
+        coefficients = np.append(self.objective.scaling(x), 0.0)  # position -1 stands for none
         return coefficients[None, self.variables.own], coefficients[None, self.variables.lag]
+
+    @property
+    def function_names(self) -> list[str]:
+        """The coefficients that are functions."""
+        return []
+
+    def function_grid(self) -> Array:
+        """Points that span the functions' range."""
+        return np.zeros(0)
+
+    def compared(self, refit: Result, grid: Array) -> tuple[Array, Array]:
+        """A refit's parameters, and its functions on the grid, in this fit's conventions."""
+        return refit.params(refit.x), np.zeros((0, 0))
 
     @cached_property
     def residuals(self) -> Array:
-        """The errors of a continuous model, in the units of y; y less its probability for a binary one."""
-        argument = self.objective.surface.argument(self.x)
-        if self.binary:
-            return (2 * self.y - 1) * probability(self.objective.loss, -argument)
-        return self.spread * argument
+        return self.family.residuals(self)
+
+    @cached_property
+    def outliers(self) -> Array:
+        return np.abs(self.residuals) >= OUTLIER * self.family.residual_scale(self)
 
     @cached_property
     def loglik(self) -> float:
-        """The log-likelihood at the estimates; for a continuous response the Gaussian one, whatever the loss."""
-        n, point = self.objective.n, self.fit.solution.at
-        if self.binary:
-            return -n * point.loss
-        logdet = n * point.logdet[0]
-        if self.space is not None and self.objective.space is None:
-            logdet = self.space.logdet_at(self.x[-1])
-        return float(logdet - n / 2 * (math.log(2 * math.pi * max(np.mean(self.residuals**2), 1e-300)) + 1))
+        return self.family.loglik(self)

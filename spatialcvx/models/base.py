@@ -21,15 +21,16 @@ from ..data.settings import read_settings
 from ..data.standardize import Design
 from ..data.tables import Table, geometry_of
 from ..errors import collecting, warn
-from ..fitting.criteria import CRITERIA
 from ..inference.parallel import progress_bar
+from ..inference.path_table import path_table
 from ..inference.result import Result
+from ..objective.process import Lag, SpatialProcess
 from ..rules.conflicts import check_feasible
 from ..rules.convex import Portable
 from ..rules.rule import INTERCEPT, RHO, Names
 from ..rules.ruleset import compile_rules
+from ..spatial.operator import Operator
 from ..spatial.weights import Weights
-from ..terms.losses import Loss
 from . import checks
 from .findings import Findings
 from .spec import LinearSpec, ModelSpec
@@ -186,14 +187,19 @@ class SpatialModel(Findings, BaseEstimator):
         """The data with its Durbin terms, and the model's terms."""
         raise NotImplementedError
 
-    def _linear_parts(self, data: Dataset, loss: Loss) -> tuple[Dataset, LinearSpec]:
+    def _process(self, graph: Operator | None) -> SpatialProcess:
+        """The model's spatial process on a graph: that of the fit, or the larger one of a prediction."""
+        return SpatialProcess() if graph is None else Lag(graph)
+
+    def _linear_parts(self, data: Dataset) -> tuple[Dataset, LinearSpec]:
         """The data with its Durbin terms, and the terms that the lag and logit models share."""
         data = data.with_durbin(self.durbin, data.encoder.names)
-        columns, intercept, space = data.columns, data.encoder.intercept, data.sample.space
+        columns, intercept = data.columns, data.encoder.intercept
+        process = self._process(data.sample.space)
         checks.check_names(columns)
         if not columns and not intercept:
             raise ValueError("The model has no columns. Give it at least one that varies.")
-        extra = [INTERCEPT] * intercept + [RHO] * bool(space)
+        extra = [INTERCEPT, *process.names] if intercept else list(process.names)
         rules = compile_rules(self.constraints, Names(columns, extra, blocks=data.encoder.blocks_among(columns)))
         check_feasible(rules)
         values = data.estimation()[0]
@@ -201,7 +207,7 @@ class SpatialModel(Findings, BaseEstimator):
         checks.check_idle(rules, design.idle, design.idle[values[0, design.idle] != 0])
         spared = pick("unpenalized", self.unpenalized, columns, data.encoder.groups | {INTERCEPT: [], RHO: []})
         variables = data.variables(data.encoder.names, columns)
-        return data, LinearSpec(data.settings, space, design, columns, spared, variables, loss, rules)
+        return data, LinearSpec(data.settings, process, design, columns, spared, variables, rules)
 
     def _label(self, result: Result) -> None:
         fit, columns = result.fit, list(result.rules.names.columns)
@@ -209,31 +215,37 @@ class SpatialModel(Findings, BaseEstimator):
         self.coef_ = self.params_[columns].to_numpy(copy=True)
         self.intercept_ = float(self.params_.get(INTERCEPT, 0.0))
         self.selected_ = [name for name, value in zip(columns, self.coef_, strict=True) if value != 0]
-        self.rho_ = result.rho
-        self.sigma2_ = 1.0 if result.binary else float(np.mean(result.residuals**2))
+        self.rho_ = 0.0
+        for name, value in result.spatial_params(result.x).items():
+            setattr(self, f"{name}_", value)
+        self.sigma2_ = result.family.sigma2(result)
         self.residuals_ = self._data.by_row(result.residuals, "residual")
-        self.loglik_, self.df_, self.bic_, self.lam_ = (result.loglik, fit.score.df, fit.score.plain("bic"), fit.lam)
+        self.loglik_ = result.loglik
+        self.df_ = fit.score.df
+        self.bic_ = fit.score.plain("bic")
+        self.lam_ = fit.lam
         self.history_ = fit.history * result.spread**2
         self.objective_ = float(self.history_[-1])
-        self.converged_, self.n_iter_ = fit.solution.converged, len(self.history_)
-        stops, used = fit.stops, self.lam if isinstance(self.lam, str) and self.lam in CRITERIA else "bic"
-        params = np.array([result.params(stop.solution.x) for stop in stops])
-        path = {
-            "lam": [stop.lam for stop in stops],
-            "selected": [stop.score.selected for stop in stops],
-            "df": [stop.score.df for stop in stops],
-            "rho": params[:, -1] * bool(result.space),
-            **{criterion: [stop.score.plain(criterion) for stop in stops] for criterion in CRITERIA},
-            **({"adjusted": [stop.score[used] for stop in stops]} if result.binary else {}),
-            **({} if fit.cv is None else {"cv": fit.cv}),
-            "converged": [stop.solution.converged for stop in stops],
-        }
-        self.path_ = pd.DataFrame(path)
-        self.coef_path_ = pd.DataFrame(params, pd.Index(path["lam"], name="lam"), result.labels)[columns]
+        self.converged_ = fit.solution.converged
+        self.n_iter_ = len(self.history_)
+        self.path_ = path_table(result, self.lam)
+        params = [result.params(point.solution.x) for point in fit.path]
+        self.coef_path_ = pd.DataFrame(np.array(params), pd.Index(self.path_["lam"]), result.labels)[columns]
 
-    def _scene(self, X: Any) -> PredictionData:
+    def _scene(self, X: Any) -> tuple[PredictionData, SpatialProcess, Array]:
+        """The units of X among the training units, the process on their graph, and the fitted theta on its scale."""
         self._fitted()
-        return self._data.scene(self._data.read(X, type(self).__name__), self.rho_)
+        scene = self._data.scene(self._data.read(X, type(self).__name__))
+        process = self._process(scene.space)
+        fitted = [getattr(self, f"{name}_") for name in process.names]
+        theta = np.multiply(fitted, process.radii)
+        for name, value, scaled in zip(process.names, fitted, theta, strict=True):
+            if abs(scaled) >= 1:
+                raise ValueError(
+                    f"{name} = {value:.4g} is outside its range on the graph with the new units, so the model has no "
+                    "solution there. Fit with normalize='row'."
+                )
+        return scene, process, theta
 
     def _observed(self, X: Any, y: Any) -> pd.Series:
         """The response that goes with the rows of X, for ``score``."""

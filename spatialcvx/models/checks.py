@@ -2,19 +2,30 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from ..arrays import Array
-from ..errors import ConvergenceWarning, InfeasibleRulesError, SeparationWarning, SpatialWarning, few, warn
+from ..data.aliased import COLLINEAR
+from ..errors import ConvergenceWarning, InfeasibleRulesError, SpatialWarning, few, warn
+from ..inference.coefficients import EDGE
 from ..inference.result import Result
+from ..objective.objective import Objective
+from ..objective.process import SpatialProcess
 from ..rules.rule import INTERCEPT, RHO, rule_error
 from ..rules.ruleset import RuleSet
-from ..spatial.operator import RHO_LIMIT, Operator
+from ..spatial.operator import RHO_LIMIT
 
-_COLLINEAR = 3e-7
-"""A combination of standardised columns this small is zero, to the precision of single floats."""
+INVOLVED = 1e-4
+"""A column with a smaller share in a collinear combination is only there by rounding."""
+
+SAME_BOUND = 1e-12
+
+NO_NOISE = 1e-8
+"""Residuals this much shorter than y are rounding: the fit is perfect."""
+
+CLEARLY_NOISY = 1e-6
 
 
 def check_names(names: Sequence[str]) -> None:
@@ -26,26 +37,33 @@ def check_names(names: Sequence[str]) -> None:
         raise ValueError(f"{few(sorted(twice))} is the name of a column and also of a dummy or lag. Rename it.")
 
 
-def rho_limits(rules: RuleSet, space: Operator | None, fixed: float | None) -> tuple[float, float]:
-    """The range of rho, on the operator's scale, under the rules."""
-    if space is None:
-        return -RHO_LIMIT, RHO_LIMIT
-    end = 1 / space.radius
-    if fixed is not None and not abs(fixed) <= RHO_LIMIT * end:
-        raise ValueError(f"rho={fixed:g} is outside its range for these weights, (-{end:g}, {end:g}). Change it.")
-    low, high = -RHO_LIMIT * end, RHO_LIMIT * end
-    for row in np.flatnonzero(rules.matrix[:, -1]):
-        slope = rules.matrix[row, -1]
-        bound = rules.bound[row] / slope
-        least = bound if slope > 0 or rules.equality[row] else -np.inf
-        most = bound if slope < 0 or rules.equality[row] else np.inf
+def theta_limits(rules: RuleSet, process: SpatialProcess, held: Array) -> Array:
+    """The least and the greatest value of each entry of theta under the rules, a row each."""
+    found = [
+        np.multiply(_limits(rules, name, 1 / radius, value / radius), radius)
+        for name, radius, value in zip(process.names, process.radii, held, strict=True)
+    ]
+    return np.reshape(found, (-1, 2))
+
+
+def _limits(rules: RuleSet, name: str, end: float, fixed: float) -> tuple[float, float]:
+    """The range of one spatial parameter, within (-end, end), in the user's units. ``fixed`` may be NaN."""
+    limit = RHO_LIMIT * end
+    if abs(fixed) > limit * (1 + SAME_BOUND):
+        raise ValueError(f"{name}={fixed:g} is outside its range for these weights, (-{end:g}, {end:g}). Change it.")
+    low, high = -limit, limit
+    slopes = rules.matrix[:, rules.names.all.index(name)]
+    for row in np.flatnonzero((slopes != 0) & rules.hard & (np.count_nonzero(rules.matrix, axis=1) == 1)):
+        bound = rules.bound[row] / slopes[row]
+        least = bound if slopes[row] > 0 or rules.equality[row] else -np.inf
+        most = bound if slopes[row] < 0 or rules.equality[row] else np.inf
         label = [rules.labels[rules.owner[row]]]
-        if fixed is not None and not least - 1e-12 <= fixed <= most + 1e-12:
-            raise InfeasibleRulesError(label, f" with rho fixed at {fixed:g}")
-        if least > RHO_LIMIT * end or most < -RHO_LIMIT * end:
-            raise InfeasibleRulesError(label, f", as rho lies strictly between -{end:g} and {end:g}")
+        if fixed < least - SAME_BOUND or fixed > most + SAME_BOUND:
+            raise InfeasibleRulesError(label, f" with {name} fixed at {fixed:g}")
+        if least > limit or most < -limit:
+            raise InfeasibleRulesError(label, f", as {name} lies strictly between -{end:g} and {end:g}")
         low, high = max(low, least), min(high, most)
-    return min(low, high) * space.radius, high * space.radius
+    return min(low, high), high
 
 
 def check_idle(rules: RuleSet, idle: Array, levels: Array) -> None:
@@ -82,10 +100,11 @@ def check_collinear(matrix: Array, names: Sequence[str]) -> None:
         return
     square = np.linalg.qr(np.vstack([matrix, np.zeros((len(names), len(names)))]), mode="r")
     _, values, vectors = np.linalg.svd(square)
-    if values[-1] < _COLLINEAR:
-        share = np.linalg.norm(vectors[values < _COLLINEAR], axis=0)
+    if values[-1] < COLLINEAR:
+        share = np.linalg.norm(vectors[values < COLLINEAR], axis=0)
+        culprits = [names[j] for j in np.flatnonzero(share > INVOLVED).tolist()]
         raise ValueError(
-            f"The columns {few([names[j] for j in np.flatnonzero(share > 1e-4).tolist()], 12)} are collinear, so their "
+            f"The columns {few(culprits, 12)} are collinear, so their "
             "coefficients cannot be told apart. Drop one, tie them with an equality rule, or use a penalty."
         )
 
@@ -101,62 +120,71 @@ def perfect_fit(columns: Sequence[str], spatial: bool) -> None:
     warn(told)
 
 
-def _separate_alone(result: Result) -> list[int]:
-    """Columns that each separate the classes before the spatial filter mixes the units."""
-    assert result.filtered is not None
-    signed = result.filtered.design * np.sign(result.x[:-1])
-    ones, zeros = signed[result.y == 1], signed[result.y == 0]
-    free = ~result.objective.region.binding(result.x)[:, :-1].any(axis=0)
-    return np.flatnonzero((ones.min(axis=0) >= zeros.max(axis=0)) & (np.ptp(signed, axis=0) > 0) & free).tolist()
+def check_noise(objective: Objective, origin: Array, names: Sequence[str]) -> None:
+    """Say so if the residuals, linearised at ``origin``, can be made zero. ``names`` label the coefficients."""
+    small, layout = objective.predictor.compressed, objective.layout
+    columns = np.flatnonzero(objective.estimated)
+    if objective.n <= len(columns):
+        return
+    target, matrix = small.argument(origin), small.jacobian(origin)[:, columns]
+    # In a triangular factor the rows that no column reaches hold what the columns cannot explain.
+    if np.linalg.norm(target[~matrix.any(axis=1)]) > CLEARLY_NOISY * objective.n**0.5:
+        return
+    solution = np.linalg.lstsq(matrix, target, rcond=None)[0]
+    if np.linalg.norm(target - matrix @ solution) <= NO_NOISE * np.linalg.norm(target):
+        labels = layout.join(np.array(names, object), np.array("its own spatial lag", object))[columns]
+        perfect_fit(labels[np.abs(solution) > CLEARLY_NOISY].tolist(), layout.n_spatial > 0)
 
 
-def caveats(result: Result, names: Sequence[str]) -> list[tuple[str, type[Warning]]]:
-    """What the user should be told about a fit. ``names`` label the entries of x."""
-    fit, engine, told = result.fit, result.driver.engine, []
-    objective, x = fit.objective, result.x
-    found: list[tuple[str, type[Warning]]] = []
-    if fit.separating.size:
-        culprits = _separate_alone(result) or fit.separating.tolist()
-        text = (
-            f"Separation: the columns {few([names[j] for j in culprits], 12)} predict some or all of y "
-            "perfectly, so no maximum likelihood estimate exists. A weak ridge, a N(0, 5²) prior on standardised "
-            "coefficients, keeps them finite; drop or merge those columns, or set ridge= yourself."
+def caveats(result: Result, names: list[str]) -> list[tuple[str, type[Warning]]]:
+    """What the user should be told about a fit. ``names`` label the coefficients in x."""
+    found = result.family.caveats(result, names)
+    found += [(text, ConvergenceWarning) for text in _about_convergence(result)]
+    return found + [(text, SpatialWarning) for text in [*_about_theta(result), *_about_the_search(result)]]
+
+
+def _about_convergence(result: Result) -> Iterator[str]:
+    fit, max_iter = result.fit, result.driver.max_iter
+    if fit.solution.converged:
+        if unfinished := sum(not point.solution.converged for point in fit.path):
+            yield f"{unfinished} fits on the path did not converge, which may affect the choice of lam. See path_."
+    elif len(fit.solution.gains) < max_iter - 1:  # a start that broke the rules took one round
+        yield (
+            "The fit did not converge: no solver could improve it to the tolerance. "
+            "Try another solver=, or a larger tol."
         )
-        found.append((text, SeparationWarning))
-    elif (
-        result.binary and result.space and not (objective.ridge.any() or fit.lam) and (lone := _separate_alone(result))
-    ):
-        text = (
-            f"Separation: the columns {few([names[j] for j in lone], 12)} predict some or all of y perfectly. "
-            "Their estimates are finite only through the neighbours' responses, and are unreliable; drop or "
-            "merge those columns, or set ridge=."
+    else:
+        yield f"The fit did not converge: it stopped at max_iter={max_iter}. Raise max_iter."
+
+
+def _about_theta(result: Result) -> Iterator[str]:
+    objective = result.objective
+    if objective.estimates_theta and not objective.predictor.identifies_theta(result.x):
+        yield "No column is selected, and without one a binary response says nothing of rho: ignore rho_."
+        return
+    params = result.spatial_params(result.x)
+    for name, value, held in zip(params, result.theta, objective.held, strict=True):
+        if not np.isnan(held) or abs(value) <= EDGE:
+            continue
+        advice = "Look for a trend or a missing variable, and check the weights."
+        if value < 0:
+            advice = (
+                "Neighbours differ more than the model allows: check that y is not a difference from its "
+                "neighbours' or its group's mean, and check the weights."
+            )
+        yield (
+            f"{name} = {params[name]:.4g} is at the edge of its range, so its impacts and standard errors are "
+            f"unreliable. {advice}"
         )
-        found.append((text, SeparationWarning))
-    if not fit.solution.converged:
-        stalled = len(fit.solution.gains) < result.driver.max_iter
-        text = "The fit did not converge: " + (
-            "no solver could improve it to the tolerance. Try another solver=, or a larger tol."
-            if stalled
-            else f"it stopped at max_iter={result.driver.max_iter}. Raise max_iter."
-        )
-        found.append((text, ConvergenceWarning))
-    elif unfinished := sum(not stop.solution.converged for stop in fit.stops):
-        text = f"{unfinished} fits on the path did not converge, which may affect the choice of lam. See path_."
-        found.append((text, ConvergenceWarning))
-    if objective.rho is None and not objective.surface.identifies_rho(x):
-        told.append("No column is selected, and without one a binary response says nothing of rho: ignore rho_.")
-    elif objective.rho is None and abs(x[-1]) > 0.999:
-        told.append(
-            f"rho = {result.rho:.4g} is at the edge of its range, so the model is close to having no solution and "
-            "its impacts and standard errors are unreliable. Look for a trend or a missing variable, "
-            "and check the weights."
-        )
-    if fit.crowded:
-        told.append("The criterion chose the largest model that it can judge. With so many columns use lam='ebic'.")
+
+
+def _about_the_search(result: Result) -> Iterator[str]:
+    engine = result.driver.engine
+    if result.fit.crowded:
+        yield "The criterion chose the largest model that it can judge. With so many columns use lam='ebic'."
     if engine.solver in engine.failures:
         others = few([name for name in engine.solves if name != engine.solver]) or "no other"
-        told.append(
+        yield (
             f"solver={engine.solver!r} failed on some step ({engine.failures[engine.solver]}); "
             f"the fit fell back on {others}."
         )
-    return found + [(text, SpatialWarning) for text in told]

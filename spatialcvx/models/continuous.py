@@ -10,12 +10,14 @@ import pandas as pd
 from sklearn.base import RegressorMixin
 from sklearn.metrics import r2_score
 
-from ..arrays import Array, mad
+from ..arrays import Array
 from ..data.dataset import Dataset, PredictionData
 from ..data.response import warn_against_order
 from ..data.settings import check_flag
 from ..data.standardize import is_constant
 from ..data.tables import is_factor, numbers
+from ..families.continuous import Continuous
+from ..families.robust import continuous_family
 from ..inference.prediction import conditional_shift
 from ..inference.result import Result
 from ..terms.losses import LOSSES, OUTLIER, ExpSquared, Loss
@@ -36,7 +38,7 @@ class ContinuousModel(RegressorMixin, SpatialModel):
         warn_against_order(y)
         return numbers(y)
 
-    def _checked_loss(self, data: Dataset) -> Loss:
+    def _family(self, data: Dataset) -> Continuous:
         y = data.y[data.sample.used]
         if is_constant(y):
             raise ValueError(
@@ -44,13 +46,13 @@ class ContinuousModel(RegressorMixin, SpatialModel):
                 "Check that the right column was passed."
             )
         check_flag("jacobian", self.jacobian)
-        return resolve("loss", self.loss, Loss, LOSSES)
+        return continuous_family(resolve("loss", self.loss, Loss, LOSSES))
 
     def _label(self, result: Result) -> None:
         super()._label(result)
-        objective = result.objective
-        self.scale_ = mad(result.residuals) if objective.squared else objective.scale * result.spread
-        self.gamma_ = objective.loss.width * self.scale_**2 if isinstance(objective.loss, ExpSquared) else None
+        loss = result.family.loss
+        self.scale_ = float(result.family.residual_scale(result))
+        self.gamma_ = loss.width * self.scale_**2 if isinstance(loss, ExpSquared) else None
         self.outliers_ = np.abs(self.residuals_.to_numpy()) >= OUTLIER * self.scale_
 
     def _mean(self, scene: PredictionData) -> Array:
@@ -68,13 +70,12 @@ class ContinuousModel(RegressorMixin, SpatialModel):
             False gives E[y | X]. True gives the best linear predictor, which also uses the responses of the
             other training units; a unit's own response is never used.
         """
-        scene = self._scene(X)
-        mean, shift = self._mean(scene), np.zeros(1)
-        if scene.space is not None and scene.rho:
-            mean = scene.space.inverse(scene.rho).solve(mean)
-            if check_flag("conditional", conditional):
-                shift = conditional_shift(scene.space, scene.rho, scene.y - mean, scene.wanted)
-        return scene.spread(mean[scene.wanted] + shift)
+        scene, process, theta = self._scene(X)
+        mean = process.spread_mean(theta, self._mean(scene))
+        predicted = mean[scene.wanted]
+        if check_flag("conditional", conditional) and theta.any():
+            predicted = predicted + conditional_shift(process.filter(theta), scene.y - mean, scene.wanted)
+        return scene.spread(predicted)
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """R² of ``predict(X)``, on the scale of the formula's left side if there is one."""

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from ..arrays import Array
 from ..data.dataset import Dataset, PredictionData
 from .continuous import ContinuousModel
-from .spec import LagSpec, ModelSpec
+from .spec import ContinuousSpec, ModelSpec
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
@@ -44,8 +44,9 @@ class SpatialLag(ContinuousModel):
     """
 
     def _assemble(self, data: Dataset) -> tuple[Dataset, ModelSpec]:
-        data, parts = self._linear_parts(data, self._checked_loss(data))
-        return data, LagSpec(**vars(parts), jacobian=self.jacobian)
+        family = self._family(data)
+        data, parts = self._linear_parts(data)
+        return data, ContinuousSpec(**vars(parts), family=family, jacobian=self.jacobian)
 
     def _mean(self, scene: PredictionData) -> Array:
         return scene.values @ self.coef_ + self.intercept_

@@ -15,7 +15,7 @@ from ..arrays import Array
 from ..data.dataset import Dataset
 from ..data.response import read_classes
 from ..errors import check_choice, few
-from ..objective.predictors import FilteredDesign
+from ..objective.margins import FilteredDesign
 from ..terms.links import LINKS, probability
 from ..terms.losses import Loss
 from ..terms.term import above, resolve
@@ -79,23 +79,23 @@ class SpatialLogit(ClassifierMixin, SpatialModel):
         if isinstance(self.ridge, str):
             check_choice("ridge", self.ridge, ["auto"])
         ridge = None if isinstance(self.ridge, str) else 0.0 if self.ridge == 0 else above("ridge", self.ridge, 0)
-        data, parts = self._linear_parts(data, resolve("link", self.link, Loss, LINKS))
+        link = resolve("link", self.link, Loss, LINKS)
+        data, parts = self._linear_parts(data)
         filtered = FilteredDesign(parts.design.matrix, data.sample.space, _POWERS[self.scale])
-        return data, LogitSpec(**vars(parts), filtered=filtered, ridge=ridge)
+        return data, LogitSpec(**vars(parts), link=link, filtered=filtered, ridge=ridge)
 
     def decision_function(self, X: Any) -> Array:
         """The argument of F for the units of X, over the graph of the training units and those."""
-        scene, filtered = self._scene(X), self._result.filtered
-        assert filtered is not None
+        scene, _, theta = self._scene(X)
+        assert isinstance(self._spec, LogitSpec)
         mean = scene.values @ self.coef_ + self.intercept_
-        return scene.spread(
-            FilteredDesign(mean[:, None], scene.space, filtered.power).exact(scene.rho)[scene.wanted, 0]
-        )
+        filtered = FilteredDesign(mean[:, None], scene.space, self._spec.filtered.power)
+        return scene.spread(filtered.exact(theta.sum())[scene.wanted, 0])  # theta is empty without weights
 
     def predict_proba(self, X: Any) -> Array:
         """The probability of each of ``classes_``, a row for each unit of X."""
         predictor = self.decision_function(X)
-        return probability(self._result.objective.loss, np.column_stack([-predictor, predictor]))
+        return probability(self._result.family.loss, np.column_stack([-predictor, predictor]))
 
     def predict(self, X: Any) -> Array:
         """The likelier class for each unit of X; None where ``missing="drop"`` leaves a row out."""

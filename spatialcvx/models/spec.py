@@ -1,9 +1,9 @@
-"""Assemble the terms of the lag and logit models. A spec has everything but y, so it can refit."""
+"""Assemble the terms of a model. A spec has everything but y, so it can fit again to another."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -12,19 +12,25 @@ import scipy.sparse as sp
 from ..arrays import Array
 from ..data.settings import Settings
 from ..data.standardize import Design, Outcome, standardize_outcome
-from ..fitting.fit import Task, fit
-from ..fitting.pilot import with_prior
-from ..inference.dependence import Dependence
+from ..families.binary import Binary
+from ..families.continuous import Continuous
+from ..families.separation import with_ridge
+from ..fitting.fit import fit
+from ..fitting.path import no_tick
+from ..fitting.task import Task
 from ..inference.result import Result, Variables
-from ..objective.constraints import Constraints, Scaling
+from ..objective.constraints import Constraints
+from ..objective.family import Family
+from ..objective.likelihood import JacobianTerm, LossTerm
+from ..objective.margins import FilteredDesign, MarginPredictor
 from ..objective.objective import Objective
-from ..objective.penalty import PenaltyGroups
-from ..objective.predictors import FilteredDesign, LinearPredictor, MarginPredictor, Predictor
+from ..objective.penalty import PenaltyGroups, PenaltyTerm
+from ..objective.predictors import Predictor
+from ..objective.process import SpatialProcess
 from ..rules.rule import INTERCEPT
 from ..rules.ruleset import RuleSet
 from ..spatial.graph import spatial_blocks
-from ..spatial.operator import Operator
-from ..terms.losses import Loss, Squared
+from ..terms.losses import Loss
 from ..terms.penalties import goes_flat
 from . import checks
 
@@ -32,29 +38,20 @@ FOLDS = 5
 Tick = Callable[[], object]
 
 
-def no_tick() -> None:
-    """Report no progress."""
-
-
 @dataclass(frozen=True)
 class ModelSpec:
-    """What all three models are made of. ``columns`` name the columns of ``design``."""
+    """What all the models are made of. ``columns`` name the columns of ``design``."""
 
     settings: Settings
-    space: Operator | None
+    process: SpatialProcess
     design: Design
     columns: list[str]
     unpenalized: list[str]
     variables: Variables
-    loss: Loss
 
     def __call__(self, y: Array, tick: Tick = no_tick) -> Result:
         """Fit to y."""
         raise NotImplementedError
-
-    @property
-    def robust(self) -> bool:
-        return type(self.loss) is not Squared
 
     @property
     def names(self) -> list[str]:
@@ -68,9 +65,10 @@ class ModelSpec:
         return np.flatnonzero([self.columns[j] not in spared for j in self.design.active])
 
     @property
-    def held_rho(self) -> float | None:
-        rho = self.settings.rho
-        return rho if rho is None or self.space is None else rho * self.space.radius
+    def held(self) -> Array:
+        """theta where the user fixed it, and NaN elsewhere."""
+        fixed = [getattr(self.settings, name) for name in self.process.names]
+        return np.array(fixed, float) * self.process.radii
 
     @cached_property
     def folds(self) -> Array | None:
@@ -79,24 +77,36 @@ class ModelSpec:
         n = len(self.design.matrix)
         if n < 2 * FOLDS:
             raise ValueError(f"lam='cv' needs at least {2 * FOLDS} units; there are {n}. Use lam='bic'.")
-        if self.space is None:
+        if self.process.graph is None:
             return np.random.default_rng(self.settings.seed).permutation(n) % FOLDS
-        return spatial_blocks(self.space.W, FOLDS)
+        return spatial_blocks(self.process.graph.W, FOLDS)
 
-    def region(self, rules: RuleSet, matrix: sp.csr_array, level: Array, outcome: Outcome | None) -> Constraints:
-        """The rules on x. The user's coefficients are ``matrix`` times ours plus a multiple of ``level``."""
-        centre, lag_centre, spread = (outcome.centre, outcome.lag_centre, outcome.spread) if outcome else (0, 0, 1)
-        full, shift = sp.hstack([matrix, sp.csr_array(-lag_centre * level[:, None])]), centre * level
-        if self.space is not None:
-            last = np.append(np.zeros(matrix.shape[1]), 1 / self.space.radius)
-            full, shift = sp.vstack([full, sp.csr_array(last[None])]), np.append(shift, 0)
-        limits = checks.rho_limits(rules, self.space, self.settings.rho)
-        return Constraints(rules, Scaling(sp.csr_array(full), shift, spread**2), limits)
+    def constraints_on_x(self, rules: RuleSet, to_user: sp.csr_array, level: Array, outcome: Outcome) -> Constraints:
+        """The rules on x. The user's coefficients are ``to_user`` times ours plus a multiple of ``level``."""
+        layout = self.process.layout(to_user.shape[1])
+        # Centring y and its lag moved the level by centre - rho * (the lag's centre).
+        from_theta = -np.outer(level, outcome.lag_centres)
+        scaling = layout.scaling(to_user, outcome.centre * level, from_theta, self.process.radii, outcome.spread**2)
+        return Constraints.of(rules, layout, scaling, checks.theta_limits(rules, self.process, self.held))
 
-    def objective(self, surface: Predictor, region: Constraints, jacobian: bool) -> Objective:
-        space = self.space if jacobian else None
-        made = Objective(surface, self.loss, region, np.zeros(surface.size), space, reduce=not self.settings.conic)
-        return made if self.held_rho is None else made.holding(self.held_rho)
+    def objective(
+        self, family: Family, predictor: Predictor, constraints: Constraints, targets: PenaltyGroups, jacobian: bool
+    ) -> Objective:
+        """The objective before any penalty."""
+        conic, held = self.settings.conic, self.held
+        objective = Objective(
+            self.process,
+            LossTerm(family, predictor, prefer_atoms=conic, compress=not conic),
+            JacobianTerm(self.process, predictor.layout) if jacobian else None,
+            PenaltyTerm.allowing(targets, True),
+            constraints,
+            held,
+        )
+        return objective.holding(held)
+
+    def task(self, objective: Objective, covariates: Array, start: Array | None = None) -> Task:
+        settings = self.settings
+        return Task(objective, covariates, settings.penalty, settings.lam, settings.n_lams, start, self.folds)
 
 
 @dataclass(frozen=True)
@@ -105,80 +115,74 @@ class LinearSpec(ModelSpec):
 
     rules: RuleSet
 
-    def _check(self, factor: Array, region: Constraints) -> None:
-        """The data and the equality rules must determine the unpenalised coefficients."""
-        free = np.arange(self.design.matrix.shape[1])
-        free = np.setdiff1d(free, self.penalized) if self.settings.shrinks else free
-        equalities, n, names = (region.rows.matrix[region.rows.equality][:, free], len(self.design.matrix), self.names)
+    def unpenalized_objective(self, y: Array) -> Objective:
+        raise NotImplementedError
+
+    def __call__(self, y: Array, tick: Tick = no_tick) -> Result:
+        driver = self.settings.driver()
+        done = fit(self.task(self.unpenalized_objective(y), self.covariates), driver, tick)
+        return Result(done, driver, self.rules, y, self.variables, self.settings.seed)
+
+    @property
+    def covariates(self) -> Array:
+        return np.arange(len(self.design.active))
+
+    def targets(self, outcome: Outcome) -> PenaltyGroups:
+        chosen = self.penalized
+        return PenaltyGroups(chosen, outcome.spread * self.design.sizes(self.settings.standardize)[chosen])
+
+    def check_identified(self, factor: Array, constraints: Constraints) -> None:
+        """The data and the equality rules must determine the unpenalised coefficients.
+
+        ``factor`` is the design, or any matrix with the same sums of squares and products.
+        """
+        free = np.arange(constraints.layout.n_coefficients)
+        if self.settings.shrinks:
+            free = np.setdiff1d(free, self.penalized)
+        n, names = len(self.design.matrix), self.names
+        equalities = constraints.rules.matrix[constraints.rules.equality][:, free]
         checks.check_size(len(free) - len(equalities), n)
         checks.check_collinear(np.vstack([factor[:, free] / np.sqrt(n), equalities]), [names[j] for j in free])
 
-    def _solve(self, objective: Objective, y: Array, tick: Tick, latent: Dependence | None = None) -> Result:
-        settings, chosen = self.settings, self.penalized
-        factor = objective.region.scaling.unit**0.5 * self.design.sizes(settings.standardize)[chosen]
-        slopes = np.arange(len(self.design.active))
-        task = Task(
-            objective,
-            PenaltyGroups(chosen, factor),
-            slopes,
-            settings.penalty,
-            settings.lam,
-            settings.n_lams,
-            None,
-            self.folds,
-            latent.design_effect if latent else None,
-        )
-        driver = settings.driver(np.zeros(objective.surface.size, bool))
-        return Result(fit(task, driver, tick), driver, self.rules, self.space, y, self.variables, settings.seed)
-
 
 @dataclass(frozen=True)
-class LagSpec(LinearSpec):
+class ContinuousSpec(LinearSpec):
+    family: Continuous
     jacobian: bool
 
-    def __call__(self, y: Array, tick: Tick = no_tick) -> Result:
+    def unpenalized_objective(self, y: Array) -> Objective:
         design = self.design
-        outcome = standardize_outcome(y, self.space, design.centred, self.robust)
-        region = self.region(self.rules, outcome.spread * design.to_user, design.level, outcome)
-        matrix = np.empty((len(y), design.matrix.shape[1] + 1), order="F")
-        np.negative(design.matrix, out=matrix[:, :-1])
-        matrix[:, -1] = -outcome.lag
-        surface = LinearPredictor(outcome.y, matrix)
-        self._check(surface.compressed.matrix, region)
-        self._check_noise(surface.compressed)
-        return self._solve(self.objective(surface, region, self.jacobian), y, tick)
-
-    def _check_noise(self, small: LinearPredictor) -> None:
-        """The last row of the triangular factor is the part of y that no column explains."""
-        target, matrix = small.offset, small.matrix
-        if self.held_rho is not None:
-            target, matrix = target + self.held_rho * matrix[:, -1], matrix[:, :-1]
-        if small.n <= matrix.shape[1] or (small.n > small.size + 1 and abs(target[-1]) > 1e-6 * small.n**0.5):
-            return
-        solution = np.linalg.lstsq(matrix, target, rcond=None)[0]
-        if np.linalg.norm(target - matrix @ solution) <= 1e-8 * np.linalg.norm(small.offset):
-            names = [*self.names, "its own spatial lag"]
-            checks.perfect_fit([names[j] for j in np.flatnonzero(np.abs(solution) > 1e-6)], self.space is not None)
+        outcome = standardize_outcome(y, self.process.lags(y), design.centred, self.family)
+        constraints = self.constraints_on_x(self.rules, outcome.spread * design.to_user, design.level, outcome)
+        predictor = self.process.predictor(outcome.y, outcome.lags, design.matrix)
+        origin = predictor.layout.join(0.0, np.nan_to_num(self.held))
+        self.check_identified(predictor.compressed.jacobian(origin), constraints)
+        objective = self.objective(self.family, predictor, constraints, self.targets(outcome), self.jacobian)
+        checks.check_noise(objective, origin, self.names)
+        return objective
 
 
 @dataclass(frozen=True)
 class LogitSpec(LinearSpec):
     """``ridge`` is None for the automatic choice."""
 
+    link: Loss
     filtered: FilteredDesign
     ridge: float | None
 
-    def __call__(self, y: Array, tick: Tick = no_tick) -> Result:
+    def unpenalized_objective(self, y: Array) -> Objective:
         if np.ptp(y) == 0:
             raise ValueError("y has only one class among the units used. A binary model needs both: check y.")
-        design, slopes = self.design, np.arange(len(self.design.active))
-        region = self.region(self.rules, design.to_user, design.level, None)
+        design, covariates = self.design, self.covariates
+        lags = np.zeros((0, len(self.process.names)))
+        outcome = Outcome(y, lags, 0.0, lags.sum(axis=0), 1.0)  # a latent variable is neither centred nor scaled
+        constraints = self.constraints_on_x(self.rules, design.to_user, design.level, outcome)
         if not self.ridge:
-            self._check(design.matrix, region)
-        objective = self.objective(MarginPredictor(self.filtered, 2 * y - 1, slopes), region, False)
-        if self.ridge is not None:
-            objective = replace(objective, ridge=self.ridge * np.isin(np.arange(objective.surface.size), slopes))
-        elif goes_flat(self.settings.penalty):
-            objective = with_prior(objective, slopes)
-        latent = Dependence(self.space, y, self.settings.seed) if self.space else None
-        return replace(self._solve(objective, y, tick, latent), filtered=self.filtered)
+            self.check_identified(design.matrix, constraints)
+        family = Binary(self.link, y=y, filtered=self.filtered, covariates=covariates, seed=self.settings.seed)
+        predictor = MarginPredictor(constraints.layout, self.filtered, 2 * y - 1, covariates)
+        objective = self.objective(family, predictor, constraints, self.targets(outcome), jacobian=False)
+        # SCAD and MCP do not bound a large coefficient, and small samples are often separated.
+        if self.ridge or (self.ridge is None and goes_flat(self.settings.penalty)):
+            return with_ridge(objective, covariates, self.ridge)
+        return objective

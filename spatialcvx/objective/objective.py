@@ -1,114 +1,189 @@
-"""The objective: mean loss - (kappa / n) log|A| + ridge + soft rules, to which a penalty is added."""
+"""The objective of one fit: the sum of its terms."""
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, replace
-from functools import cached_property
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from ..arrays import Array
-from ..spatial.operator import Operator
-from ..terms.losses import Loss, Squared, linear_slopes
+from ..arrays import Array, row_space
 from .constraints import Constraints
-from .predictors import LinearPredictor, Predictor
+from .family import Family
+from .layout import Layout, Scaling
+from .likelihood import JacobianTerm, LossTerm
+from .penalty import PenaltyGroups, PenaltyTerm
+from .pieces import Piece
+from .predictors import Predictor
+from .process import SpatialProcess
+from .term import ObjectiveTerm, Point
+
+T = TypeVar("T", bound=ObjectiveTerm)
 
 
-@dataclass(frozen=True)
-class Point:
-    """x with the pieces of the objective there. ``logdet`` is log|A| / n and its two derivatives."""
+class Face(NamedTuple):
+    """What holds a solution in place: the entries that are ``free`` to move, and the binding ``rows`` on those."""
 
-    x: Array
-    u: Array
-    slopes: Array
-    loss: float
-    kappa: float
-    logdet: Array
-    charges: float
+    free: Array
+    rows: Array
 
-    def value(self, kappa: float) -> float:
-        return self.loss - kappa * self.logdet[0] + self.charges
+    @classmethod
+    def of(cls, pieces: list[Piece], x: Array, estimated: Array) -> Face:
+        free = estimated.copy()
+        for piece in pieces:
+            free[piece.zeros(x)] = False
+        rows = np.concatenate([np.zeros((0, len(x))), *(piece.binding(x) for piece in pieces)])
+        return cls(free, rows[:, free])
+
+    def directions(self) -> Array:
+        """An orthonormal basis, as columns, of the moves that stay on the face."""
+        inner = row_space(self.rows)[1]
+        directions = np.zeros((len(self.free), inner.shape[1]))
+        directions[self.free] = inner
+        return directions
 
 
 @dataclass(frozen=True)
 class Objective:
-    """A loss over a surface, within a region.
+    """mean loss - (kappa / n) log|A| + penalty + the cost of soft rules + any ``others``, under the hard rules.
 
-    ``space`` supplies the Jacobian term, if there is one. ``rho`` is set when rho is held. ``ridge`` has the
-    curvature of a quadratic prior for each entry of x. ``reduce`` lets squared loss work on its Gram factor.
+    ``held`` has the value of each entry of theta that is not estimated, and NaN for each that is.
     """
 
-    surface: Predictor
-    loss: Loss
-    region: Constraints
-    ridge: Array
-    space: Operator | None = None
-    scale: float = 1.0
-    rho: float | None = None
-    reduce: bool = True
+    process: SpatialProcess
+    loss: LossTerm
+    jacobian: JacobianTerm | None
+    penalty: PenaltyTerm
+    constraints: Constraints
+    held: Array
+    others: tuple[ObjectiveTerm, ...] = ()
 
-    def holding(self, rho: float) -> Objective:
-        return replace(self, surface=self.surface.holding(rho), rho=rho)
+    @property
+    def family(self) -> Family:
+        return self.loss.family
+
+    @property
+    def predictor(self) -> Predictor:
+        return self.loss.predictor
+
+    @property
+    def layout(self) -> Layout:
+        return self.constraints.layout
+
+    @property
+    def scaling(self) -> Scaling:
+        return self.constraints.scaling
+
+    @property
+    def targets(self) -> PenaltyGroups:
+        return self.penalty.targets
 
     @property
     def n(self) -> int:
-        return self.surface.n
-
-    @cached_property
-    def squared(self) -> bool:
-        return type(self.loss) is Squared
+        return self.predictor.n
 
     @property
-    def gaussian(self) -> bool:
-        """Whether the minimum is the Gaussian maximum likelihood estimate."""
-        return self.squared and (self.space is not None or self.rho is not None)
+    def crowding(self) -> float:
+        """Parameters for each unit: the coefficients, and one more for the dependence."""
+        return (self.layout.n_coefficients + 1) / self.n
 
-    @cached_property
-    def kink(self) -> tuple[float, float] | None:
-        """The slopes of a piecewise linear loss."""
-        return linear_slopes(self.loss)
+    @property
+    def estimates_theta(self) -> bool:
+        return bool(np.isnan(self.held).any())
 
-    @cached_property
-    def working(self) -> Predictor:
-        """The surface that steps are computed on."""
-        surface = self.surface
-        return surface.compressed if self.squared and self.reduce and isinstance(surface, LinearPredictor) else surface
+    def __post_init__(self) -> None:
+        self.regularizers: tuple[ObjectiveTerm, ...]
+        self.terms: tuple[ObjectiveTerm, ...]
+        self.estimated: Array
+        # The regularizers hold x to something other than the data. They, not the loss's kinks, make its face.
+        regularizers = (self.penalty, self.constraints, *self.others)
+        likelihood = (self.loss,) if self.jacobian is None else (self.loss, self.jacobian)
+        estimated = self.layout.join(True, np.isnan(self.held))
+        vars(self).update(regularizers=regularizers, terms=likelihood + regularizers, estimated=estimated)
 
-    @cached_property
-    def _held_logdet(self) -> Array:
-        if self.space is None or self.rho is None:
-            return np.zeros(3)
-        return np.array([self.space.logdet_at(self.rho) / self.space.n, 0, 0])
+    # At a point
 
     def at(self, x: Array) -> Point:
-        """Evaluate at x. kappa, which is sigma² for squared loss, has a closed form."""
-        u = self.working.argument(x) / self.scale
-        slopes = self.loss.derivative(u)
-        weight = self.scale**2 / self.n
-        moving = self.space is not None and self.rho is None
-        logdet = self.space.logdet(x[-1], 2) / self.space.n if self.space and moving else self._held_logdet
-        charges = self.ridge @ (x * x) / 2 + self.region.rows.cost(x) + self.region.convex_cost(x)
-        loss = weight * float(self.loss.value(u).sum())
-        return Point(x, u, slopes, loss, weight * float(u @ slopes), logdet, charges)
+        return self.loss.at(x)
 
-    def prior_gradient(self, point: Point) -> Array:
-        """The gradient of the smooth terms other than the loss."""
-        gradient = self.ridge * point.x
-        gradient[-1] -= point.kappa * point.logdet[1]
-        return gradient
+    def value(self, point: Point, dispersion: float) -> float:
+        return sum([term.value(point, dispersion) for term in self.terms])
 
-    def gradient(self, point: Point, jacobian: Array | None = None) -> Array:
-        jacobian = self.working.jacobian(point.x) if jacobian is None else jacobian
-        return point.slopes @ jacobian * (self.scale / self.n) + self.prior_gradient(point)
+    def convexify(self, point: Point, dispersion: float) -> list[Piece]:
+        return [piece for term in self.terms for piece in term.convexify(point, dispersion)]
+
+    def regularizing(self, point: Point) -> list[Piece]:
+        """The regularizers' pieces."""
+        dispersion = self.family.dispersion(point)
+        return [piece for term in self.regularizers for piece in term.convexify(point, dispersion)]
+
+    def face(self, point: Point) -> Face:
+        return Face.of(self.regularizing(point), point.x, self.estimated)
+
+    def loss_gradient(self, point: Point) -> Array:
+        return point.psi @ self.loss.working.jacobian(point.x) * (self.family.scale / point.n)
+
+    def moving(self, x: Array) -> Array:
+        """Which entries a step from x may change."""
+        if self.predictor.identifies_theta(x):
+            return self.estimated
+        return self.layout.join(True, False)
+
+    def contains(self, x: Array) -> bool:
+        return all(term.contains(x) for term in self.regularizers)
+
+    def retract(self, x: Array) -> Array:
+        for term in self.regularizers:
+            x = term.retract(x)
+        return x
+
+    def logdet(self, x: Array) -> float:
+        """log|A| / n, or 0 without the Jacobian term."""
+        return 0.0 if self.jacobian is None else self.jacobian.logdet(x).value
 
     def deviance(self, loss: float, logdet: float, ratio: float = 2.0) -> float:
-        """-2 loglik in the user's units, or its analogue for a robust loss.
+        """-2 loglik in the user's units, or the family's analogue, from the mean loss and log|A| / n."""
+        return self.n * self.family.deviance(loss * self.scaling.unit, logdet, ratio)
 
-        The analogue is n log(mean loss) - ratio * log|A|. With ratio = kappa / mean loss it is stationary in
-        rho where the objective is; without that term a change of rho would pass for a gain in fit.
-        """
-        if self.surface.binary:
-            return 2 * self.n * loss
-        level = math.log(max(loss * self.region.scaling.unit, 1e-300))
-        return self.n * (level + (math.log(4 * math.pi) + 1) * self.squared - ratio * logdet)
+    # Variants
+
+    def holding(self, theta: Array) -> Objective:
+        """The objective with theta held; an entry that is NaN stays estimated."""
+        if np.isnan(theta).any():
+            return replace(self, held=theta)
+        loss = replace(self.loss, predictor=self.predictor.holding(theta))
+        jacobian = self.jacobian and replace(self.jacobian, held=True)
+        return replace(self, loss=loss, jacobian=jacobian, held=theta)
+
+    def penalized(self, penalty: PenaltyTerm) -> Objective:
+        return replace(self, penalty=penalty)
+
+    def allowing(self, allowed: Array | bool) -> Objective:
+        """The objective with no shrinkage on the allowed targets of the penalty, and the rest held at zero."""
+        return self.penalized(PenaltyTerm.allowing(self.targets, allowed))
+
+    def with_family(self, family: Family) -> Objective:
+        return replace(self, loss=replace(self.loss, family=family))
+
+    def on_units(self, rows: Array) -> Objective:
+        """The objective with the loss of only some units. The graph stays whole."""
+        return replace(self, loss=replace(self.loss, predictor=self.predictor.subset(rows)))
+
+    def find(self, kind: type[T]) -> T | None:
+        """The term of this class among the ``others``."""
+        return next((term for term in self.others if isinstance(term, kind)), None)
+
+    def with_term(self, term: ObjectiveTerm) -> Objective:
+        """The objective with one more term, in place of any of the same class."""
+        return replace(self, others=(*(other for other in self.others if type(other) is not type(term)), term))
+
+    def refined(self, point: Point) -> Objective:
+        """The objective with each term made exact at the point; itself if they all are."""
+        made = replace(
+            self,
+            loss=self.loss.refined(point),
+            jacobian=self.jacobian and self.jacobian.refined(point),
+            others=tuple(term.refined(point) for term in self.others),
+        )
+        unchanged = all(new is old for new, old in zip(made.terms, self.terms, strict=True))
+        return self if unchanged else made

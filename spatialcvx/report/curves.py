@@ -45,7 +45,7 @@ def functions(
     result = model._fitted()
     if not isinstance(result, IndexResult):
         raise ValueError("Only a SpatialSingleIndex has functions. Use sx.plot.coefficients.")
-    known = result.layout.functions
+    known = result.columns.functions
     if names is None:
         names = [name for name, size in zip(known, result.sizes(result.x), strict=True) if size] or known[:1]
     names = [names] if isinstance(names, str) else list(names)
@@ -70,7 +70,7 @@ def functions(
 
 
 def _curve(ax: Any, model: Any, result: IndexResult, name: str, bands: Bootstrap | bool, level: float) -> None:
-    t, j = np.linspace(result.index_values.min(), result.index_values.max(), 201), result.layout.functions.index(name)
+    t, j = np.linspace(result.index_values.min(), result.index_values.max(), 201), result.columns.functions.index(name)
     values = result.functions(t)[:, j]
     colour = ax.plot(t, values, label=plain(name))[0].get_color()
     if isinstance(bands, Bootstrap):
@@ -97,14 +97,14 @@ def _plane(model: Any, result: IndexResult) -> Array:
 
 
 def _surface(ax: Any, model: Any, result: IndexResult, name: str, plane: Array) -> None:
-    layout = result.layout
-    points = (result.surface.u * layout.scale + layout.mean)[:, plane]
+    columns = result.columns
+    points = (result.predictor.u * columns.scale + columns.mean)[:, plane]
     grid = np.meshgrid(*(np.linspace(column.min(), column.max(), 120) for column in points.T))
     t = np.stack(grid, axis=-1) @ model.coef_[plane]
-    values = result.functions(t.ravel())[:, layout.functions.index(name)].reshape(t.shape)
+    values = result.functions(t.ravel())[:, columns.functions.index(name)].reshape(t.shape)
     values[(t < model.index_range_[0]) | (t > model.index_range_[1])] = np.nan
     colours = colour_scale(values, np.nanmin(values) < 0 < np.nanmax(values))
     ax.figure.colorbar(ax.pcolormesh(*grid, values, rasterized=True, **colours), ax=ax)
     ax.scatter(*points.T, s=marker_size(len(points)) / 8, color="black", alpha=0.5, linewidths=0)
-    ax.set(xlabel=plain(layout.index[plane[0]]), ylabel=plain(layout.index[plane[1]]), title=plain(name))
+    ax.set(xlabel=plain(columns.index[plane[0]]), ylabel=plain(columns.index[plane[1]]), title=plain(name))
     ax.locator_params(nbins=4)

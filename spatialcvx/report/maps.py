@@ -55,7 +55,7 @@ def _values(model: Any, values: Any) -> tuple[str, Array]:
     known = {"residuals": result.residuals, "fitted": result.y - result.residuals, "observed": result.y}
     if isinstance(result, IndexResult):
         curves = result.functions(result.index_values).T
-        known = dict(zip(result.layout.functions, curves, strict=True)) | known | {"index": result.index_values}
+        known = dict(zip(result.columns.functions, curves, strict=True)) | known | {"index": result.index_values}
     if values not in known:
         raise ValueError(f"values={values!r} is not known. {suggest(values, list(known))}")
     return values, known[values]
@@ -86,6 +86,6 @@ def _places(model: Any, geometry: Any) -> Any:
     if data.weights is not None and (places := data.weights._places) is not None:
         units = data.sample.units[data.sample.used]
         return places.iloc[units] if hasattr(places, "iloc") else places[units]
-    if isinstance(result, IndexResult) and len(result.layout.index) == 2:
-        return result.surface.u * result.layout.scale
+    if isinstance(result, IndexResult) and len(result.columns.index) == 2:
+        return result.predictor.u * result.columns.scale
     raise ValueError("The model does not know where its units are. Pass geometry=, or their coordinates.")

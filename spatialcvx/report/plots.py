@@ -27,9 +27,9 @@ def path(model: Any, ax: Any = None) -> Any:
         raise ValueError("This model has no path. Fit it with a penalty and lam='bic', or a list of lams.")
     ax = new_axes(size=(7.5, 4.4))[0] if ax is None else ax
     if isinstance(result, IndexResult):
-        names, label = result.layout.functions, "size of function × sd of its column"
-        values = np.array([result.sizes(stop.solution.x) for stop in result.fit.stops])
-        values *= np.where(result.layout.z.std(axis=0) > 0, result.layout.z.std(axis=0), 1)
+        names, label = result.columns.functions, "size of function × sd of its column"
+        values = np.array([result.sizes(point.solution.x) for point in result.fit.path])
+        values *= np.where(result.columns.z.std(axis=0) > 0, result.columns.z.std(axis=0), 1)
     else:
         names, label = list(model.coef_path_.columns), "coefficient × sd of its column"
         values = model.coef_path_.to_numpy() * model._data.estimation()[0].std(axis=0)
@@ -53,7 +53,8 @@ def path(model: Any, ax: Any = None) -> Any:
     twin.set_yscale("symlog", linthresh=10)
     ticks = [tick for tick in (0, 2, 5, *10 ** np.arange(1, 9)) if tick <= max(excess.max(), 2)]
     twin.set_yticks(ticks, [f"{tick:,}" for tick in ticks])
-    twin.set_ylabel(f"{'adjusted ' * result.binary}{criterion.upper()} above its least")
+    prefix = "adjusted " if "adjusted" in table else ""
+    twin.set_ylabel(f"{prefix}{criterion.upper()} above its least")
     handles = ax.get_legend_handles_labels()[0] + line
     ax.legend(handles=handles, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=6, fontsize=8, frameon=False)
     return ax
@@ -111,13 +112,10 @@ def residuals(model: Any, ax: Any = None) -> Any:
     ax = new_axes()[0] if ax is None else ax
     errors = result.residuals
     fitted, size = result.y - errors, marker_size(len(errors))
-    if result.binary:
-        far = np.abs(errors) >= OUTLIER * np.sqrt(np.clip(fitted * (1 - fitted), 1e-300, None))
-        labels = "fitted probability", "y less its probability"
-    else:
-        far, labels = model.outliers_[data.rows], ("fitted value, given the neighbours' y", "residual")
+    far, scale = result.outliers, result.family.residual_scale(result)
+    if np.ndim(scale) == 0:  # one threshold for all the units
         for side in (-1, 1):
-            ax.axhline(side * OUTLIER * model.scale_, color=GREY, linewidth=0.8, linestyle="--")
+            ax.axhline(side * OUTLIER * scale, color=GREY, linewidth=0.8, linestyle="--")
     ax.axhline(0, color=GREY, linewidth=0.8)
     ax.scatter(fitted[~far], errors[~far], s=size, color=BLUE, alpha=0.6, linewidths=0)
     if far.any():
@@ -127,5 +125,5 @@ def residuals(model: Any, ax: Any = None) -> Any:
     for i in np.argsort(-np.abs(errors) * far)[: min(3, far.sum())]:
         name = plain(data.index[data.rows[i]])
         ax.annotate(name, (fitted[i], errors[i]), (4, -3), textcoords="offset points", fontsize=8)
-    ax.set(xlabel=labels[0], ylabel=labels[1])
+    ax.set(xlabel=result.family.wording.fitted, ylabel=result.family.wording.residual)
     return ax

@@ -82,13 +82,14 @@ def summarize(model: Any, result: Result, robust: bool) -> Summary:
     tables = {"Index (alpha)" if single else "Coefficients": coefficients[~dropped]}
     left_out = list(coefficients.index[dropped])
     if isinstance(result, IndexResult):
-        functions = pd.DataFrame(result.functions(result.index_values), columns=result.layout.functions)
+        functions = pd.DataFrame(result.functions(result.index_values), columns=result.columns.functions)
         left_out += list(functions.columns[~functions.any()])
         if functions.any(axis=None):
             tables["Functions"] = functions.loc[:, functions.any()].agg(["min", "mean", "max"]).T
-    if result.space is not None or single or result.binary:
+    # Without spillovers, functions or a link, the impacts are the coefficients again.
+    if not impacts["total"].equals(coefficients["estimate"].reindex(impacts.index)):
         order = [name for kind in ("direct", "indirect", "total") for name in (kind, f"{kind}_se")]
-        tables["Impacts on probability" if result.binary else "Impacts"] = impacts.loc[impacts["direct"] != 0, order]
+        tables[result.family.wording.impacts] = impacts.loc[impacts["direct"] != 0, order]
     notes = [*model._notes, *coefficients.attrs["notes"]]
     rules = model.rule_report()
     if len(rules):
@@ -96,40 +97,36 @@ def summarize(model: Any, result: Result, robust: bool) -> Summary:
         notes.insert(0, f"{rules['binding'].sum()} of {len(rules)} rules bind; rule_report() lists them all.")
     if result.fit.lam is not None:
         notes.insert(0, f"Not selected: {_listed(left_out)}.")
-    if result.space is not None:
-        notes += [f"Approximation: {text}." for text in result.space.approximations()]
+    notes += [f"Approximation: {text}." for text in result.process.approximations()]
     title = f"{type(model).__name__} of {model._response}"
-    if result.binary:
-        title += f" = {model.classes_[1]}"
     return Summary(title, _facts(model, result), {k: table for k, table in tables.items() if len(table)}, notes)
 
 
 def _facts(model: Any, result: Result) -> list[str]:
-    objective, engine, settings = result.objective, result.driver.engine, model._spec.settings
-    terms = [f"n = {objective.n:,}", f"{'link' if result.binary else 'loss'} {type(objective.loss).__name__}"]
-    if result.fit.lam is not None:
-        chosen = f" by {settings.lam}" if isinstance(settings.lam, str) else ""
-        terms.append(f"penalty {settings.penalty!r}, lam = {model.lam_:.4g}{chosen}")
-        if result.fit.score.inflation > 1:
-            terms[-1] += f" with a design effect of {result.fit.score.inflation:.2f}"
-    if objective.ridge.any():
-        terms.append(f"ridge {objective.ridge.max():.3g}")
-    if isinstance(result, IndexResult):
-        terms.append(f"{result.surface.basis.kind} basis with {model.n_knots_} knots")
-    if result.space is not None and not result.binary and objective.space is None:
-        terms.append("no Jacobian term")
-    fit = [f"rho = {model.rho_:.4g}"] * (result.space is not None)
-    fit += [f"sigma2 = {model.sigma2_:.4g}"] * (not result.binary)
-    fit += [f"log-likelihood = {model.loglik_:.6g}"] * (result.binary or objective.squared)
-    facts = ["; ".join(terms), "; ".join([*fit, f"df = {model.df_:.4g}", f"BIC = {model.bic_:.6g}"])]
-    if not result.binary and not objective.squared:
-        gamma = f"gamma = {model.gamma_:.4g}; " if model.gamma_ else ""
-        facts.append(f"scale = {model.scale_:.4g}; {gamma}{model.outliers_.sum():,} outliers")
-    if result.space is not None:
-        statistic, p_value = morans_i(result.space, result.residuals)
-        shown = "p < 0.001" if p_value < 0.001 else f"p = {p_value:.3f}"
-        remark = "the model expects some" if result.binary else f"{shown}, as if rho were known"
-        facts.append(f"Moran's I of the residuals = {statistic:.3f} ({remark})")
+    facts = ["; ".join(_terms(model, result))]
+    figures = [f"{name} = {value:.4g}" for name, value in result.spatial_params(result.x).items()]
+    figures += [*result.family.statistics(result), f"df = {model.df_:.4g}", f"BIC = {model.bic_:.6g}"]
+    facts.append("; ".join(figures))
+    if graph := result.process.graph:
+        statistic, p_value = morans_i(graph, result.residuals)
+        facts.append(f"Moran's I of the residuals = {statistic:.3f} ({result.family.dependence_remark(p_value)})")
+    engine = result.driver.engine
     solves = ", ".join(f"{count:,} by {solver}" for solver, count in engine.solves.items()) or "none by a solver"
     state = "Converged" if model.converged_ else "NOT CONVERGED"
     return [*facts, f"{state} after {model.n_iter_} rounds; steps: {solves}, {engine.shortcuts:,} on a certified face"]
+
+
+def _terms(model: Any, result: Result) -> list[str]:
+    """What the objective is made of."""
+    family, settings = result.family, model._spec.settings
+    terms = [f"n = {result.objective.n:,}", f"{family.wording.loss} {type(family.loss).__name__}"]
+    if result.fit.lam is not None:
+        penalty = f"penalty {settings.penalty!r}, lam = {model.lam_:.4g}"
+        if isinstance(settings.lam, str):
+            penalty += f" by {settings.lam}"
+        if result.fit.score.inflation > 1:
+            penalty += f" with a design effect of {result.fit.score.inflation:.2f}"
+        terms.append(penalty)
+    if isinstance(result, IndexResult):
+        terms.append(f"{result.predictor.basis.kind} basis with {model.n_knots_} knots")
+    return terms + family.remarks(result)

@@ -1,9 +1,9 @@
-"""The face shortcut: finish or reuse a CVXPY solution, under a KKT certificate.
+"""The active-set method, which finishes or reuses a CVXPY solution under a KKT certificate.
 
-A face says which entries are zero, the signs of the others, and which rows sit at their kink. On a face the
-subproblem is one linear system. If the system's solution leaves the face, or a multiplier is out of range,
-the neighbouring face is tried. The rows of a face are kept linearly independent, so repeated and implied
-rules do no harm. A point is returned only when the KKT conditions hold.
+An active set says which entries are zero, the signs of the others, and which rows sit at their kink. With it
+fixed, the step is one linear system. If that system's solution crosses a kink, or a multiplier is out of
+range, the set is changed and the system solved again. The active rows are kept linearly independent, so
+repeated and implied rules do no harm. A point is returned only when the KKT conditions hold.
 """
 
 from __future__ import annotations
@@ -14,8 +14,25 @@ import numpy as np
 from scipy.linalg.lapack import dgesv, dgetrs, dposv
 
 from ..arrays import Array
-from ..objective.constraints import Rows
+from ..objective.pieces import FEASIBLE, Rows
 from .step import Step
+
+OPTIMAL = 1e-12
+"""A multiplier may be out of its range by this much, relative to the gradient: rounding in a small system."""
+
+STATIONARY = 1e-9
+"""What a solve may leave of the gradient on the free entries, likewise. More means a near-singular system."""
+
+ROUNDING = 1e-13
+"""Numbers of the size of 1 that differ by less are the same."""
+
+INDEPENDENT = 1e-7
+"""A row of unit length is a new one if this much of it lies outside the span of the others."""
+
+LEAST_PIVOTS = 50
+PIVOTS_PER_ENTRY = 6
+PIVOTS_PER_ENTRY_WITH_DATA = 40
+"""A piecewise linear loss has a kink for each unit, so it needs more changes of the active set."""
 
 
 @dataclass(frozen=True)
@@ -27,91 +44,101 @@ class ActiveSet:
 
 
 @dataclass(frozen=True)
-class Finish:
-    """A certified solution of a step, with the slope (the multiplier) that each row has there."""
+class Certified:
+    """The solution of a step, with the slope (the multiplier) that each row has there."""
 
     x: Array
-    face: ActiveSet
+    active: ActiveSet
     row_slopes: Array
 
 
-def all_rows(step: Step) -> Rows | None:
-    """The step's rows, with a piecewise linear loss among them; None if it has no faces."""
-    if step.region.convex:
-        return None
-    if step.exact is None:
-        return step.rows
-    data = step.exact.rows()
-    return None if data is None else step.rows + data
+def finish(step: Step, rows: Rows, start: Array, hint: ActiveSet | None, slack: float = FEASIBLE) -> Certified | None:
+    """Solve a step without groups from ``start``, whose active kinks are within ``slack`` of it.
 
-
-def finish(step: Step, rows: Rows, start: Array, hint: ActiveSet | None, slack: float = 1e-11) -> Finish | None:
-    """Solve a step without groups from ``start``, which lies on its face to within ``slack``."""
+    The m entries and the rows are treated alike, as kinks: ``side`` is -1 or 1 where x lies below or above
+    one, and 0 where it is held on it. ``low`` and ``high`` are the slopes on the two sides.
+    """
     entered = _enter(step, rows, start, hint, slack)
     if entered is None:
         return None
     x, side = entered
     m = len(x)
-    low, high = np.concatenate([-step.weights, rows.low]), np.concatenate([step.weights, rows.high])
-    jump, walls = high - low, np.isinf(high)
-    left, right = np.where(np.isinf(low), 0, low), np.where(walls, 0, high)
+    low = np.concatenate([-step.l1.weights, rows.low])
+    high = np.concatenate([step.l1.weights, rows.high])
+    jump = high - low
+    equality = np.isinf(high)
+    below = np.where(np.isinf(low), 0, low)
+    above = np.where(equality, 0, high)
     released = np.zeros(0, int)
-    for _ in range(50 + (40 if step.exact else 6) * m):
-        slopes = np.where(side > 0, right, left) * (side != 0)
-        gradient = step.slope(x) + slopes[:m] + slopes[m:] @ rows.matrix
+
+    for _ in range(LEAST_PIVOTS + m * (PIVOTS_PER_ENTRY_WITH_DATA if step.atoms else PIVOTS_PER_ENTRY)):
+        # The minimum with every kink kept on its side.
+        slopes = np.where(side > 0, above, below) * (side != 0)
+        gradient = step.quadratic.slope(x) + slopes[:m] + slopes[m:] @ rows.matrix
         values = np.concatenate([x, rows.values(x)])
-        free, bound = side[:m].nonzero()[0], (side[m:] == 0).nonzero()[0]
-        solved = _solve(step.hessian, rows.matrix[bound], free, gradient, values[m + bound])
+        free = side[:m].nonzero()[0]
+        active = (side[m:] == 0).nonzero()[0]
+        solved = _solve_kkt(step.hessian, rows.matrix[active], free, gradient, values[m + active])
         if solved is None:
             return None
         move, multipliers = solved
         rates = np.concatenate([move, rows.matrix @ move])
-        noise = 1e-14 + 1e-12 * np.abs(move).max()
 
-        backward = side[released] * rates[released] < 0
-        if len(released) > 1 and backward.any():  # of several released at once, some may turn back
+        # Of several kinks released at once, some may turn back. The first never does when it is alone.
+        if len(released) > 1 and (backward := side[released] * rates[released] < 0).any():
             backward[0] &= not backward.all()
-            side[released[backward]], released = 0, released[~backward]
+            side[released[backward]] = 0
+            released = released[~backward]
             continue
         released = released[:0]
-        loose = walls & (side != 0)
-        side[loose] = np.where(rates[loose] > 0, -1, 1)
+
+        # An equality that was left out as implied blocks a move either way.
+        implied = equality & (side != 0)
+        side[implied] = np.where(rates[implied] > 0, -1, 1)
+        noise = ROUNDING / 10 + OPTIMAL * np.abs(move).max()
         crossing = ((side * rates < -noise) & (side * (values + rates) < -noise) & (jump > 0)).nonzero()[0]
         if crossing.size:
             x = _advance(x, move, -gradient @ move, side, crossing, values, rates, jump)
             continue
 
+        # Nothing is in the way. The point is optimal if each held kink can supply the slope that holds it.
         x = x + move
-        residual = gradient + step.hessian @ move + multipliers @ rows.matrix[bound]
+        residual = gradient + step.hessian @ move + multipliers @ rows.matrix[active]
         slopes[:m] -= residual * (side[:m] == 0)
-        slopes[m + bound] = multipliers
+        slopes[m + active] = multipliers
         excess = np.where(side == 0, np.maximum(slopes - high, low - slopes), 0.0)
-        tolerance = 1e-12 * (1 + np.abs(gradient).max())
+        size = 1 + np.abs(gradient).max()
         worst = int(excess.argmax())
-        if excess[worst] <= tolerance:
-            if np.abs(residual[free]).max(initial=0) > 1e3 * tolerance or rows.violation(x) > 1e-11:
+        if excess[worst] <= OPTIMAL * size:
+            if np.abs(residual[free]).max(initial=0) > STATIONARY * size or rows.violation(x) > FEASIBLE:
                 return None
             signs = np.zeros(len(step.origin), np.int8)
             signs[step.columns] = side[:m]
-            return Finish(_snap(x), ActiveSet(bound, signs), slopes[m:])
-        others = (excess[:m] > tolerance).nonzero()[0] if worst < m and step.exact is None else released
-        released = np.append(worst, others[others != worst])
+            return Certified(_snap(x), ActiveSet(active, signs), slopes[m:])
+
+        # Release the worst. Zeros go all at once, which saves a solve for each.
+        released = np.array([worst])
+        if worst < m and not step.atoms:
+            others = (excess[:m] > OPTIMAL * size).nonzero()[0]
+            released = np.append(worst, others[others != worst])
         side[released] = np.where(slopes[released] > high[released], 1, -1)
     return None
 
 
-def _solve(hessian: Array, bound: Array, free: Array, gradient: Array, gaps: Array) -> tuple[Array, Array] | None:
-    """The KKT system of a face: the move to its minimum, and its rows' multipliers."""
-    move, k = np.zeros(len(gradient)), len(free)
+def _solve_kkt(hessian: Array, rows: Array, free: Array, gradient: Array, gaps: Array) -> tuple[Array, Array] | None:
+    """The move of the free entries to the minimum that closes the rows' ``gaps``, and the rows' multipliers."""
+    move = np.zeros(len(gradient))
+    k = len(free)
     if k == 0:
-        return move, np.zeros(len(bound))
+        return move, np.zeros(len(rows))
     block = hessian if k == len(gradient) else hessian.take(free, 0).take(free, 1)
     failed = True
-    if len(bound) == 0:
+    if len(rows) == 0:
         _, solution, failed = dposv(block, -gradient[free])
     if failed:
-        system = np.zeros((k + len(bound),) * 2)
-        system[:k, :k], system[k:, :k] = block, bound[:, free]
+        system = np.zeros((k + len(rows),) * 2)
+        system[:k, :k] = block
+        system[k:, :k] = rows[:, free]
         system[:k, k:] = system[k:, :k].T
         right = -np.concatenate([gradient[free], gaps])
         factor, pivots, solution, failed = dgesv(system, right)
@@ -126,7 +153,11 @@ def _solve(hessian: Array, bound: Array, free: Array, gradient: Array, gaps: Arr
 def _advance(
     x: Array, move: Array, gain: float, side: Array, crossing: Array, values: Array, rates: Array, jump: Array
 ) -> Array:
-    """Follow ``move`` through kinks while the objective falls, and record the new sides in ``side``."""
+    """Follow ``move`` through kinks while the objective falls, and record the new sides in ``side``.
+
+    At the fraction t of the move the objective falls at the rate gain * (1 - t), less what is ``paid`` for the
+    kinks crossed so far.
+    """
     times = np.maximum(-values[crossing] / rates[crossing], 0)
     order = times.argsort(kind="stable")
     crossing, times = crossing[order], times[order]
@@ -134,47 +165,53 @@ def _advance(
     passed = int(np.sum(paid[1:] < gain * (1 - times)))
     side[crossing[:passed]] *= -1
     if passed and (passed == len(crossing) or paid[passed] >= gain * (1 - times[passed])):
-        return x + (1 - paid[passed] / gain) * move
+        return x + (1 - paid[passed] / gain) * move  # the minimum lies between two kinks
     side[crossing[passed]] = 0
     return (x + times[passed] * move) * (side[: len(x)] != 0)
 
 
 def _enter(step: Step, rows: Rows, start: Array, hint: ActiveSet | None, slack: float) -> tuple[Array, Array] | None:
-    """A feasible point next to ``start``, and the side of each kink that it is on (0: at the kink)."""
-    x = np.where((np.abs(start) <= slack) & (step.weights > 0), 0.0, start) if hint is None else start
-    signs = np.where(step.weights > 0, np.sign(x), 1.0)
+    """A feasible point next to ``start``, and the side of each kink that it is on."""
+    kinked = step.l1.weights > 0
+    x = start
+    if hint is None:
+        x = np.where((np.abs(start) <= slack) & kinked, 0.0, start)
+    signs = np.where(kinked, np.sign(x), 1.0)
     values = rows.values(x)
     if hint is None:
         wanted = (rows.equality | (np.abs(values) <= slack) | (rows.hard & (values < 0))).nonzero()[0]
+        # Of dependent rows the earlier is kept: so equalities go first, then the closest.
         wanted = wanted[np.argsort(np.abs(values[wanted]) - rows.equality[wanted], kind="stable")]
     else:
         signs = np.where(signs == 0, hint.signs[step.columns], signs)
         wanted = hint.rows[hint.rows < len(values)]
         wanted = wanted[~rows.hard[wanted] | rows.equality[wanted] | (values[wanted] <= slack)]
     free = signs.nonzero()[0]
+
     for attempt in (wanted, wanted[rows.hard[wanted]]):
-        bound = attempt[_independent(rows.matrix[attempt][:, free])]
+        active = attempt[_independent(rows.matrix[attempt][:, free])]
         point = x
-        if np.abs(values[bound]).max(initial=0) > 1e-13:
+        if np.abs(values[active]).max(initial=0) > ROUNDING:
             point = x.copy()
-            point[free] -= np.linalg.lstsq(rows.matrix[bound][:, free], values[bound], rcond=None)[0]
-        if rows.violation(point) <= 1e-11:
-            signs = np.where(np.abs(point) * (step.weights > 0) > 1e-14, np.sign(point), signs)
+            point[free] -= np.linalg.lstsq(rows.matrix[active][:, free], values[active], rcond=None)[0]
+        if rows.violation(point) <= FEASIBLE:
+            signs = np.where(np.abs(point) * kinked > ROUNDING / 10, np.sign(point), signs)
             side = np.where(rows.hard | (rows.values(point) >= 0), 1.0, -1.0)
-            side[bound] = 0
+            side[active] = 0
             return point, np.concatenate([signs, side])
     return None
 
 
 def _independent(matrix: Array) -> Array:
-    """A maximal set of linearly independent rows, the earlier ones first."""
+    """A maximal set of linearly independent rows, the earlier ones first (Gram-Schmidt)."""
     basis = np.zeros((min(matrix.shape), matrix.shape[1]))
     kept: list[int] = []
     for i, row in enumerate(matrix):
         if len(kept) == len(basis):
             break
         rest = row - (basis @ row) @ basis
-        if (length := np.sqrt(rest @ rest)) > 1e-7:
+        length = np.sqrt(rest @ rest)
+        if length > INDEPENDENT:
             basis[len(kept)] = rest / length
             kept.append(i)
     return np.array(kept, int)
@@ -182,5 +219,5 @@ def _independent(matrix: Array) -> Array:
 
 def _snap(x: Array) -> Array:
     """Turn rounding noise into exact zeros, as where a rule holds an entry at zero."""
-    tiny = np.abs(x) <= 1e-13 * max(1.0, np.abs(x).max())
-    return np.where(tiny, 0.0, x)
+    sizes = np.abs(x)
+    return np.where(sizes <= ROUNDING * max(1.0, sizes.max()), 0.0, x)

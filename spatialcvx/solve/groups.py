@@ -1,7 +1,7 @@
-"""The face shortcut with group penalties.
+"""The active-set method with group penalties.
 
-Away from zero a group's norm is smooth, so Newton's method applies, each of its steps being solved on a
-face. A group is at zero exactly when its gradient, less what its shape rules absorb, is no longer than its
+Away from zero a group's norm is smooth, so Newton's method applies, each of its steps being solved by the
+active set. A group is at zero exactly when its gradient, less what its shape rules absorb, is no longer than its
 weight. The two tests together are the KKT certificate.
 """
 
@@ -13,20 +13,24 @@ import numpy as np
 from scipy.optimize import nnls
 
 from ..arrays import Array
-from ..objective.constraints import Rows
-from .active_set import ActiveSet, Finish, finish
+from ..objective.pieces import Rows
+from .active_set import ActiveSet, Certified, finish
 from .step import Step
 
 
-def finish_groups(step: Step, rows: Rows, start: Array, hint: ActiveSet | None, slack: float = 1e-11) -> Finish | None:
+def finish_groups(
+    step: Step, rows: Rows, start: Array, hint: ActiveSet | None, slack: float = 1e-11
+) -> Certified | None:
     """Solve a step with group penalties from ``start``. Rules on a group must be cones on it alone."""
-    groups, weights = step.groups[step.group_weights > 0], step.group_weights[step.group_weights > 0]
+    assert step.groups is not None
+    live = step.groups.weights > 0
+    groups, weights = step.groups.groups[live], step.groups.weights[live]
     x = start.copy()
     x[groups[np.linalg.norm(x[groups], axis=1) <= slack]] = 0
     done = None
     for _ in range(60):
         before = x
-        if step.exact is None:
+        if not step.atoms:
             x = _leave(step, groups, weights, x)
         lengths = np.linalg.norm(x[groups], axis=1)
         kept = np.setdiff1d(np.arange(len(x)), groups[lengths == 0])
@@ -34,13 +38,15 @@ def finish_groups(step: Step, rows: Rows, start: Array, hint: ActiveSet | None, 
         done = finish(smooth, rows.on(kept, x), x[kept], hint, slack)
         if done is None:
             return None
-        hint, target = done.face, x.copy()
+        hint, target = done.active, x.copy()
         target[kept] = done.x
         move = done.x - x[kept]
         settled = not lengths.any() or move @ smooth.hessian @ move <= 1e-20
         x = target if settled or step.rows.violation(x) > 1e-11 else _search(step, groups, x, target)
         if settled or x is before:
-            gradient = step.slope(x) + done.row_slopes[len(step.rows.bound) :] @ rows.matrix[len(step.rows.bound) :]
+            gradient = (
+                step.quadratic.slope(x) + done.row_slopes[len(step.rows.bound) :] @ rows.matrix[len(step.rows.bound) :]
+            )
             woken = _wake(step, groups[lengths == 0], weights[lengths == 0], x, gradient)
             if woken is None:
                 return replace(done, x=x) if settled else None
@@ -57,7 +63,7 @@ def _pull(step: Step, group: Array, gradient: Array) -> Array:
 
 def _leave(step: Step, groups: Array, weights: Array, x: Array) -> Array:
     """Set to zero each group for which that is best, given the others."""
-    gradient = step.slope(x)
+    gradient = step.quadratic.slope(x)
     for group, weight in zip(groups, weights, strict=True):
         if x[group].any():
             without = gradient - step.hessian[:, group] @ x[group]
@@ -75,7 +81,7 @@ def _wake(step: Step, groups: Array, weights: Array, x: Array, gradient: Array) 
         length = np.linalg.norm(pull)
         if length > weight + 1e-9:
             curvature = pull @ step.hessian[np.ix_(group, group)] @ pull / length**2
-            woken[group] = pull / length * (length - weight) / (1.0 if step.exact else curvature)
+            woken[group] = pull / length * (length - weight) / (1.0 if step.atoms else curvature)
             gradient = gradient + step.hessian[:, group] @ woken[group]
     return woken if (woken != x).any() else None
 
@@ -86,7 +92,7 @@ def _newton(step: Step, groups: Array, weights: Array, x: Array, kept: Array) ->
     for group, weight in zip(groups, weights, strict=True):
         local, length = np.searchsorted(kept, group), np.linalg.norm(x[group])
         unit = x[group] / length
-        smooth.gradient[local] += weight * unit
+        smooth.quadratic.gradient[local] += weight * unit
         smooth.hessian[np.ix_(local, local)] += weight / length * (np.eye(len(group)) - np.outer(unit, unit))
     return smooth
 

@@ -1,4 +1,4 @@
-"""Running CVXPY's solvers: their options, their statuses, and cleaning what they return."""
+"""Running CVXPY's solvers: their options and their statuses."""
 
 from __future__ import annotations
 
@@ -9,7 +9,6 @@ import cvxpy as cp
 import numpy as np
 
 from ..arrays import Array
-from .step import Step
 from .subproblem import Subproblem
 
 ORDER = ("CLARABEL", "ECOS", "OSQP")
@@ -64,34 +63,3 @@ def supports(subproblem: Subproblem, solver: str) -> bool:
     except cp.SolverError:
         return False
     return True
-
-
-def clean(step: Step, raw: Array) -> Array | None:
-    """A solver's point with exact zeros and exactly binding rules; None if it is not close to feasible."""
-    rows, region = step.rows, step.region
-    for slack in (1e-6, 1e-8, 0.0):
-        x = raw.copy()
-        x[(np.abs(x) <= slack) & (step.weights > 0)] = 0
-        x[step.groups[(np.linalg.norm(x[step.groups], axis=1) <= slack) & (step.group_weights > 0)]] = 0
-        free = x != 0 if slack else np.ones(len(x), bool)
-        tight = rows.equality | (np.abs(rows.values(x)) <= slack / 10)
-        for _ in range(5):
-            values = rows.values(x)
-            tight = tight | (rows.hard & (values < 0))
-            matrix, gaps = [rows.matrix[tight]], [values[tight]]
-            full = step.embed(x)
-            for number in region.broken_convex(full):
-                tangents = region.linearized(full, number)
-                broken = tangents.equality | (tangents.values(full) < 0)
-                lengths = np.maximum(np.linalg.norm(tangents.matrix[broken], axis=1), 1e-300)
-                matrix.append(tangents.matrix[broken][:, step.columns] / lengths[:, None])
-                gaps.append(tangents.values(full)[broken] / lengths)
-            if not np.isfinite(np.concatenate(gaps)).all():
-                break
-            x[free] -= np.linalg.lstsq(np.concatenate(matrix)[:, free], np.concatenate(gaps), rcond=1e-10)[0]
-            x[np.abs(x) <= 1e-14] = 0
-            if np.abs(x - raw).max() > 1e-5 * max(1.0, np.abs(raw).max()):
-                break
-            if rows.violation(x) <= 1e-12 and not region.broken_convex(step.embed(x)):
-                return x
-    return None

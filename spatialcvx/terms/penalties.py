@@ -88,9 +88,13 @@ class MCP(Penalty):
 PENALTIES: dict[str, type[Penalty]] = {"lasso": Lasso, "adaptive_lasso": AdaptiveLasso, "scad": SCAD, "mcp": MCP}
 
 
+FLAT = 1e-4
+"""A penalty whose slope has fallen below this share of its slope at 0 no longer shrinks."""
+
+
 def goes_flat(penalty: Penalty | None) -> bool:
     """Whether a penalty leaves large coefficients all but unshrunk, as SCAD and MCP do."""
     if penalty is None:
         return False
     near, far = penalty.derivative(np.array([0.0, 1e6]), np.ones(2))
-    return bool(far <= 1e-4 * near)
+    return bool(far <= FLAT * near)

@@ -55,15 +55,14 @@ def test_plugin_lam_is_the_published_rule():
 
 def test_no_cccp_step_raises_its_objective(monkeypatch):
     """Each step is judged as proposed, before the line search could hide a rise."""
-    descend, rises = driver._descend, []
+    line_search, rises = driver.line_search, []
 
-    def watched(objective, shrinkage, point, target, trials):
-        if isinstance(objective.loss, sx.ExpSquared):
-            value = driver.total(shrinkage, point.kappa)
-            rises.append(value(objective.at(target)) - value(point))
-        return descend(objective, shrinkage, point, target, trials)
+    def watched(objective, point, target, kappa, backtrack):
+        if isinstance(objective.family.loss, sx.ExpSquared):
+            rises.append(objective.value(objective.at(target), kappa) - objective.value(point, kappa))
+        return line_search(objective, point, target, kappa, backtrack)
 
-    monkeypatch.setattr(driver, "_descend", watched)
+    monkeypatch.setattr(driver, "line_search", watched)
     X, y, weights, _ = contaminated()
     model = sx.SpatialLag(weights, loss="expsquared", penalty="scad", constraints="x1 <= 1.9", rho=0.4).fit(X, y)
     assert len(rises) > 50 and max(rises) < 1e-12

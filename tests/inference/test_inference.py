@@ -12,7 +12,7 @@ from scipy.stats import chi2
 from sklearn.base import clone
 
 import spatialcvx as sx
-from spatialcvx.inference import dependence
+from spatialcvx.families import dependence
 from spatialcvx.spatial.operator import Operator
 
 

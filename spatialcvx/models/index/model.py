@@ -15,7 +15,7 @@ from ...data.formula import FormulaEncoder
 from ...data.standardize import Design, is_constant
 from ...data.tables import Table
 from ...errors import check_choice, check_count, check_dense, few, warn
-from ...inference.index_result import IndexLayout, IndexResult
+from ...inference.index_result import IndexColumns, IndexResult
 from ...inference.result import Result
 from ...rules.rule import INTERCEPT, RHO
 from .. import checks
@@ -93,7 +93,8 @@ class SpatialSingleIndex(ContinuousModel):
         if isinstance(self.n_knots, str):
             check_choice("n_knots", self.n_knots, ["bic"])
         n_knots = None if isinstance(self.n_knots, str) else check_count("n_knots", self.n_knots, 0)
-        loss, names, groups = self._checked_loss(data), data.encoder.names, data.encoder.groups
+        family = self._family(data)
+        names, groups = data.encoder.names, data.encoder.groups
         index = pick("index", self.index, names, groups)
         rest = [name for name in names if name not in index]
         own = rest if self.varying is None else pick("varying", self.varying, names, groups)
@@ -120,16 +121,16 @@ class SpatialSingleIndex(ContinuousModel):
         variables += [names[j] for j in data.lagged if names[j] not in variables]
         position = np.array([index.index(name) if name in index else -1 for name in variables])
         with_ones = np.column_stack([z, np.ones((len(z), int(intercept)))])
-        layout = IndexLayout(index, functions, u.mean(axis=0), u.std(axis=0), position, with_ones)
+        layout = IndexColumns(index, functions, u.mean(axis=0), u.std(axis=0), position, with_ones)
         spared = pick("unpenalized", self.unpenalized, columns, groups | {INTERCEPT: [], RHO: []})
         return data, IndexSpec(
             data.settings,
-            data.sample.space,
+            self._process(data.sample.space),
             Design(z, intercept),
             varying,
             spared,
             data.variables(variables, varying),
-            loss,
+            family,
             layout,
             (u - layout.mean) / layout.scale,
             self.constraints,
@@ -146,10 +147,10 @@ class SpatialSingleIndex(ContinuousModel):
     def _label(self, result: Result) -> None:
         super()._label(result)
         assert isinstance(result, IndexResult)
-        sizes = zip(result.layout.functions, result.sizes(result.x), strict=True)
+        sizes = zip(result.columns.functions, result.sizes(result.x), strict=True)
         self.selected_ = [name for name, size in sizes if size > 0 and name != INTERCEPT]
         self.index_range_ = float(result.index_values.min()), float(result.index_values.max())
-        self.n_knots_ = len(result.surface.basis.knots)
+        self.n_knots_ = len(result.predictor.basis.knots)
 
     def functions(self, t: Any = None) -> pd.DataFrame:
         """The fitted functions, a column each, at the values ``t`` of the index u @ alpha.
@@ -170,10 +171,10 @@ class SpatialSingleIndex(ContinuousModel):
         if beyond.any() and self.extrapolate == "constant":
             warn(f"{told}. The functions are held at their last value there; see extrapolate=.")
         values = result.functions(at if self.extrapolate == "linear" else np.clip(at, low, high))
-        return pd.DataFrame(values, pd.Index(at, name="index"), result.layout.functions)
+        return pd.DataFrame(values, pd.Index(at, name="index"), result.columns.functions)
 
     def _mean(self, scene: PredictionData) -> Array:
-        layout = self._index_result().layout
+        layout = self._index_result().columns
         columns = pd.DataFrame(scene.values, columns=self._data.columns).assign(**{INTERCEPT: 1.0})
         functions = self.functions(columns[layout.index].to_numpy() @ self.coef_)
         return np.einsum("ij,ij->i", functions.to_numpy(), columns[layout.functions].to_numpy())

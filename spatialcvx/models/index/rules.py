@@ -11,12 +11,14 @@ from scipy.optimize import nnls
 from ...arrays import Array
 from ...errors import InfeasibleRulesError
 from ...rules.conflicts import check_feasible, linear_feasible
-from ...rules.rule import RHO, Comparison, Names, rule_error
+from ...rules.rule import Comparison, Names, rule_error
 from ...rules.ruleset import RuleSet, compile_rules
 from ...terms.bases import Basis
 
 
-def index_rules(rules: Any, index: Sequence[str], functions: Sequence[str], basis: Basis, spatial: bool) -> RuleSet:
+def index_rules(
+    rules: Any, index: Sequence[str], functions: Sequence[str], basis: Basis, spatial: Sequence[str]
+) -> RuleSet:
     """The rules over alpha, then the raw basis coefficients of each function, then rho."""
     hidden = {name: [f"\0{name}[{k}]" for k in range(len(basis.to_raw))] for name in functions}
     rows = basis.shapes()
@@ -29,7 +31,7 @@ def index_rules(rules: Any, index: Sequence[str], functions: Sequence[str], basi
         }
         for name, entries in hidden.items()
     }
-    extra = [entry for entries in hidden.values() for entry in entries] + [RHO] * spatial
+    extra = [entry for entries in hidden.values() for entry in entries] + list(spatial)
     return compile_rules(rules, Names(index, extra, shapes))
 
 

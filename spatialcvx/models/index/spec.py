@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,18 +11,21 @@ import scipy.sparse as sp
 from ...arrays import Array, mad, rms
 from ...data.standardize import Outcome, standardize_outcome
 from ...errors import InfeasibleRulesError, warn
+from ...families.continuous import Continuous
+from ...families.robust import Robust
 from ...fitting.driver import Solution
-from ...fitting.fit import Task, fit
-from ...inference.index_result import IndexLayout, IndexResult
+from ...fitting.fit import fit
+from ...fitting.path import no_tick
+from ...inference.index_result import IndexColumns, IndexResult
+from ...objective.index import IndexPredictor, UnitLength
 from ...objective.objective import Objective
-from ...objective.penalty import PenaltyGroups, PenaltyTerm
-from ...objective.predictors import IndexPredictor
+from ...objective.penalty import PenaltyGroups
 from ...rules.expression import coef
 from ...rules.ruleset import RuleSet
 from ...terms.bases import Basis
 from ...terms.losses import Huber
 from .. import checks
-from ..spec import ModelSpec, Tick, no_tick
+from ..spec import ModelSpec, Tick
 from .initial import IndexData, InitialIndexFit
 from .rules import check_index_rules, index_rules, is_oriented, leading_entries, on_alpha, project
 from .search import Search
@@ -35,7 +38,7 @@ class Stage:
     sketch: InitialIndexFit
     rules: RuleSet
     objective: Objective
-    targets: PenaltyGroups
+    predictor: IndexPredictor
     start: Array
 
 
@@ -43,7 +46,8 @@ class Stage:
 class IndexSpec(ModelSpec):
     """``design`` holds the columns z. ``u`` has the index columns, standardised."""
 
-    layout: IndexLayout
+    family: Continuous
+    layout: IndexColumns
     u: Array
     constraints: Any
     kind: str
@@ -52,7 +56,7 @@ class IndexSpec(ModelSpec):
 
     def rules(self, basis: Basis, convention: Any = None) -> RuleSet:
         layout = self.layout
-        return index_rules([self.constraints, convention], layout.index, layout.functions, basis, bool(self.space))
+        return index_rules([self.constraints, convention], layout.index, layout.functions, basis, self.process.names)
 
     def check(self) -> RuleSet:
         """Check the rules and the columns, before any fitting."""
@@ -61,7 +65,7 @@ class IndexSpec(ModelSpec):
         check_index_rules(rules, self.kind)
         idle = count + (self.design.idle[:, None] * basis.size + np.arange(basis.size)).ravel()
         checks.check_idle(rules, idle, idle[:0])
-        checks.rho_limits(rules, self.space, self.settings.rho)
+        checks.theta_limits(rules, self.process, self.held)
         if not self.settings.shrinks:
             n, functions = self.design.matrix.shape
             checks.check_size(functions * (4 + (self.n_knots or 0)) + count, n)
@@ -70,10 +74,11 @@ class IndexSpec(ModelSpec):
         return rules
 
     def __call__(self, y: Array, tick: Tick = no_tick) -> IndexResult:
-        outcome, own = standardize_outcome(y, self.space, self.design.centred, self.robust), self.check()
-        held = self.held_rho
-        target, lag = (outcome.y, outcome.lag) if held is None else (outcome.y - held * outcome.lag, 0 * y)
-        data = IndexData(target, lag, self.u, self.design.matrix, self.kind, self.robust)
+        outcome = standardize_outcome(y, self.process.lags(y), self.design.centred, self.family)
+        own = self.check()
+        target = outcome.y - outcome.lags @ np.nan_to_num(self.held)
+        lag = outcome.lags @ np.isnan(self.held)
+        data = IndexData(target, lag, self.u, self.design.matrix, self.kind, not self.family.least_squares)
         sketch = self._sketch(data)
         if not is_oriented(own):
             return self._fit(data, outcome, sketch, None, own, y, tick)
@@ -85,7 +90,7 @@ class IndexSpec(ModelSpec):
             if result.sign > 0:
                 return result
         # No later entry may lead, so this one stays a hair above zero.
-        after = np.flatnonzero(result.x[result.surface.direction])[0]
+        after = np.flatnonzero(result.x[result.predictor.direction])[0]
         warn(
             f"The rules make alpha start with a negative entry, {index[after]!r}, but its first non-zero entry must "
             f"be positive. So {index[lead]!r} is held just above zero. Reverse the rules, or reorder index=."
@@ -102,7 +107,7 @@ class IndexSpec(ModelSpec):
         knots = list(range(most + 1)) if self.n_knots is None else [self.n_knots]
         sketch = Search(data, np.setdiff1d(np.arange(functions), self.penalized), knots, self.settings.seed).run()
         if rms(sketch.residuals) < 1e-7 and sketch.design.shape[1] < n:
-            checks.perfect_fit([self.names[j] for j in sketch.functions], self.space is not None)
+            checks.perfect_fit([self.names[j] for j in sketch.functions], bool(self.process.names))
         if self.settings.shrinks and functions * sketch.basis.size + columns > n / 2:
             return sketch
         weights = data.weights(sketch.residuals)
@@ -125,41 +130,28 @@ class IndexSpec(ModelSpec):
         if convention or on_alpha(own).any():
             stage = self._obeying(data, outcome, stage, convention)
         for _ in range(4):
-            surface = stage.objective.surface
-            assert isinstance(surface, IndexPredictor)
-            slopes, driver = np.arange(surface.functions.stop), settings.driver(np.zeros(surface.size, bool))
-            task = Task(
-                stage.objective,
-                stage.targets,
-                slopes,
-                settings.penalty,
-                settings.lam,
-                settings.n_lams,
-                stage.start,
-                self.folds,
-            )
-            done = fit(task, driver, tick)
-            t = surface.index(done.solution.x)
-            if surface.basis.low <= t.min() and t.max() <= surface.basis.high:
+            predictor, driver = stage.predictor, settings.driver()
+            done = fit(self.task(stage.objective, np.arange(predictor.functions.stop), stage.start), driver, tick)
+            t = predictor.index(done.solution.x)
+            if predictor.basis.low <= t.min() and t.max() <= predictor.basis.high:
                 break
-            stage = self._stage(data, outcome, stage.sketch, done.solution.x[surface.direction], convention)
+            stage = self._stage(data, outcome, stage.sketch, done.solution.x[predictor.direction], convention)
         return IndexResult(
             done,
             driver,
             stage.rules,
-            self.space,
             y,
             self.variables,
             settings.seed,
             conventions=len(convention or ()),
-            layout=self.layout,
+            columns=self.layout,
         )
 
     def _obeying(self, data: IndexData, outcome: Outcome, stage: Stage, convention: Any) -> Stage:
         """The best start that keeps the rules on alpha, with the index running either way."""
         count = self.u.shape[1]
         rows = on_alpha(stage.rules)
-        cone = stage.objective.region.rows.matrix[:-2][rows, -1 - count : -1]
+        cone = stage.objective.constraints.rules.matrix[rows, stage.predictor.direction]
         guesses = [stage.sketch.direction, -stage.sketch.direction, *np.eye(count), *-np.eye(count)]
         nearest = [project(guess, cone, stage.rules.equality[rows]) for guess in guesses]
         nearest = [each for each in nearest if np.linalg.norm(each) > 1e-6][:3]
@@ -170,11 +162,11 @@ class IndexSpec(ModelSpec):
         for direction in nearest:
             for _ in range(2):  # the knots follow the index
                 trial = self._stage(data, outcome, stage.sketch, direction, convention)
-                objective = replace(trial.objective, loss=Huber(), scale=scale) if self.robust else trial.objective
-                driver = self.settings.driver(np.zeros(len(trial.start), bool))
-                used = PenaltyTerm.allowing(trial.targets, trial.targets.lengths(stage.start) > 0)
-                point = driver.minimize(objective, used, Solution(trial.start), 1e-3, rounds=20).at
-                direction = point.x[-1 - count : -1]
+                objective = trial.objective.allowing(trial.objective.targets.lengths(stage.start) > 0)
+                if data.robust:
+                    objective = objective.with_family(Robust(Huber(), scale))
+                point = self.settings.driver().minimize(objective, Solution(trial.start), 1e-3, rounds=20).at
+                direction = point.x[trial.predictor.direction]
             tried.append((point.loss, direction))
         return self._stage(data, outcome, stage.sketch, min(tried, key=lambda each: each[0])[1], convention)
 
@@ -183,23 +175,22 @@ class IndexSpec(ModelSpec):
     ) -> Stage:
         sketch = data.solve(direction, like.functions, like.n_knots, data.weights(like.residuals))
         basis, design, layout = sketch.basis, self.design, self.layout
-        surface = IndexPredictor(outcome.y, outcome.lag, self.u, design.matrix, basis)
+        predictor = IndexPredictor(outcome.y, outcome.lags, self.u, design.matrix, basis)
         rules = self.rules(basis, convention)
         functions = outcome.spread * sp.kron(design.to_user, basis.to_raw)
         matrix = sp.block_array([[None, sp.diags_array(1 / layout.scale)], [functions, None]], format="csr")
         level = np.append(np.zeros(len(layout.index)), np.kron(design.level, basis.one))
-        objective = self.objective(surface, self.region(rules, matrix, level, outcome), self.jacobian)
+        constraints = self.constraints_on_x(rules, matrix, level, outcome)
 
-        entries = np.arange(surface.functions.stop).reshape(-1, basis.size)
-        start = np.zeros(surface.size)
-        start[entries[sketch.functions]], start[surface.direction] = sketch.blocks, sketch.direction
-        low, high = objective.region.rho_range
-        start[-1] = (
-            np.clip(np.clip(sketch.coefficients[-1], -0.9, 0.9), low, high) if objective.rho is None else objective.rho
-        )
+        entries = np.arange(predictor.functions.stop).reshape(-1, basis.size)
+        start = np.zeros(predictor.layout.size)
+        start[entries[sketch.functions]], start[predictor.direction] = sketch.blocks, sketch.direction
+        guess = np.clip(np.clip(sketch.coefficients[-1], -0.9, 0.9), *constraints.limits.T)
+        start = predictor.layout.with_theta(start, np.where(np.isnan(self.held), guess, self.held))
         # An entry of alpha is penalised by how far it moves the fitted values, like any other coefficient.
         shrunk = np.flatnonzero([name not in self.unpenalized and len(layout.index) > 1 for name in layout.index])
-        reach = np.full(len(shrunk), max(rms(surface.sensitivity(start)), 1e-3))
+        reach = np.full(len(shrunk), max(rms(predictor.sensitivity(start)), 1e-3))
         sizes = np.append(reach, design.sizes(self.settings.standardize)[self.penalized])
-        targets = PenaltyGroups(surface.direction.start + shrunk, outcome.spread * sizes, entries[self.penalized])
-        return Stage(sketch, rules, objective, targets, start)
+        targets = PenaltyGroups(predictor.direction.start + shrunk, outcome.spread * sizes, entries[self.penalized])
+        objective = self.objective(self.family, predictor, constraints, targets, self.jacobian)
+        return Stage(sketch, rules, objective.with_term(UnitLength(predictor.direction)), predictor, start)

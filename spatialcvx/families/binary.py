@@ -1,0 +1,181 @@
+"""A binary response: the product of the units' marginal probabilities under a latent spatial model."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import ndtri
+
+from ..arrays import TINY, Array, row_space
+from ..fitting.criteria import Score
+from ..fitting.driver import Driver, Solution
+from ..fitting.search import cold_start, origin
+from ..fitting.task import Start, Task
+from ..inference.result import Result
+from ..objective.family import Family, Wording
+from ..objective.likelihood import WeakRidge
+from ..objective.margins import FilteredDesign
+from ..objective.multiplier import Multiplier
+from ..objective.objective import Face, Objective
+from ..objective.term import Point
+from ..terms.links import density, probability
+from ..terms.penalties import goes_flat
+from .dependence import Dependence
+from .separation import PRIOR_SD, separating_entries, separation_caveats, with_ridge
+
+EXTREME = 1e-7
+"""A unit fitted with a probability this close to 1 is a sign of separation."""
+
+RUNAWAY = 20 * PRIOR_SD
+"""A standardised coefficient this large, in a fit that will not converge, is separation in the limit."""
+
+EXACT_TOL = 1e-8
+ROUNDS_BETWEEN_CHECKS = (12, 12, 36)
+"""The fit without a prior may never end, so it pauses after so many rounds to look for separation."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Binary(Family):
+    """The loss is -log F of the margin. ``covariates`` are the entries of x other than the intercept and rho."""
+
+    y: Array
+    filtered: FilteredDesign
+    covariates: Array
+    seed: int
+
+    dispersion_df = 0
+    adjusts_criteria = True
+    units_per_column = 8
+    wide_ridge = 0.01
+    wording = Wording("link", "Impacts on probability", "fitted probability", "y less its probability")
+
+    def dispersion(self, point: Point) -> float:
+        """Binary data do not identify sigma: the link fixes it."""
+        return 1.0
+
+    def step_weights(self, u: Array) -> Array:
+        """Newton's."""
+        return np.maximum(self.loss.curvature(u), 0)
+
+    def deviance(self, loss: float, logdet: float, ratio: float) -> float:
+        return 2 * loss
+
+    def mean_curvature(self, point: Point) -> float:
+        return float(np.mean(self.loss.curvature(point.u)))
+
+    def start(self, task: Task, driver: Driver) -> Start:
+        """The null model says nothing of rho, so start from the full one if there are units enough."""
+        objective, unpenalized = task.objective, task.penalty is None
+        full = unpenalized or objective.crowding <= 1 / self.units_per_column
+        solution, runaways = self._exact_or_guarded(driver, objective.allowing(full))
+        if not unpenalized and runaways.size and not goes_flat(task.penalty):
+            # A lasso bounds its own coefficients: only the others can run away.
+            runaways = self._exact_or_guarded(driver, objective.allowing(False))[1]
+        return self._guarded_start(objective, solution, runaways)
+
+    def refit(self, driver: Driver, objective: Objective, start: Solution) -> Start:
+        return self._guarded_start(objective, *self._exact_or_guarded(driver, objective))
+
+    def full_fit(self, driver: Driver, objective: Objective, start: Solution) -> Solution:
+        return self._exact_or_guarded(driver, objective)[0]
+
+    def _guarded_start(self, objective: Objective, solution: Solution, runaways: Array) -> Start:
+        if runaways.size:
+            objective = with_ridge(objective, self.covariates)
+        return Start(objective, solution, runaways)
+
+    def _exact_or_guarded(self, driver: Driver, objective: Objective) -> tuple[Solution, Array]:
+        """The exact fit if it exists; else the fit with the weak ridge, and the entries that separate."""
+        none = self.covariates[:0]
+        if objective.find(WeakRidge):
+            return _cold_start(driver, objective), none
+        exact = guarded = _cold_start(driver, with_ridge(objective, self.covariates))
+        for rounds in ROUNDS_BETWEEN_CHECKS:
+            exact = driver.minimize(objective, exact, EXACT_TOL, rounds)
+            if self.loss.value(exact.at.u).min() < EXTREME and not objective.constraints.functions:
+                culprits = separating_entries(objective, exact.x)
+                if culprits.size:
+                    return guarded, culprits
+            if exact.converged:
+                return exact, none
+        runaways = self.covariates[np.abs(exact.x[self.covariates]) > RUNAWAY]
+        return (guarded if runaways.size else exact), runaways
+
+    def adjusted(self, score: Score, objective: Objective, point: Point, face: Face) -> Score:
+        """Little data decides between binary models, so charge for binding inequalities and the prior."""
+        ridge, rows = objective.find(WeakRidge), objective.constraints.rows
+        prior = 0.0 if ridge is None else 2 * point.n * ridge.value(point, 1.0)
+        refund = 0.0
+        if face.rows.any():
+            equalities = rows.matrix[rows.equality][:, face.free]
+            refund = row_space(face.rows)[0].shape[1] - row_space(equalities)[0].shape[1]
+        return replace(score, refund=refund, prior=prior)
+
+    def _dependence(self, objective: Objective) -> Dependence | None:
+        """The latent model, unless the responses are independent."""
+        if self.filtered.graph is None or not objective.held.any():
+            return None
+        return Dependence(self.filtered.graph, self.y, self.seed)
+
+    def design_effect(self, objective: Objective, x: Array) -> float:
+        dependence = self._dependence(objective)
+        return 1.0 if dependence is None else dependence.design_effect(objective, x)
+
+    def bread_and_meat(self, objective: Objective, x: Array, directions: Array, robust: bool) -> tuple[Array, Array]:
+        """The information in the marginal likelihood, and the variance of its score under the latent model."""
+        design = objective.predictor.jacobian(x) @ directions
+        if dependence := self._dependence(objective):
+            return dependence.moments(objective, x, design)
+        information = (design.T * self.loss.curvature(objective.predictor.argument(x))) @ design
+        return information, information
+
+    def covariance_method(self, objective: Objective, robust: bool) -> str:
+        if self._dependence(objective):
+            return "a sandwich that counts dependence between responses"
+        return "the information matrix"
+
+    def residuals(self, result: Result) -> Array:
+        """y less its probability."""
+        return (2 * self.y - 1) * probability(self.loss, -result.objective.predictor.argument(result.x))
+
+    def residual_scale(self, result: Result) -> Array:
+        fitted = self.y - result.residuals
+        return np.sqrt(np.maximum(fitted * (1 - fitted), TINY))
+
+    def sigma2(self, result: Result) -> float:
+        return 1.0
+
+    def loglik(self, result: Result) -> float:
+        return -result.objective.n * result.fit.solution.at.loss
+
+    def gains(self, objective: Objective, x: Array, multiplier: Multiplier) -> Array:
+        margins = objective.predictor.argument(x)
+        return density(self.loss, margins) / multiplier.variances**self.filtered.power
+
+    def simulate(self, result: Result, generator: np.random.Generator, wild: bool) -> Array:
+        """Latent normals with the model's dependence, cut so that each unit has its fitted probability."""
+        if "latent sd" not in result.cache:
+            result.cache["latent sd"] = np.sqrt(result.process.multiplier(result.theta).variances)
+        thresholds = ndtri(np.clip(self.y - result.residuals, 0, 1)) * result.cache["latent sd"]
+        latent = result.process.spread_errors(result.theta, generator.normal(size=len(self.y)))
+        return 1.0 * (latent < thresholds)
+
+    def statistics(self, result: Result) -> list[str]:
+        return [f"log-likelihood = {result.loglik:.6g}"]
+
+    def remarks(self, result: Result) -> list[str]:
+        ridge = result.objective.find(WeakRidge)
+        return [] if ridge is None else [f"ridge {ridge.curvatures.max():.3g}"]
+
+    def dependence_remark(self, p_value: float) -> str:
+        return "the model expects some"
+
+    def caveats(self, result: Result, names: list[str]) -> list[tuple[str, type[Warning]]]:
+        return separation_caveats(result, self.filtered.design, names)
+
+
+def _cold_start(driver: Driver, objective: Objective) -> Solution:
+    if objective.penalty.excluded.size:  # a null model has no profile in rho to search
+        return driver.minimize(objective, origin(objective))
+    return cold_start(driver, objective)

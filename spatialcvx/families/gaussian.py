@@ -1,0 +1,88 @@
+"""The squared loss: Gaussian maximum likelihood."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..arrays import TINY, Array, mad, rms
+from ..fitting.driver import Driver, Solution
+from ..fitting.search import cold_start
+from ..fitting.task import Start, Task
+from ..inference.result import Result
+from ..objective.objective import Objective
+from ..terms.losses import Loss, Squared
+from .continuous import Continuous
+
+
+@dataclass(frozen=True)
+class Gaussian(Continuous):
+    loss: Loss = field(default_factory=Squared)
+
+    least_squares = True
+
+    def centre(self, values: Array) -> float:
+        return float(np.mean(values))
+
+    def spread(self, values: Array, centre: float) -> float:
+        return rms(values - centre)
+
+    def deviance(self, loss: float, logdet: float, ratio: float) -> float:
+        sigma2 = 2 * max(loss, TINY)
+        return math.log(2 * math.pi * sigma2) + 1 - ratio * logdet
+
+    def start(self, task: Task, driver: Driver) -> Start:
+        """The problem is convex, so a path may start from the null model."""
+        objective, unpenalized = task.objective, task.penalty is None
+        if task.start is None:
+            return Start(objective, cold_start(driver, objective.allowing(unpenalized)))
+        in_use = unpenalized | (objective.targets.lengths(task.start) > 0)
+        return Start(objective, driver.minimize(objective.allowing(in_use), Solution(task.start)))
+
+    def refit(self, driver: Driver, objective: Objective, start: Solution) -> Start:
+        return Start(objective, start)
+
+    def is_likelihood(self, objective: Objective) -> bool:
+        return objective.jacobian is not None or not objective.estimates_theta
+
+    def bread_and_meat(self, objective: Objective, x: Array, directions: Array, robust: bool) -> tuple[Array, Array]:
+        if robust or not self.is_likelihood(objective):
+            return super().bread_and_meat(objective, x, directions, robust)
+        return information(objective, x, directions)
+
+    def covariance_method(self, objective: Objective, robust: bool) -> str:
+        if robust or not self.is_likelihood(objective):
+            return super().covariance_method(objective, robust)
+        return "the information matrix"
+
+    def residual_scale(self, result: Result) -> float:
+        return mad(result.residuals)
+
+    def resampled(self, residuals: Array) -> Array:
+        return residuals - residuals.mean()
+
+    def statistics(self, result: Result) -> list[str]:
+        return [f"sigma2 = {self.sigma2(result):.4g}", f"log-likelihood = {result.loglik:.6g}"]
+
+
+def information(objective: Objective, x: Array, directions: Array) -> tuple[Array, Array]:
+    """Bread and meat from the expected information, with sigma² concentrated out.
+
+    With D the expected slope of the residuals, the information is D'D / sigma² plus, for the entries k and l of
+    theta, tr(G_k G_l) + tr(G_k' G_l) - 2 tr(G_k) tr(G_l) / n. Our objective is sigma² times -loglik.
+    """
+    residuals = objective.predictor.argument(x)
+    sigma2 = max(float(np.mean(residuals**2)), TINY)
+    design = objective.predictor.jacobian(x) @ directions
+    of_theta = directions[objective.layout.spatial]
+    spatial: Array | float = 0.0
+    if of_theta.any():
+        feedback = objective.process.feedback(objective.layout.theta(x))
+        design += feedback.apply(residuals) @ of_theta  # Wy gives way to its expectation
+        traces = feedback.traces()
+        block = feedback.products() + feedback.gram() - 2 * np.outer(traces, traces) / objective.n
+        spatial = of_theta.T @ block @ of_theta
+    bread = design.T @ design + sigma2 * spatial
+    return bread, sigma2 * bread

@@ -1,0 +1,149 @@
+"""Any loss but the squared: it needs a robust start, the residuals' scale, and its own constants."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..arrays import TINY, Array, mad, rms
+from ..fitting.driver import ROUGH, Driver, Solution
+from ..fitting.path import Path
+from ..fitting.search import cold_start
+from ..fitting.task import Start, Task
+from ..inference.result import Result
+from ..objective.objective import Objective
+from ..objective.term import Point
+from ..terms.losses import ExpSquared, Huber, Loss, Squared
+from ..terms.penalties import SCAD
+from .continuous import Continuous
+from .gaussian import Gaussian
+
+LAD_ROUNDINGS = (0.1, 0.01)
+"""LAD is approached by Huber's loss with these thresholds, which costs far less than its linear programme."""
+
+LAD_TOL, LAD_ROUNDS = 1e-3, 15
+SPARSE_PASSES, SPARSE_LAMS = 3, 25
+
+COLLAPSED = 1e-4
+"""A MAD below this share of the mean absolute residual comes of ties, and the mean stands in for it."""
+
+LEAST_SCALE = 1e-10
+
+CROWDED = 0.1
+"""With more coefficients than this for each unit, the residuals understate the scale."""
+
+CONVEX_PASSES, CONVEX_TOL = 25, 1e-7
+"""Under a convex loss the scale and the fit have a fixed point, and it is found."""
+
+BOUNDED_PASSES, BOUNDED_TOL = 4, 1e-3
+"""A bounded loss's constants come from a grid and could cycle, so it gets only a few passes."""
+
+
+@dataclass(frozen=True)
+class Robust(Continuous):
+    def centre(self, values: Array) -> float:
+        return float(np.median(values))
+
+    def spread(self, values: Array, centre: float) -> float:
+        return float(np.hypot(mad(values), np.median(values) - centre)) or rms(values - centre)
+
+    def deviance(self, loss: float, logdet: float, ratio: float) -> float:
+        return math.log(max(loss, TINY)) - ratio * logdet
+
+    def logdet_ratio(self, point: Point) -> float:
+        """With it the deviance is stationary in rho where the objective is: a change of rho is no gain in fit."""
+        return self.dispersion(point) / max(point.loss, TINY)
+
+    def plugin_level(self, point: Point) -> float:
+        """The published rule is for the loss 1 - exp(-r² / gamma), which is ours divided by gamma / 2."""
+        if isinstance(self.loss, ExpSquared):
+            return self.loss.width * self.scale**2 / 2
+        return super().plugin_level(point)
+
+    def start(self, task: Task, driver: Driver) -> Start:
+        """The null model would lead a bounded loss astray, so start from the full one if there are units enough."""
+        objective, targets = task.objective, task.objective.targets
+        unpenalized = task.penalty is None
+        if task.start is not None:
+            in_use = unpenalized | (targets.lengths(task.start) > 0)
+            return self.refit(driver, objective.allowing(in_use), Solution(task.start))
+        if not unpenalized and objective.crowding > 1 / self.units_per_column:
+            start = sparse_start(driver, objective)
+            return self.tune(driver, objective.allowing(targets.lengths(start.x) > 0), start)
+        objective = objective.allowing(True)
+        return self.tune(driver, objective, lad_start(driver, objective))
+
+    def refit(self, driver: Driver, objective: Objective, start: Solution) -> Start:
+        """The scale is found again: it must not carry the misfit of false rules."""
+        return self.tune(driver, objective, lad_start(driver, objective, start))
+
+    def tune(self, driver: Driver, objective: Objective, start: Solution) -> Start:
+        """Alternate between the residuals' scale, with the loss's constants, and the fit."""
+        used = start.x != 0
+        passes, tol = (CONVEX_PASSES, CONVEX_TOL) if self.loss.convex else (BOUNDED_PASSES, BOUNDED_TOL)
+        skip = 0
+        if used.sum() > CROWDED * objective.n:
+            # Going round again would shrink the scale further. Set it once, without LAD's exact zeros.
+            passes, skip = 1, min(int(used.sum()), objective.n - 2)
+        for _ in range(passes):
+            residuals = objective.predictor.argument(start.x)
+            scale = robust_scale(residuals, skip)
+            design = objective.predictor.jacobian(start.x)[:, used]
+            loss = self.loss.tuned(residuals / scale, design, scale * objective.scaling.unit**0.5)
+            settled = abs(scale / objective.family.scale - 1) <= tol
+            objective = objective.with_family(replace(self, loss=loss, scale=scale))
+            start = driver.minimize(objective, start, min(tol, ROUGH))
+            if settled:
+                break
+        return Start(objective, start)
+
+    def residual_scale(self, result: Result) -> float:
+        return self.scale * result.spread
+
+    def statistics(self, result: Result) -> list[str]:
+        found = [f"sigma2 = {self.sigma2(result):.4g}", f"scale = {self.residual_scale(result):.4g}"]
+        if isinstance(self.loss, ExpSquared):
+            found.append(f"gamma = {self.loss.width * self.residual_scale(result) ** 2:.4g}")
+        return [*found, f"{result.outliers.sum():,} outliers"]
+
+
+def continuous_family(loss: Loss) -> Continuous:
+    """The family of a loss. A subclass of ``Squared`` is Gaussian unless it changes the loss itself."""
+    probe = np.outer([-1, 1], 10.0 ** np.arange(-3, 7)).ravel()
+    if isinstance(loss, Squared) and np.array_equal(loss.derivative(probe), probe):
+        return Gaussian(loss)
+    return Robust(loss)
+
+
+def robust_scale(residuals: Array, skip: int = 0) -> float:
+    """The normalised MAD of the residuals, leaving out the ``skip`` smallest."""
+    if skip:
+        residuals = residuals[np.argsort(np.abs(residuals))[skip:]]
+    scale, mean = mad(residuals), float(np.mean(np.abs(residuals)))
+    if scale <= COLLAPSED * mean:
+        scale = mean
+    return max(scale, LEAST_SCALE)
+
+
+def _under_huber(objective: Objective, x: Array, loss: Huber) -> Objective:
+    return objective.with_family(Robust(loss, robust_scale(objective.predictor.argument(x))))
+
+
+def lad_start(driver: Driver, objective: Objective, start: Solution | None = None) -> Solution:
+    """Least absolute deviations by reweighting; by default from least squares."""
+    start = start or cold_start(driver, objective.with_family(Gaussian()))
+    for threshold in LAD_ROUNDINGS:
+        start = driver.minimize(_under_huber(objective, start.x, Huber(threshold)), start, LAD_TOL, LAD_ROUNDS)
+    return start
+
+
+def sparse_start(driver: Driver, objective: Objective) -> Solution:
+    """A robust start where there are too many columns to fit them all: Huber's loss with SCAD and EBIC."""
+    start = null = lad_start(driver, objective.allowing(False))
+    for _ in range(SPARSE_PASSES):
+        path = Path(driver, _under_huber(objective, start.x, Huber()), SCAD(), objective.targets.root_size, 2.0)
+        points = path.trace(path.grid(null, SPARSE_LAMS), null, "ebic")
+        start = min(points, key=lambda point: point.score["ebic"]).solution
+    return start

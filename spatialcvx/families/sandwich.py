@@ -1,0 +1,83 @@
+"""The slope and the variance of the estimating equations of any loss for a continuous response."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..arrays import Array, mad
+from ..objective.family import AT_KINK, Family
+from ..objective.objective import Objective
+
+WINDOW = 1.5
+"""A kink is spread over this many robust standard deviations, times n ** -1/5, on each side."""
+
+LEAST_SPREAD = 0.1
+"""That deviation is at least this share of the residuals' median size, in case they are nearly all equal."""
+
+LEAST_DENSITY = 0.5
+"""The correction for the residuals that the fit puts at the kink takes at most half of the density."""
+
+
+def sandwich(objective: Objective, x: Array, directions: Array, unequal: bool) -> tuple[Array, Array]:
+    """Bread and meat along ``directions``; with ``unequal``, for errors that differ in variance.
+
+    Unit i's score for rho holds its neighbours' errors, through Wy, and theirs hold its own. With
+    G = W inv(A) and k = r psi(r), that adds the sum over i != j of G_ij G_ji k_i k_j to the variance.
+    """
+    family, n = objective.family, objective.n
+    residuals = objective.predictor.argument(x)
+    u = residuals / family.scale
+    design = objective.predictor.jacobian(x) @ directions
+    curvature = _curvature(family, u, directions.shape[1])
+    psi, size = _influence(family, u)
+    bread = (design.T * curvature) @ design
+    scores = design * size[:, None]
+    between: Array | float = 0.0
+
+    of_theta = directions[objective.layout.spatial]
+    if of_theta.any():
+        feedback = objective.process.feedback(objective.layout.theta(x))
+        k = residuals * psi
+        own, mean_own, products = feedback.diagonals(), feedback.traces() / n, feedback.products()
+        if objective.jacobian is not None:
+            # The Jacobian term adds k_i tr(G) / n to each score. It moves with theta, and with k through x.
+            along = mean_own @ of_theta
+            scores += np.outer(k, along)
+            bread += k.mean() * of_theta.T @ products @ of_theta
+            bread += np.outer(along, (psi + residuals * curvature) @ design)
+        pairs = k.mean() ** 2 * (products - own.T @ own)
+        if unequal:  # each pair then has its own k_i k_j
+            pairs = feedback.products(k) - (own.T * k**2) @ own
+        # The scores' means differ between units, but that is no variance.
+        pairs = pairs - k.mean() ** 2 * (own - mean_own).T @ (own - mean_own)
+        between = of_theta.T @ pairs @ of_theta
+
+    meat = scores.T @ scores + between
+    if not family.least_squares:  # least squares keeps White's own form, HC0
+        meat *= n / max(n - directions.shape[1], 1)
+    return bread, meat
+
+
+def _influence(family: Family, u: Array) -> tuple[Array, Array]:
+    """The loss's slope at each residual, and the size to count for it in the scores' variance."""
+    psi = family.scale * family.loss.derivative(u)
+    if family.kink is None:
+        return psi, psi
+    # At the kink the sign of a residual is rounding, so use the slope's mean and its standard deviation.
+    left, right = family.kink
+    at_kink = np.abs(u) <= AT_KINK
+    return np.where(at_kink, 0.0, psi), np.where(at_kink, family.scale * np.sqrt(abs(left * right)), psi)
+
+
+def _curvature(family: Family, u: Array, fitted: int) -> Array:
+    """The loss's second derivative; a kink is spread over a window that shrinks with n (Powell, 1991)."""
+    loss = family.loss
+    if loss.smooth and family.kink is None:
+        return loss.curvature(u)
+    away = u[np.abs(u) > AT_KINK]  # over half of the residuals may be exactly zero
+    deviation = max(mad(away), LEAST_SPREAD * np.median(np.abs(away))) if away.size else 1.0
+    width = WINDOW * deviation * len(u) ** -0.2
+    spread = (loss.derivative(u + width) - loss.derivative(u - width)) / (2 * width)
+    # The fit itself puts one residual at the kink for each coefficient: they overstate the density there.
+    inside = max(int(np.count_nonzero(spread)), 1)
+    return spread * max(1 - fitted / inside, LEAST_DENSITY)

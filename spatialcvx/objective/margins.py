@@ -1,0 +1,121 @@
+"""The predictor of a binary response: the mean of each unit's latent variable, over its standard deviation."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..arrays import Array
+from ..spatial.interpolation import Interpolant
+from ..spatial.operator import Operator
+from .layout import Layout
+from .predictors import LinearPredictor, Predictor
+
+NODE_SPACING = 0.125
+"""Between the values of atanh(rho) at which the design is computed; doubled where probes add noise anyway."""
+
+ANCHOR_STEP = 1e-3
+"""The step in atanh(rho) of the central difference that measures the interpolation's error."""
+
+
+class FilteredDesign:
+    """diag(s)⁻¹ A⁻¹ Z as a function of rho, with s the latent variances to the given power."""
+
+    def __init__(self, design: Array, graph: Operator | None, power: float) -> None:
+        self.design = design
+        self.graph = graph
+        self.power = power
+
+    def exact(self, rho: float) -> Array:
+        if self.graph is None or rho == 0:
+            return self.design
+        inverse = self.graph.inverse(rho)
+        return inverse.solve(self.design) / self.graph.variances(inverse)[:, None] ** self.power
+
+    @cached_property
+    def interpolated(self) -> Interpolant:
+        assert self.graph is not None
+        return Interpolant(self.exact, NODE_SPACING if self.graph.probes.exact else 2 * NODE_SPACING)
+
+
+class Anchor(NamedTuple):
+    """The interpolation's error at one rho, and the slope of that error."""
+
+    rho: float
+    error: Array
+    slope: Array
+
+
+@dataclass(eq=False)
+class MarginPredictor(Predictor):
+    """sign * (filtered design at rho) @ coefficients, with sign +1 where y is 1 and -1 elsewhere.
+
+    ``covariates`` are the entries of x other than the intercept and rho.
+    """
+
+    layout: Layout
+    filtered: FilteredDesign
+    sign: Array
+    covariates: Array
+    rows: Any = field(default_factory=lambda: slice(None))
+    anchor: Anchor | None = None
+
+    def __post_init__(self) -> None:
+        self.n = len(self.sign)
+        self._last: tuple[float, Array] | None = None
+
+    def _designs(self, x: Array) -> Array:
+        """The filtered design and its two derivatives in rho. A round asks for the same ones several times."""
+        rho = self.layout.theta(x).item()
+        last = self._last
+        if last is None or last[0] != rho:
+            designs = self.filtered.interpolated(rho, 2)[:, self.rows]
+            if self.anchor is not None:
+                designs[0] += self.anchor.error + (rho - self.anchor.rho) * self.anchor.slope
+                designs[1] += self.anchor.slope
+            last = self._last = rho, designs
+        return last[1]
+
+    def argument(self, x: Array) -> Array:
+        return self.sign * (self._designs(x)[0] @ x[self.layout.coefficients])
+
+    def jacobian(self, x: Array) -> Array:
+        design, slope, _ = self._designs(x)
+        matrix = np.empty((self.n, self.layout.size))
+        matrix[:, self.layout.coefficients] = design
+        matrix[:, self.layout.spatial] = slope @ x[self.layout.coefficients, None]
+        matrix *= self.sign[:, None]
+        return matrix
+
+    def second_derivatives(self, x: Array, psi: Array) -> Array:
+        first, second = (psi * self.sign) @ self._designs(x)[1:]
+        return self.layout.join(first, second @ x[self.layout.coefficients])[None]
+
+    def subset(self, rows: Array) -> Predictor:
+        return replace(self, sign=self.sign[rows], rows=rows, anchor=None)
+
+    def holding(self, theta: Array) -> Predictor:
+        rho = float(theta.sum())  # 0 without weights, where theta is empty
+        design = self.sign[:, None] * self.filtered.exact(rho)[self.rows]
+        return LinearPredictor(self.layout, np.zeros(self.n), self.layout.join_columns(design, np.zeros(1)))
+
+    def refined(self, x: Array) -> Predictor:
+        if self.anchor is not None:
+            return self
+        rho = self.layout.theta(x).item()
+        step = ANCHOR_STEP * (1 - rho * rho)
+        below, above = (self._error(end) for end in (rho - step, rho + step))
+        return replace(self, anchor=Anchor(rho, (below + above) / 2, (above - below) / (2 * step)))
+
+    def _error(self, rho: float) -> Array:
+        return (self.filtered.exact(rho) - self.filtered.interpolated(rho)[0])[self.rows]
+
+    def identifies_theta(self, x: Array) -> bool:
+        """Marginal probabilities tell of rho only through the covariates' spillovers."""
+        return bool(x[self.covariates].any())
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_last": None}

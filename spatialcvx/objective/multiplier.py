@@ -1,0 +1,83 @@
+"""The spatial multiplier: from a variable's slopes to its direct and total impacts.
+
+A variable with slopes b_i, and c_i on its spatial lag, moves the outcomes by M inv(A) (diag(b) + diag(c) W).
+The diagonal matrix M of *gains* is the identity for a continuous response, and turns the latent scale into
+probabilities for a binary one. The direct impact is the mean of that matrix's diagonal, and the total impact
+its mean row sum.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from ..arrays import Array
+from ..spatial.operator import Operator
+
+UNIT_GAINS = np.ones(1)
+
+
+def average(weights: Array, slopes: Array) -> Array:
+    """The mean over the units of weight times slope. Either may have one row, which then serves all units."""
+    if len(slopes) == 1 or len(weights) == 1:
+        return weights.mean() * slopes.mean(axis=0)
+    return weights @ slopes / len(weights)
+
+
+class Multiplier:
+    """The base class has no spillovers. ``own`` and ``lag`` have a column for each variable, and a row for
+    each unit or one for all."""
+
+    @property
+    def variances(self) -> Array:
+        """The diagonal of inv(A'A)."""
+        return np.ones(1)
+
+    def direct(self, own: Array, lag: Array, gains: Array = UNIT_GAINS) -> Array:
+        return average(gains, own)
+
+    def total(self, own: Array, lag: Array, gains: Array = UNIT_GAINS) -> Array:
+        return average(gains, own)
+
+
+class LagMultiplier(Multiplier):
+    """inv(A) at one rho. The slopes on the lags are in the user's units, which ``radius`` brings to W's."""
+
+    def __init__(self, graph: Operator, rho: float) -> None:
+        self.graph = graph
+        self.rho = rho
+        self.inverse = graph.inverse(rho)
+
+    @cached_property
+    def variances(self) -> Array:
+        return self.graph.variances(self.inverse)
+
+    @cached_property
+    def _feedback(self) -> Array:
+        """The diagonal of G = W inv(A). That of inv(A) is 1 + rho times this."""
+        return self.graph.feedback(self.inverse)
+
+    @cached_property
+    def _mean_feedback(self) -> Array:
+        """Its mean comes free, as the slope of -log|A|."""
+        return -self.graph.logdet(self.rho, 2)[1:2] / self.graph.n
+
+    @cached_property
+    def _column_sums(self) -> Array:
+        return self.inverse.solve(np.ones(self.graph.n), transpose=True)
+
+    @cached_property
+    def _row_sums(self) -> Array:
+        """Those of W, which are not 1 for an island or without normalising."""
+        return self.graph.W.sum(axis=1)
+
+    def direct(self, own: Array, lag: Array, gains: Array = UNIT_GAINS) -> Array:
+        same_for_all = len(own) == len(lag) == len(gains) == 1
+        feedback = self._mean_feedback if same_for_all else self._feedback
+        return average(gains * (1 + self.rho * feedback), own) + self.graph.radius * average(gains * feedback, lag)
+
+    def total(self, own: Array, lag: Array, gains: Array = UNIT_GAINS) -> Array:
+        # A unit's reach is the summed effect, on all the outcomes, of a change in its own mean.
+        reach = gains * self._column_sums if len(gains) == 1 else self.inverse.solve(gains, transpose=True)
+        return average(reach, own) + self.graph.radius * average(reach * self._row_sums, lag)

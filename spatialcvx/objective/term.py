@@ -1,0 +1,48 @@
+"""What every term of the objective offers: its value, and a convex model of itself."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+from ..arrays import Array
+from .pieces import Piece
+
+
+@dataclass(frozen=True)
+class Point:
+    """x with the work that is done for each unit there.
+
+    ``u`` has the residuals or margins over the family's scale, ``psi`` the loss's slope at each, and ``loss``
+    is the mean loss over the ``n`` units. For a sum of squares, u may be a shorter vector of the same length.
+    """
+
+    x: Array
+    u: Array
+    psi: Array
+    loss: float
+    n: int
+
+
+class ObjectiveTerm(ABC):
+    """One summand of the objective. ``dispersion`` is sigma², or kappa; it is held during a round."""
+
+    def value(self, point: Point, dispersion: float) -> float:
+        """The default suits a term that only constrains."""
+        return 0.0
+
+    @abstractmethod
+    def convexify(self, point: Point, dispersion: float) -> list[Piece]:
+        """Convex pieces whose sum has the term's slope, and its kinks, at the point."""
+
+    def contains(self, x: Array) -> bool:
+        """Whether x keeps the term's hard constraints."""
+        return True
+
+    def retract(self, x: Array) -> Array:
+        """Bring a point that a step reached back to a constraint that the step only saw linearised."""
+        return x
+
+    def refined(self, point: Point) -> ObjectiveTerm:
+        """The term made exact at a fit's solution, if it is an approximation there; else the term itself."""
+        return self

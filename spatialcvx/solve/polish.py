@@ -1,0 +1,53 @@
+"""Give a solver's point exact zeros and exactly binding rules, where the active set cannot certify it."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..arrays import Array
+from .step import Step
+
+SLACKS = (1e-6, 1e-8, 0.0)
+"""Entries this close to a kink are put on it. A smaller slack is tried if that leaves no feasible point."""
+
+FARTHEST = 1e-5
+"""Polishing may move the point this far, relative to its size; a solver that is further off has failed."""
+
+PROJECTIONS = 5
+"""A curved constraint is met by Newton's method, which needs few steps from so close."""
+
+EXACT = 1e-12
+ROUNDING = 1e-14
+RANK_CUTOFF = 1e-10
+
+
+def polish(step: Step, raw: Array) -> Array | None:
+    """The nearest point on the kinks that ``raw`` is close to; None if it is not close to feasible."""
+    for slack in SLACKS:
+        x = _project(step, raw, slack)
+        if x is not None:
+            return x
+    return None
+
+
+def _project(step: Step, raw: Array, slack: float) -> Array | None:
+    rows = step.rows
+    x = raw.copy()
+    x[(np.abs(x) <= slack) & (step.l1.weights > 0)] = 0
+    if step.groups is not None:
+        x[step.groups.groups[(step.groups.lengths(x) <= slack) & (step.groups.weights > 0)]] = 0
+    free = (x != 0) | (slack == 0)
+    tight = rows.equality | (np.abs(rows.values(x)) <= slack / 10)
+    for _ in range(PROJECTIONS):
+        tight = tight | (rows.hard & (rows.values(x) < 0))
+        wanted = sum((piece.broken(x) for piece in step.atoms), rows.take(tight))
+        gaps = wanted.values(x)
+        if not np.isfinite(gaps).all():
+            return None
+        x[free] -= np.linalg.lstsq(wanted.matrix[:, free], gaps, rcond=RANK_CUTOFF)[0]
+        x[np.abs(x) <= ROUNDING] = 0
+        if np.abs(x - raw).max() > FARTHEST * max(1.0, np.abs(raw).max()):
+            return None
+        if rows.violation(x) <= EXACT and step.contains(x):
+            return x
+    return None
