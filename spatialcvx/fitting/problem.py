@@ -12,7 +12,6 @@ from typing import Any, Self
 
 import cvxpy as cp
 import numpy as np
-from scipy.optimize import minimize_scalar
 
 from ..arrays import Array
 from ..errors import check_count, warn
@@ -24,6 +23,7 @@ from ..terms.bounds import cccp, lla
 from ..terms.losses import Loss, exact_form
 from ..terms.penalties import Penalty
 from ..terms.term import above
+from .golden import golden_section
 from .problem_checks import caveats, choose_solvers, explaining_failure, read_parts
 from .problem_parts import SLACK, AnyLoss, Parts
 from .problem_starts import best_fit
@@ -32,8 +32,10 @@ STEPS_A_ROUND = 5
 """A step costs one solve and a search for rho several, so a round takes up to this many steps."""
 HALVINGS = 20
 """How often a step is halved before it is given up."""
-WHOLE_RANGE = 2.0
-"""The first search for rho reaches this far each way."""
+FIRST_REACH = 0.4
+"""The first search for rho begins with trials this far each way."""
+LEAST_REACH = 1e-4
+"""Closer trials would differ by little more than a solver's noise."""
 NUDGE = 1e-6
 """The step of a central difference."""
 
@@ -106,16 +108,17 @@ class Alternation:
     def run(self, start: Estimate | None, tol: float, from_zero: bool = False) -> Estimate:
         """Alternate until a round gains nothing. With ``from_zero``, LLA begins with the lasso."""
         estimate = self._first(start, from_zero)
-        radius, gains = WHOLE_RANGE, []
+        reach = FIRST_REACH if start is None else FIRST_REACH / 10
+        gains: list[float] = []
         for _ in range(self.max_iter):
             kappa = self.update_sigma2(estimate)
             negligible = tol**2 * estimate.loss
             stepped = self.descend(estimate, negligible)
-            searched = self.golden_section(stepped, kappa, radius, tol)
+            searched = self.search_rho(stepped, kappa, reach, negligible)
             gains.append(estimate.objective(kappa) - searched.objective(kappa))
             if gains[-1] <= negligible:
                 return replace(searched, gains=gains)
-            radius = max(3 * abs(searched.rho - estimate.rho), 100 * tol)
+            reach = max(abs(searched.rho - estimate.rho) / 2, LEAST_REACH)
             estimate = searched
         return replace(estimate, converged=False, gains=gains)
 
@@ -149,8 +152,8 @@ class Alternation:
                 break
         return estimate
 
-    def golden_section(self, estimate: Estimate, kappa: float, radius: float, tol: float) -> Estimate:
-        """Search near the estimate for the best rho on its profile: each trial solves the step again.
+    def search_rho(self, estimate: Estimate, kappa: float, reach: float, negligible: float) -> Estimate:
+        """The best rho, by golden section on its profile: each trial solves the step again.
 
         With the variables held, rho would crawl, as Wy is nearly collinear with the mean.
         """
@@ -158,13 +161,11 @@ class Alternation:
             return estimate
         trials = [estimate]
 
-        def profile(move: float) -> float:
-            trials.append(self.solve_step(estimate.rho + move))
+        def profile(rho: float) -> float:
+            trials.append(self.solve_step(rho))
             return trials[-1].objective(kappa)
 
-        # SciPy's bounded method is golden section, with a parabolic step wherever that is safe.
-        moves = max(-radius, -RHO_LIMIT - estimate.rho), min(radius, RHO_LIMIT - estimate.rho)
-        minimize_scalar(profile, bounds=moves, method="bounded", options={"xatol": tol / 10})
+        golden_section(profile, estimate.rho, estimate.objective(kappa), reach, RHO_LIMIT, negligible)
         return min(trials, key=lambda trial: trial.objective(kappa))
 
     def update_sigma2(self, estimate: Estimate) -> float:
