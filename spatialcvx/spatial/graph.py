@@ -2,12 +2,24 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee, shortest_path
+from scipy.sparse.csgraph import breadth_first_order, connected_components, shortest_path
 from scipy.sparse.linalg import ArpackError, eigs
 
 from ..arrays import Array
+
+EQUAL_SUMS = 1e-12
+"""Row sums that differ by less than this share are equal but for rounding, and are then the spectral radius."""
+DENSE_SPECTRUM = 200
+"""Up to so many units, all the eigenvalues cost less than ARPACK's search for one."""
+RADIUS_PRECISION = 1e-6
+"""The radius only scales rho's range, which stops further than this from its end."""
+MOST_RESTARTS = 300
+ASYMMETRY = 1e-9
+"""The largest relative difference between a link and its reverse that is put down to rounding."""
 
 
 def degrees(matrix: sp.csr_array) -> Array:
@@ -36,52 +48,83 @@ def keeps_a_neighbour(matrix: sp.csr_array, exempt: Array) -> Array:
     return kept
 
 
+def are_identical(one: sp.csr_array, other: sp.csr_array) -> bool:
+    """Whether two matrices hold the same links, stored in the same order."""
+    return all(np.array_equal(getattr(one, part), getattr(other, part)) for part in ("indptr", "indices", "data"))
+
+
+def ranks(component: Array) -> Array:
+    """Number the units 0, 1, ... within each component."""
+    order = np.argsort(component, kind="stable")
+    rank = np.empty(len(component), int)
+    rank[order] = np.arange(len(component)) - np.searchsorted(component[order], component[order])
+    return rank
+
+
 def spectral_radius(matrix: sp.csr_array) -> float:
     """The largest eigenvalue in modulus; the largest row sum if that is zero or cannot be found."""
     sums = matrix.sum(axis=1)
     bound = float(sums.max())
-    if np.ptp(sums[sums > 0]) <= 1e-12 * bound:
+    if np.ptp(sums[sums > 0]) <= EQUAL_SUMS * bound:
         return bound
-    if matrix.shape[0] <= 200:
+    if matrix.shape[0] <= DENSE_SPECTRUM:
         radius = np.abs(np.linalg.eigvals(matrix.toarray())).max()
     else:
         try:
-            radius = eigs(matrix, 1, which="LR", v0=np.ones(len(sums)), tol=1e-6, maxiter=300)[0][0].real
+            # The largest eigenvalue of a non-negative matrix is real, and its vector is not orthogonal to ones.
+            values, _ = eigs(matrix, 1, which="LR", v0=np.ones(len(sums)), tol=RADIUS_PRECISION, maxiter=MOST_RESTARTS)
         except ArpackError:
             return bound
-    return float(radius) if radius > 1e-6 * bound else bound
+        radius = values[0].real
+    return float(radius) if radius > RADIUS_PRECISION * bound else bound
 
 
-def symmetric_twin(matrix: sp.csr_array) -> sp.csr_array | None:
-    """A symmetric matrix with the same eigenvalues, if ``matrix`` is a row scaling of a symmetric one."""
-    mirror = matrix.T.tocsr().sorted_indices()
-    matrix = matrix.sorted_indices()
+class Twin(NamedTuple):
+    """The symmetric ``matrix`` diag(s) W inv(diag(s)), which has W's eigenvalues; ``log_balance`` is log(s)."""
+
+    matrix: sp.csr_array
+    log_balance: Array
+
+
+def symmetric_twin(matrix: sp.csr_array, component: Array) -> Twin | None:
+    """The twin of ``matrix``, if it is a symmetric matrix with its rows scaled."""
+    if not matrix.has_sorted_indices:
+        matrix = matrix.sorted_indices()
+    mirror = matrix.T.tocsr()
     if not (np.array_equal(matrix.indptr, mirror.indptr) and np.array_equal(matrix.indices, mirror.indices)):
         return None
-    # W = inv(D) S exactly when log(W_ij / W_ji) is a difference of potentials: integrate along a forest.
-    n = matrix.shape[0]
-    gap = sp.csr_array((np.log(matrix.data / mirror.data), matrix.indices, matrix.indptr), shape=(n, n))
-    parent = _forest(matrix)
-    potential = np.asarray(gap[parent, np.arange(n)]).ravel()
+    # W = inv(D) S exactly when log(W_ij / W_ji) = log D_j - log D_i on every link. Sum those gaps along a
+    # spanning forest, doubling the stride each round, and then check the other links.
+    twin = matrix.data * mirror.data
+    np.sqrt(twin, out=twin)
+    gaps = np.divide(matrix.data, mirror.data, out=mirror.data)  # in place, for dense weights are large
+    np.log(gaps, out=gaps)
+    parent = _forest(matrix, component)
+    by_link = sp.csr_array((gaps, matrix.indices, matrix.indptr), shape=matrix.shape)
+    potential = np.asarray(by_link[parent, np.arange(len(parent))]).ravel()
     while (parent != parent[parent]).any():
-        potential, parent = potential + potential[parent], parent[parent]
-    if np.abs(potential[matrix.indices] - np.repeat(potential, degrees(matrix)) - gap.data).max() > 1e-9:
+        potential = potential + potential[parent]
+        parent = parent[parent]
+    gaps -= potential[matrix.indices]
+    gaps += np.repeat(potential, degrees(matrix))
+    if max(gaps.max(), -gaps.min()) > ASYMMETRY:
         return None
-    return sp.csr_array((np.sqrt(matrix.data * mirror.data), matrix.indices, matrix.indptr), shape=(n, n))
+    return Twin(sp.csr_array((twin, matrix.indices, matrix.indptr), shape=matrix.shape), potential / 2)
 
 
-def _forest(matrix: sp.csr_array) -> Array:
-    """Each unit's parent in a spanning forest; a root is its own parent."""
-    roots = np.unique(connected_components(matrix, directed=False)[1], return_index=True)[1]
-    parent = sp.csgraph.dijkstra(matrix, indices=roots, unweighted=True, min_only=True, return_predecessors=True)[1]
+def _forest(matrix: sp.csr_array, component: Array) -> Array:
+    """Each unit's parent in a spanning forest of a graph whose links go both ways; a root is its own parent."""
+    n = matrix.shape[0]
+    if degrees(matrix)[0] == n - 1:  # as with distances between all pairs
+        return np.zeros(n, int)
+    roots = np.unique(component, return_index=True)[1].astype(matrix.indices.dtype)
+    # An extra unit, linked to a root in each component, lets one search cover them all.
+    indices = np.append(matrix.indices, roots)
+    indptr = np.append(matrix.indptr, len(indices)).astype(indices.dtype)
+    joined = sp.csr_array((np.ones(len(indices)), indices, indptr), shape=(n + 1, n + 1))
+    parent = breadth_first_order(joined, n)[1][:n]
     parent[roots] = roots
     return parent
-
-
-def bandwidth(matrix: sp.csr_array) -> int:
-    """How far from the diagonal links reach after reordering: a guide to the cost of factorising."""
-    rank = np.argsort(reverse_cuthill_mckee(matrix, symmetric_mode=False))
-    return int(np.abs(rank[matrix.indices] - np.repeat(rank, degrees(matrix))).max())
 
 
 def spatial_blocks(matrix: sp.csr_array, count: int) -> Array:
@@ -105,6 +148,7 @@ def _sweep(matrix: sp.csr_array) -> Array:
     component = connected_components(matrix, directed=False)[1]
     start = int(np.argmax(component == np.bincount(component).argmax()))
     reach = []
+    # Each search starts from the unit farthest from the last one's start: the last two are the graph's ends.
     for _ in range(3):
         steps = shortest_path(matrix, directed=False, unweighted=True, indices=start)
         reach.append(np.where(np.isfinite(steps), steps, 0))

@@ -10,6 +10,22 @@ import scipy.sparse as sp
 from ..arrays import Array
 from .graph import degrees
 
+BLOCK_CELLS = 500_000
+"""A block of probes has about this many numbers, so that it stays in the cache..."""
+NARROWEST = 8
+"""...but at least this many columns, which share one pass over a factor."""
+REACH = 2
+"""A unit's surroundings hold at least so many units for each colour; half of them are coloured before it."""
+MOST_PATHS = 80
+"""The surroundings stop growing when that would follow more paths than this for each colour, as through a hub."""
+LEAST_GROWTH = 1.02
+"""They also stop once a further link adds less than this, as in small components."""
+STAY = 0.2
+"""The weight of staying put in the walk that measures closeness; without it a lattice's walk skips half the units."""
+SAMPLED_UNITS = 500
+CHUNK_CELLS = 2_000_000
+"""The surroundings are built for a chunk of units at a time, with about this many entries."""
+
 
 class Probes:
     """One vector for each colour, with a random sign on the units of that colour and zero elsewhere.
@@ -20,14 +36,15 @@ class Probes:
     """
 
     def __init__(self, colours: Array, exact: bool, seed: int) -> None:
-        self.colours, self.exact = colours, exact
+        self.colours = colours
+        self.exact = exact
         self.count = int(colours.max()) + 1
         self.signs = np.random.default_rng(seed).integers(2, size=len(colours)) * 2.0 - 1
 
     def __iter__(self) -> Iterator[Array]:
         """The vectors as columns, in blocks of bounded size."""
         n = len(self.colours)
-        width = max(8, 500_000 // n)
+        width = max(NARROWEST, BLOCK_CELLS // n)
         for first in range(0, self.count, width):
             block = np.zeros((n, min(width, self.count - first)))
             units = np.flatnonzero((self.colours >= first) & (self.colours < first + width))
@@ -35,19 +52,36 @@ class Probes:
             yield block
 
 
-def distant_colours(matrix: sp.csr_array, budget: int) -> Array:
-    """At most about ``budget`` colours, placed greedily so that units of one colour are far apart."""
+def distant_colours(matrix: sp.csr_array, count: int) -> Array:
+    """Give each unit in turn the colour, of ``count``, that a short random walk from it meets least.
+
+    The units should come in an order that sweeps the graph, which packs the colours evenly.
+    """
     n = matrix.shape[0]
-    step = (matrix + matrix.T + sp.eye_array(n, format="csr")).astype(bool)
-    near = step
-    while near.nnz < budget * n and degrees(step)[near.indices].sum() < 40 * budget * n:
-        wider = near @ step
-        if wider.nnz < 1.02 * near.nnz:
+    step = ((matrix + matrix.T) / 2 + STAY * sp.eye_array(n)).tocsr().astype(np.float32)
+    length, surroundings = _walk_length(step, count)
+    chunk = max(int(CHUNK_CELLS / surroundings), 1)
+    colours = np.full(n, count)  # one past the last colour stands for none yet
+    for first in range(0, n, chunk):
+        closeness = step[first : first + chunk]
+        for _ in range(length - 1):
+            closeness = closeness @ step
+        ends = closeness.indptr.tolist()
+        for unit, (start, stop) in enumerate(zip(ends[:-1], ends[1:], strict=True), first):
+            met = np.bincount(colours.take(closeness.indices[start:stop]), closeness.data[start:stop], count + 1)
+            colours[unit] = met[:count].argmin()
+    return colours
+
+
+def _walk_length(step: sp.csr_array, count: int) -> tuple[int, float]:
+    """How many steps reach enough units to choose among ``count`` colours, and how many they reach on average."""
+    reached = step[:: max(step.shape[0] // SAMPLED_UNITS, 1)]
+    starts = reached.shape[0]
+    length = 1
+    while reached.nnz < REACH * count * starts and degrees(step)[reached.indices].sum() < MOST_PATHS * count * starts:
+        further = reached @ step
+        if further.nnz < LEAST_GROWTH * reached.nnz:
             break
-        near = wider
-    colours = np.full(n, -1)
-    seen = np.full(degrees(near).max() + 2, -1)  # the last slot takes the units not yet coloured
-    for unit, (start, stop) in enumerate(zip(near.indptr[:-1], near.indptr[1:], strict=True)):
-        seen[colours[near.indices[start:stop]]] = unit
-        colours[unit] = (seen[: stop - start] != unit).argmax()
-    return colours % (2 * budget)
+        reached = further
+        length += 1
+    return length, reached.nnz / starts

@@ -2,79 +2,139 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
-from scipy.sparse.linalg import bicgstab, gmres, splu
+from scipy.sparse.linalg import LinearOperator, bicgstab, gmres, spilu, splu
 
 from ..arrays import Array
 from .graph import restrict
 
+RESIDUAL = 1e-11
+"""The relative residual at which iteration stops: small enough to take differences in rho of the solutions."""
+MOST_STEPS = 3000
+IMAGINARY_STEP = 1e-20
+"""f(x + ih) = f(x) + ih f'(x) to full precision for so small an h: one complex factorisation gives both."""
+_NO_PIVOTING: dict[str, Any] = {"diag_pivot_thresh": 0, "panel_size": 1, "relax": 1, "options": {"SymmetricMode": True}}
+
 
 class Inverse(Protocol):
     """inv(A) at one rho."""
+
+    rho: float
 
     def solve(self, right: Array, transpose: bool = False) -> Array: ...
 
 
 def factorize(matrix: sp.csc_array, ordering: str = "MMD_AT_PLUS_A") -> Any:
     """SuperLU without pivoting, which is stable here: A is an H-matrix for every admissible rho."""
-    options = {"SymmetricMode": True}
-    return splu(matrix, ordering, diag_pivot_thresh=0.0, panel_size=1, relax=1, options=options)
+    return splu(matrix, ordering, **_NO_PIVOTING)
+
+
+def logdet_and_slope(matrix: sp.csc_array, ordering: str = "MMD_AT_PLUS_A") -> tuple[float, float]:
+    """log|M| and its derivative, from the complex matrix M + i IMAGINARY_STEP M'. The pivots must be positive."""
+    pivots = factorize(matrix, ordering).U.diagonal()
+    return float(np.log(pivots.real).sum()), float(np.sum(pivots.imag / pivots.real) / IMAGINARY_STEP)
 
 
 class Pencil:
-    """I - rho W for many rho, with the fill-reducing order found once."""
+    """I - rho W for many rho, with the fill-reducing order found once.
 
-    def __init__(self, matrix: sp.csr_array) -> None:
-        identity = sp.eye_array(matrix.shape[0], format="csr")
-        self.position = factorize((identity - 0.5 * matrix).tocsc()).perm_c.copy()
-        self.order = np.argsort(self.position)
-        self.pattern = (identity + restrict(matrix, self.order)).tocsc()
-        columns = np.repeat(np.arange(matrix.shape[0]), np.diff(self.pattern.indptr))
-        self.diagonal = self.pattern.indices == columns
+    ``local`` is W with its units in the order ``start``. The search is faster if neighbours lie close in it.
+    """
+
+    def __init__(self, local: sp.csr_array, start: Array) -> None:
+        n = local.shape[0]
+        identity = sp.eye_array(n, format="csr")
+        # SciPy gives the order only as part of a factorisation, so ask for an incomplete one that keeps nothing.
+        system = (identity - 0.5 * local).tocsc()
+        within = np.argsort(spilu(system, drop_tol=1, fill_factor=1, permc_spec="MMD_AT_PLUS_A", **_NO_PIVOTING).perm_c)
+        self.order = start[within]
+        self.position = np.argsort(self.order)
+        self.pattern = (identity + restrict(local, within)).tocsc()
+        self.diagonal = self.pattern.indices == np.repeat(np.arange(n), np.diff(self.pattern.indptr))
+
+    def at(self, rho: complex) -> sp.csc_array:
+        """A, in the fill-reducing order."""
+        data = np.where(self.diagonal, 1.0, -rho * self.pattern.data)
+        return sp.csc_array((data, self.pattern.indices, self.pattern.indptr), self.pattern.shape)
 
 
 class SparseInverse:
     """A sparse LU factorisation."""
 
     def __init__(self, pencil: Pencil, rho: float) -> None:
-        pattern = pencil.pattern
-        data = np.where(pencil.diagonal, 1.0, -rho * pattern.data)
         self.pencil = pencil
-        self.lu = factorize(sp.csc_array((data, pattern.indices, pattern.indptr), pattern.shape), "NATURAL")
+        self.rho = rho
+        self.lu = factorize(pencil.at(rho), "NATURAL")
 
     def solve(self, right: Array, transpose: bool = False) -> Array:
-        return self.lu.solve(right[self.pencil.order], "T" if transpose else "N")[self.pencil.position]
+        solution = self.lu.solve(right.take(self.pencil.order, axis=0), "T" if transpose else "N")
+        return solution[self.pencil.position]
 
     def logdet(self) -> float:
         return float(np.log(np.abs(self.lu.U.diagonal())).sum())
 
 
 class DenseInverse:
-    """A dense LU factorisation, for small weights with few zeros."""
+    """Dense factorisations, for weights with few zeros.
 
-    def __init__(self, matrix: sp.csr_array, rho: float) -> None:
-        self.lu = la.lu_factor(np.eye(matrix.shape[0]) - rho * matrix.toarray())
+    ``balance``, if given, is the s for which diag(s) W inv(diag(s)) is symmetric.
+    """
+
+    def __init__(self, weights: Array, rho: float, balance: Array | None) -> None:
+        self.weights = weights
+        self.rho = rho
+        self.balance = balance
+
+    def _system(self) -> Array:
+        system = -self.rho * self.weights
+        np.fill_diagonal(system, 1.0)
+        return system
+
+    @cached_property
+    def _lu_of_transpose(self) -> tuple[Array, Array]:
+        return la.lu_factor(self._system().T, overwrite_a=True, check_finite=False)  # LAPACK reads by column
 
     def solve(self, right: Array, transpose: bool = False) -> Array:
-        return la.lu_solve(self.lu, right, trans=int(transpose))
+        return la.lu_solve(self._lu_of_transpose, right, trans=int(not transpose), check_finite=False)
+
+    def logdet(self) -> float:
+        return float(np.log(np.abs(self._lu_of_transpose[0].diagonal())).sum())
+
+    @cached_property
+    def matrix(self) -> Array:
+        """inv(A) itself. Through the symmetric twin, which is positive definite, it takes half the work."""
+        if self.balance is None:
+            return np.linalg.inv(self._system())
+        twin = self._system()
+        twin *= self.balance[:, None]
+        twin /= self.balance
+        root = la.cholesky(twin.T, lower=True, overwrite_a=True, check_finite=False)
+        triangle = la.lapack.dpotri(root, lower=True, overwrite_c=True)[0]
+        inverse = np.add(triangle, triangle.T, order="C")
+        np.fill_diagonal(inverse, triangle.diagonal())
+        inverse /= self.balance[:, None]
+        inverse *= self.balance
+        return inverse
 
 
-class IterativeInverse:
-    """Krylov iterations, for graphs too large or too tangled to factorise."""
+def iterate(weights: sp.csr_array | Array, rho: float, right: Array, residual: float = RESIDUAL) -> Array | None:
+    """Solve (I - rho weights) x = right by Krylov steps, for one right side. None if they do not converge."""
 
-    def __init__(self, matrix: sp.csr_array, rho: float) -> None:
-        self.system = sp.eye_array(matrix.shape[0], format="csr") - rho * matrix
+    def apply(vector: Array) -> Array:
+        product = weights @ vector
+        product *= -rho
+        product += vector
+        return product
 
-    def solve(self, right: Array, transpose: bool = False) -> Array:
-        if right.ndim == 2:
-            return np.column_stack([self.solve(column, transpose) for column in right.T])
-        system = self.system.T if transpose else self.system
-        for method in (bicgstab, gmres):
-            solution, failed = method(system, right, rtol=1e-11, maxiter=3000)
-            if not failed:
-                return solution
-        raise ValueError("Solving with I - rho W by iteration did not converge. Pass method='lu'.")
+    size = float(np.linalg.norm(right)) or 1.0  # SciPy's tests for a breakdown assume a right side of length 1
+    system = LinearOperator(weights.shape, apply, dtype=float)
+    for method in (bicgstab, gmres):
+        solution, failed = method(system, right / size, rtol=residual, maxiter=MOST_STEPS)
+        if not failed:
+            return size * solution
+    return None
