@@ -12,6 +12,7 @@ from ..inference.result import Result
 from ..objective.family import Family
 from ..objective.objective import Objective
 from ..objective.term import Point
+from ..terms.bounds import cccp
 from .sandwich import sandwich
 
 
@@ -32,7 +33,7 @@ class Continuous(Family):
 
     def step_weights(self, u: Array) -> Array:
         """The loss is concave in r², so its tangent in r² bounds it: the concave-convex procedure (CCCP)."""
-        return self.loss.weights(u)
+        return cccp(self.loss, u)[0]
 
     def bread_and_meat(self, objective: Objective, x: Array, directions: Array, robust: bool) -> tuple[Array, Array]:
         return sandwich(objective, x, directions, robust)

@@ -15,30 +15,14 @@ from ..fitting.task import Start, Task
 from ..inference.result import Result
 from ..objective.objective import Objective
 from ..objective.term import Point
-from ..terms.losses import ExpSquared, Huber, Loss, Squared
+from ..terms.losses import ExpSquared, Huber, Loss, is_squared
 from ..terms.penalties import SCAD
+from ..terms.scale import ROUNDED_KINKS, residual_scale, scale_schedule
 from .continuous import Continuous
 from .gaussian import Gaussian
 
-LAD_ROUNDINGS = (0.1, 0.01)
-"""LAD is approached by Huber's loss with these thresholds, which costs far less than its linear programme."""
-
 LAD_TOL, LAD_ROUNDS = 1e-3, 15
 SPARSE_PASSES, SPARSE_LAMS = 3, 25
-
-COLLAPSED = 1e-4
-"""A MAD below this share of the mean absolute residual comes of ties, and the mean stands in for it."""
-
-LEAST_SCALE = 1e-10
-
-CROWDED = 0.1
-"""With more coefficients than this for each unit, the residuals understate the scale."""
-
-CONVEX_PASSES, CONVEX_TOL = 25, 1e-7
-"""Under a convex loss the scale and the fit have a fixed point, and it is found."""
-
-BOUNDED_PASSES, BOUNDED_TOL = 4, 1e-3
-"""A bounded loss's constants come from a grid and could cycle, so it gets only a few passes."""
 
 
 @dataclass(frozen=True)
@@ -82,14 +66,10 @@ class Robust(Continuous):
     def tune(self, driver: Driver, objective: Objective, start: Solution) -> Start:
         """Alternate between the residuals' scale, with the loss's constants, and the fit."""
         used = start.x != 0
-        passes, tol = (CONVEX_PASSES, CONVEX_TOL) if self.loss.convex else (BOUNDED_PASSES, BOUNDED_TOL)
-        skip = 0
-        if used.sum() > CROWDED * objective.n:
-            # Going round again would shrink the scale further. Set it once, without LAD's exact zeros.
-            passes, skip = 1, min(int(used.sum()), objective.n - 2)
+        passes, tol = scale_schedule(self.loss, used.sum(), objective.n)
         for _ in range(passes):
             residuals = objective.predictor.argument(start.x)
-            scale = robust_scale(residuals, skip)
+            scale = residual_scale(residuals, used.sum())
             design = objective.predictor.jacobian(start.x)[:, used]
             loss = self.loss.tuned(residuals / scale, design, scale * objective.scaling.unit**0.5)
             settled = abs(scale / objective.family.scale - 1) <= tol
@@ -111,30 +91,19 @@ class Robust(Continuous):
 
 def continuous_family(loss: Loss) -> Continuous:
     """The family of a loss. A subclass of ``Squared`` is Gaussian unless it changes the loss itself."""
-    probe = np.outer([-1, 1], 10.0 ** np.arange(-3, 7)).ravel()
-    if isinstance(loss, Squared) and np.array_equal(loss.derivative(probe), probe):
+    if is_squared(loss):
         return Gaussian(loss)
     return Robust(loss)
 
 
-def robust_scale(residuals: Array, skip: int = 0) -> float:
-    """The normalised MAD of the residuals, leaving out the ``skip`` smallest."""
-    if skip:
-        residuals = residuals[np.argsort(np.abs(residuals))[skip:]]
-    scale, mean = mad(residuals), float(np.mean(np.abs(residuals)))
-    if scale <= COLLAPSED * mean:
-        scale = mean
-    return max(scale, LEAST_SCALE)
-
-
 def _under_huber(objective: Objective, x: Array, loss: Huber) -> Objective:
-    return objective.with_family(Robust(loss, robust_scale(objective.predictor.argument(x))))
+    return objective.with_family(Robust(loss, residual_scale(objective.predictor.argument(x))))
 
 
 def lad_start(driver: Driver, objective: Objective, start: Solution | None = None) -> Solution:
     """Least absolute deviations by reweighting; by default from least squares."""
     start = start or cold_start(driver, objective.with_family(Gaussian()))
-    for threshold in LAD_ROUNDINGS:
+    for threshold in ROUNDED_KINKS:
         start = driver.minimize(_under_huber(objective, start.x, Huber(threshold)), start, LAD_TOL, LAD_ROUNDS)
     return start
 

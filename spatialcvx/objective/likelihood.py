@@ -12,7 +12,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..rules.convex import CVXPY_LOCK
-from ..terms.losses import Loss, linear_slopes
+from ..terms.losses import Loss, exact_form, linear_slopes
 from .family import AT_KINK, Family
 from .layout import Layout
 from .pieces import Atoms, Bend, Declaration, Kinks, Piece, Quadratic, Rows
@@ -57,7 +57,7 @@ class LossTerm(ObjectiveTerm):
         if self.family.kink is not None or not loss.smooth:
             return True
         with CVXPY_LOCK:
-            return self.prefer_atoms and loss.expression(cp.Variable(1)) is not None
+            return self.prefer_atoms and exact_form(loss, cp.Variable(1)) is not None
 
     def at(self, x: Array) -> Point:
         u = self.working.argument(x) / self.family.scale
@@ -167,13 +167,7 @@ class LossAtoms(Atoms):
 
     def to_cvxpy(self, x: cp.Expression, parameters: dict[str, Any]) -> Declaration:
         u = parameters["offset"] + parameters["design"] @ x
-        expression = self.loss.expression(u)
-        if expression is None and self._kink is not None:
-            left, right = self._kink
-            expression = cp.maximum(left * u, right * u)
-        if expression is None or not expression.is_convex():
-            raise ValueError(f"The expression of the loss {self.loss!r} must be convex by CVXPY's DCP rules.")
-        return self.weight * cp.sum(expression), []
+        return self.weight * exact_form(self.loss, u), []
 
 
 @dataclass(eq=False)

@@ -3,18 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
-import cvxpy as cp
 import numpy as np
 
 from ..arrays import Array
-from ..errors import SolverFailedError
 from ..objective.pieces import FEASIBLE, Rows
 from ..rules.convex import CVXPY_LOCK
-from . import solvers
 from .active_set import ActiveSet, Certified, finish
+from .fallback import Fallback, Rejected, supports
 from .groups import finish_groups
 from .polish import polish
 from .step import SMALL, Step
@@ -42,10 +40,17 @@ class Engine:
     def __init__(self, solver: str | None = None, conic: bool = False) -> None:
         self.solver = solver
         self.conic = conic
-        self.solves: dict[str, int] = {}
+        self.solvers = Fallback(solver)
         self.shortcuts = 0
-        self.failures: dict[str, str] = {}
         self._compiled: dict[Hashable, Subproblem] = {}
+
+    @property
+    def solves(self) -> dict[str, int]:
+        return self.solvers.solves
+
+    @property
+    def failures(self) -> dict[str, str]:
+        return self.solvers.failures
 
     def solve(self, step: Step, hint: ActiveSet | None) -> Answer:
         if len(step.columns) == 0:
@@ -70,38 +75,19 @@ class Engine:
         return part.embed(answer.x)[step.columns], answer.active
 
     def _ask_cvxpy(self, step: Step, rows: Rows | None) -> Answer:
-        """The first solver's answer that stands up to checking; failing that, the first inaccurate one."""
-        inaccurate = []
-        failures = {}
-        for solver in dict.fromkeys([self.solver or solvers.ORDER[0], *solvers.ORDER]):
-            answer, status = _checked(step, rows, *self._run(step, solver))
-            if answer is not None and answer.accurate:
-                return self._count(solver, answer)
-            if answer is not None:
-                inaccurate.append((solver, answer))
-            failures[solver] = self.failures[solver] = status
-        if inaccurate:
-            return self._count(*inaccurate[0])
-        told = "; ".join(f"{solver}: {status}" for solver, status in failures.items())
-        raise SolverFailedError(
-            f"No solver could solve a step of the fit ({told}). Look for rules that only just agree or "
-            "that have extreme numbers, or name another installed solver with solver=."
-        )
-
-    def _run(self, step: Step, solver: str) -> tuple[Array | None, str]:
         with CVXPY_LOCK:
             subproblem = Subproblem.loaded(step, self._compiled)
-            raw, status = solvers.attempt(subproblem, solver)
-            if raw is None and solver == self.solver and self.conic and not solvers.supports(subproblem, solver):
+            if self.conic and self.solver and not supports(subproblem.problem, self.solver):
                 raise ValueError(
-                    f"solver={solver!r} does not support the cones that this model needs with engine='conic'. "
+                    f"solver={self.solver!r} does not support the cones that this model needs with engine='conic'. "
                     "Use solver='CLARABEL' or 'ECOS', or engine='auto'."
                 )
-        return raw, status
-
-    def _count(self, solver: str, answer: Answer) -> Answer:
-        self.solves[solver] = self.solves.get(solver, 0) + 1
-        return answer
+            answer, accurate = self.solvers.solve(
+                subproblem.problem,
+                read=lambda: _checked(step, np.array(subproblem.x.value)),
+                certify=lambda: _certified(step, rows, np.array(subproblem.x.value)),
+            )
+        return replace(answer, accurate=accurate)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_compiled": {}}  # a solved Problem cannot be pickled
@@ -112,19 +98,22 @@ def _finish(step: Step, rows: Rows, start: Array, hint: ActiveSet | None, slack:
     return method(step, rows, start, hint, slack)
 
 
-def _checked(step: Step, rows: Rows | None, raw: Array | None, status: str) -> tuple[Answer | None, str]:
-    """What a solver's point is worth, and its true status. The one that the solver gave is not trusted."""
-    if raw is None:
-        return None, status
+def _certified(step: Step, rows: Rows | None, raw: Array) -> Answer | None:
+    """The exact solution on the active set that a solver's point suggests, if the KKT conditions hold there."""
     if rows is not None:
         for slack in SLACKS:
             if done := _finish(step, rows, raw, None, slack):
-                return Answer(done.x, done.active), status
+                return Answer(done.x, done.active)
+    return None
+
+
+def _checked(step: Step, raw: Array) -> Answer:
+    """A solver's point with exact zeros, if it keeps the rules and does not raise the objective."""
     x = polish(step, raw)
     if x is None:
-        return None, "returned a point that breaks a rule"
+        raise Rejected("returned a point that breaks a rule")
     if step.contains(step.centre):
         level = step.value(step.centre)
         if step.value(x) > level + NOT_OPTIMAL * (1 + abs(level)):
-            return None, "returned a point that is not optimal"
-    return Answer(x, None, accurate=status == cp.OPTIMAL), status
+            raise Rejected("returned a point that is not optimal")
+    return Answer(x, None)

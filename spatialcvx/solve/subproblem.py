@@ -10,9 +10,6 @@ import cvxpy as cp
 from ..objective.pieces import Piece
 from .step import Step
 
-MOST_PARAMETERS = 10_000
-"""With more parameter entries than this, compiling afresh is faster than a DPP re-solve."""
-
 
 def declare(pieces: list[Piece], x: cp.Expression, parameters: list[dict[str, Any]], unit: float = 1.0) -> cp.Problem:
     """Minimise ``unit`` times the sum of the pieces' costs, under all their constraints."""
@@ -40,7 +37,6 @@ class Subproblem:
             for of_piece in values
         ]
         self.problem = declare(step.pieces, self.x, self.parameters)
-        self.ignore_dpp = sum(value.size for of_piece in values for value in of_piece.values()) > MOST_PARAMETERS
 
     @classmethod
     def loaded(cls, step: Step, compiled: dict[Hashable, Subproblem]) -> Subproblem:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from abc import ABC, abstractmethod
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -78,7 +79,7 @@ def is_squared(loss: Loss) -> bool:
     return isinstance(loss, Squared) and np.array_equal(loss.derivative(_PROBES.ravel()), _PROBES.ravel())
 
 
-def exact_form(loss: Loss, u: cp.Expression) -> cp.Expression | None:
+def exact_form(loss: Loss, u: cp.Expression) -> Any:
     """The summed loss in CVXPY's atoms; None if it has no such form, and a quadratic must stand in."""
     form = loss.expression(u)
     if form is not None and _inherits_a_stale_expression(loss):
@@ -130,6 +131,24 @@ class LAD(Loss):
         return cp.norm1(u)
 
 
+class Quantile(Loss):
+    """The check loss: 2 s tau |r| above zero and 2 s (1 - tau) |r| below, so that tau = 0.5 is LAD.
+
+    It fits the ``tau`` quantile of y - rho W y. ``predict`` then gives that quantile of y.
+    """
+
+    def __init__(self, tau: float = 0.5) -> None:
+        self.tau = above("Quantile's tau", tau, 0)
+        if self.tau >= 1:
+            raise ValueError(f"Quantile's tau must lie between 0 and 1; got {tau!r}. For the 90th percentile use 0.9.")
+
+    def value(self, u: Array) -> Array:
+        return u * self.derivative(u)
+
+    def derivative(self, u: Array) -> Array:
+        return np.sign(u) + (2 * self.tau - 1)
+
+
 class Huber(Loss):
     """Squared up to ``threshold`` times s, and linear beyond."""
 
@@ -148,6 +167,31 @@ class Huber(Loss):
 
     def expression(self, u: cp.Expression) -> cp.Expression:
         return cp.sum(cp.huber(u / self.threshold)) * (self.threshold**2 / 2)
+
+
+class Tukey(Loss):
+    """Tukey's biweight: about r² / 2 near zero, and constant beyond ``threshold`` times s.
+
+    The default threshold loses 5% of efficiency under normal errors.
+    """
+
+    convex = False
+
+    def __init__(self, threshold: float = 4.685) -> None:
+        self.threshold = above("Tukey's threshold", threshold, 0)
+
+    def _inside(self, u: Array) -> Array:
+        return np.maximum(1 - (u / self.threshold) ** 2, 0)
+
+    def value(self, u: Array) -> Array:
+        return self.threshold**2 / 6 * (1 - self._inside(u) ** 3)
+
+    def derivative(self, u: Array) -> Array:
+        return u * self._inside(u) ** 2
+
+    def curvature(self, u: Array) -> Array:
+        inside = self._inside(u)
+        return inside * (5 * inside - 4)
 
 
 class ExpSquared(Loss):
@@ -212,4 +256,10 @@ def _efficient_width(u: Array, design: Array) -> float:
     return float(min(threshold * np.geomspace(30, 5, 9), key=log_determinant))
 
 
-LOSSES: dict[str, type[Loss]] = {"squared": Squared, "lad": LAD, "huber": Huber, "expsquared": ExpSquared}
+LOSSES: dict[str, type[Loss]] = {
+    "squared": Squared,
+    "lad": LAD,
+    "huber": Huber,
+    "expsquared": ExpSquared,
+    "tukey": Tukey,
+}

@@ -16,6 +16,12 @@ CROWDED = 1 / 10
 TIED = 1e-4
 """A MAD under this share of the mean absolute residual means that most residuals are tied."""
 
+CONVEX_SCHEDULE = (25, 1e-7)
+"""Under a convex loss the scale and the fit have a fixed point, and it is found."""
+
+BOUNDED_SCHEDULE = (4, 1e-3)
+"""A bounded loss's constants come from a grid and could cycle, so it gets only a few rounds."""
+
 LEAST_SCALE = 1e-10
 """The scale of a perfect fit, in units of y's own spread."""
 
@@ -32,9 +38,7 @@ def residual_scale(residuals: Array, coefficients: int = 0) -> float:
 def scale_schedule(loss: Loss, coefficients: int, n: int) -> tuple[int, float]:
     """The most rounds between the scale and the fit, and the relative change in the scale that ends them.
 
-    A crowded fit would shrink its scale further at every round. A bounded loss takes its constants from a
-    grid, so that its rounds may never settle.
+    A crowded fit would shrink its scale further at every round.
     """
-    if coefficients > CROWDED * n:
-        return 1, 0.0
-    return (25, 1e-7) if loss.convex else (4, 1e-3)
+    rounds, tol = CONVEX_SCHEDULE if loss.convex else BOUNDED_SCHEDULE
+    return 1 if coefficients > CROWDED * n else rounds, tol
