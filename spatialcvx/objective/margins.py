@@ -9,13 +9,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..arrays import Array
-from ..spatial.interpolation import Interpolant
+from ..spatial.interpolation import Grid, Interpolant
 from ..spatial.operator import Operator
 from .layout import Layout
 from .predictors import LinearPredictor, Predictor
 
-NODE_SPACING = 0.125
-"""Between the values of atanh(rho) at which the design is computed; doubled where probes add noise anyway."""
+FINE_GRID = Grid(0.125)
+"""The values of rho at which the design is computed."""
+
+COARSE_GRID = Grid(0.25, widening=0.7, reach=12)
+"""Those where probes add noise anyway. Its error grows from 1e-4 at rho = 0.5 to 1e-2 at the end of the range, and
+the noise is larger all the way. The estimate itself is freed of that error by ``refined``."""
 
 ANCHOR_STEP = 1e-3
 """The step in atanh(rho) of the central difference that measures the interpolation's error."""
@@ -35,10 +39,14 @@ class FilteredDesign:
         inverse = self.graph.inverse(rho)
         return inverse.solve(self.design) / self.graph.variances(inverse)[:, None] ** self.power
 
+    def by_column(self, rho: float) -> Array:
+        """The design with a row for each column: then scaling by unit runs along contiguous memory."""
+        return np.ascontiguousarray(self.exact(rho).T)
+
     @cached_property
     def interpolated(self) -> Interpolant:
         assert self.graph is not None
-        return Interpolant(self.exact, NODE_SPACING if self.graph.probes.exact else 2 * NODE_SPACING)
+        return Interpolant(self.by_column, FINE_GRID if self.graph.has_exact_probes else COARSE_GRID)
 
 
 class Anchor(NamedTuple):
@@ -68,11 +76,11 @@ class MarginPredictor(Predictor):
         self._last: tuple[float, Array] | None = None
 
     def _designs(self, x: Array) -> Array:
-        """The filtered design and its two derivatives in rho. A round asks for the same ones several times."""
+        """The filtered design, by column, and its two derivatives in rho. A round asks for them several times."""
         rho = self.layout.theta(x).item()
         last = self._last
         if last is None or last[0] != rho:
-            designs = self.filtered.interpolated(rho, 2)[:, self.rows]
+            designs = self.filtered.interpolated(rho, 2)[..., self.rows]
             if self.anchor is not None:
                 designs[0] += self.anchor.error + (rho - self.anchor.rho) * self.anchor.slope
                 designs[1] += self.anchor.slope
@@ -80,18 +88,17 @@ class MarginPredictor(Predictor):
         return last[1]
 
     def argument(self, x: Array) -> Array:
-        return self.sign * (self._designs(x)[0] @ x[self.layout.coefficients])
+        return self.sign * (x[self.layout.coefficients] @ self._designs(x)[0])
 
     def jacobian(self, x: Array) -> Array:
         design, slope, _ = self._designs(x)
-        matrix = np.empty((self.n, self.layout.size))
-        matrix[:, self.layout.coefficients] = design
-        matrix[:, self.layout.spatial] = slope @ x[self.layout.coefficients, None]
-        matrix *= self.sign[:, None]
-        return matrix
+        columns = np.empty((self.layout.size, self.n))
+        np.multiply(design, self.sign, out=columns[self.layout.coefficients])
+        columns[self.layout.spatial] = self.sign * (x[self.layout.coefficients] @ slope)
+        return columns.T
 
     def second_derivatives(self, x: Array, psi: Array) -> Array:
-        first, second = (psi * self.sign) @ self._designs(x)[1:]
+        first, second = self._designs(x)[1:] @ (psi * self.sign)
         return self.layout.join(first, second @ x[self.layout.coefficients])[None]
 
     def subset(self, rows: Array) -> Predictor:
@@ -111,7 +118,7 @@ class MarginPredictor(Predictor):
         return replace(self, anchor=Anchor(rho, (below + above) / 2, (above - below) / (2 * step)))
 
     def _error(self, rho: float) -> Array:
-        return (self.filtered.exact(rho) - self.filtered.interpolated(rho)[0])[self.rows]
+        return (self.filtered.by_column(rho) - self.filtered.interpolated(rho)[0])[:, self.rows]
 
     def identifies_theta(self, x: Array) -> bool:
         """Marginal probabilities tell of rho only through the covariates' spillovers."""

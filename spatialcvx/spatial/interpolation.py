@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -35,56 +36,78 @@ def _stencil(with_slopes: bool) -> tuple[Array, Array]:
 _STENCILS = {with_slopes: _stencil(with_slopes) for with_slopes in (False, True)}
 
 
-class Interpolant:
-    """Interpolates ``function(rho)`` through the 8 nearest nodes of a regular grid in atanh(rho).
+@dataclass(frozen=True)
+class Grid:
+    """Nodes that lie ``step`` apart in z = atanh(rho), or farther by the factor sqrt(1 + (widening z)²).
 
-    log|A| and inv(A) are analytic in a strip around that axis, so the error falls as ``step ** 8``: about
-    1e-9 for a step of 0.1. If the function returns its value and its slope, say so by ``with_slopes``: then 4
-    nodes serve, and the step may be 1.8 times as long.
-
-    A node is computed when first needed, so a fit pays only for the stretch of rho that it visits, and a value
-    does not depend on what was asked before.
+    log|A| and inv(A) are analytic in a strip around that axis, so the error falls as the spacing to the power 8:
+    about 1e-9 for a spacing of 0.1. No node lies more than ``reach`` steps from zero.
     """
 
-    def __init__(self, function: Callable[[float], Any], step: float, with_slopes: bool = False) -> None:
+    step: float
+    widening: float = 0.0
+    reach: int = 10_000
+
+    def rho(self, node: int) -> float:
+        z = node * self.step
+        if self.widening:
+            z = math.sinh(self.widening * z) / self.widening
+        return math.tanh(z)
+
+    def locate(self, rho: float) -> tuple[float, float, float]:
+        """The position of rho, in steps from zero; its slope in rho; and its curvature over that slope."""
+        z = math.atanh(rho)
+        position = math.asinh(self.widening * z) / self.widening if self.widening else z
+        widened = 1 + (self.widening * z) ** 2
+        speed = 1 / ((1 - rho * rho) * self.step * math.sqrt(widened))
+        bend = (2 * rho - self.widening**2 * z / widened) / (1 - rho * rho)
+        return position / self.step, speed, bend
+
+
+class Interpolant:
+    """Interpolates ``function(rho)``, a number or a matrix, through the 8 nearest nodes of a grid.
+
+    If the function returns its value and its slope, say so by ``with_slopes``: then 4 nodes serve, and they may lie
+    1.6 times as far apart. A node is computed when first needed, so a fit pays only for the stretch of rho that it
+    visits, and a value does not depend on what was asked before.
+    """
+
+    def __init__(self, function: Callable[[float], Any], grid: Grid, with_slopes: bool = False) -> None:
         self.function = function
-        self.step = step
+        self.grid = grid
         self.with_slopes = with_slopes
         self._nodes: dict[int, list[Any]] = {}
         self._window: tuple[int, Array] | None = None
 
     def __call__(self, rho: float, derivatives: int = 0) -> Array:
         """The value and the first ``derivatives`` (at most 2) derivatives in rho, stacked."""
-        cell, weights = self.weights(rho)
-        values = self._values(cell)
-        flat = weights[: derivatives + 1] @ values.reshape(ORDER, -1)
-        return flat.reshape(derivatives + 1, *values.shape[1:])
-
-    def weights(self, rho: float) -> tuple[int, Array]:
-        """The cell that holds rho, and the weights on its data: a row for the value and for each derivative."""
-        position = math.atanh(rho) / self.step
-        cell = math.floor(position)
-        weights = (position - cell - 0.5) ** _POWERS @ _STENCILS[self.with_slopes][1]
+        offsets, polynomials = _STENCILS[self.with_slopes]
+        position, speed, bend = self.grid.locate(rho)
+        cell = min(max(math.floor(position), -self.grid.reach - offsets[0]), self.grid.reach - offsets[-1])
+        weights = (position - cell - 0.5) ** _POWERS @ polynomials
         # The chain rule turns derivatives along the grid into derivatives in rho.
-        speed = 1 / ((1 - rho * rho) * self.step)
         weights[1] *= speed
-        weights[2] = weights[2] * speed**2 + weights[1] * 2 * rho / (1 - rho * rho)
-        return cell, weights
+        weights[2] = weights[2] * speed**2 + weights[1] * bend
+        values = self._values(int(cell))
+        found = weights[: derivatives + 1] @ values
+        return found if values.ndim == 1 else found.swapaxes(0, 1)
 
     def _values(self, cell: int) -> Array:
+        """The data of a cell. A matrix's are stacked row by row, so that each product stays in the cache."""
         window = self._window
         if window is None or window[0] != cell:
             nodes = (cell + _STENCILS[self.with_slopes][0]).tolist()
-            window = self._window = cell, np.stack([datum for node in nodes for datum in self._data(node)])
+            data = [datum for node in nodes for datum in self._data(node)]
+            window = self._window = cell, np.stack(data, axis=min(np.ndim(data[0]), 1))
         return window[1]
 
     def _data(self, node: int) -> list[Any]:
         """The value at a node and, if there is one, the slope along the grid."""
         if node not in self._nodes:
-            rho = math.tanh(node * self.step)
+            rho = self.grid.rho(node)
             if self.with_slopes:
                 value, slope = self.function(rho)
-                self._nodes[node] = [value, slope * (1 - rho * rho) * self.step]
+                self._nodes[node] = [value, slope / self.grid.locate(rho)[1]]
             else:
                 self._nodes[node] = [self.function(rho)]
         return self._nodes[node]

@@ -19,7 +19,7 @@ from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
 from ..arrays import Array
 from . import graph
 from .costs import Costs
-from .interpolation import Interpolant
+from .interpolation import Grid, Interpolant
 from .logdet import Spectrum, eigenvalues
 from .progress import stage
 from .solve import IMAGINARY_STEP, RESIDUAL, DenseInverse, Pencil, SparseInverse, iterate, logdet_and_slope
@@ -116,8 +116,8 @@ class Network:
     def interpolant(self) -> Interpolant:
         """log|A| from factorisations at nearby values of rho."""
         if self.is_dense:  # there a complex factorisation costs four real ones, and not one and a half
-            return Interpolant(self.exact_logdet, NODE_STEP)
-        return Interpolant(self._logdet_and_slope, SLOPED_NODE_STEP, with_slopes=True)
+            return Interpolant(self.exact_logdet, Grid(NODE_STEP))
+        return Interpolant(self._logdet_and_slope, Grid(SLOPED_NODE_STEP), with_slopes=True)
 
     def _logdet_and_slope(self, rho: float) -> tuple[float, float]:
         if rho == 0:

@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from ..arrays import Array
 from . import costs, graph, traces
 from .network import Network, network_of
-from .probes import Probes, distant_colours
+from .probes import FEWEST_COLOURS, Probes, distant_colours
 from .progress import stage
 from .series import NOISE, Series, Sharpening, Traces
 from .solve import RESIDUAL, DenseInverse, Inverse
@@ -34,7 +34,7 @@ EXACT_PROBE_CELLS = 2_500_000
 """Diagonals are exact if a probe for each unit of the largest component takes no more numbers than this."""
 PROBE_CELLS = 1_200_000
 """Otherwise the probes take about this many, with their count kept within COLOUR_RANGE."""
-COLOUR_RANGE = (24, 256)
+COLOUR_RANGE = (FEWEST_COLOURS, 256)
 FEW_PROBES_FROM = 20_000
 """From so many units on, a trace is a sum of enough terms for a few random probes to rival the coloured ones."""
 MOST_PAIRS = 500

@@ -20,6 +20,10 @@ MOST_PATHS = 80
 """The surroundings stop growing when that would follow more paths than this for each colour, as through a hub."""
 LEAST_GROWTH = 1.02
 """They also stop once a further link adds less than this, as in small components."""
+LONGEST_WALK = 10
+"""Or after so many links. A graph that is so thin keeps its colours far apart with fewer of them..."""
+FEWEST_COLOURS = 24
+"""...though it gets at least these."""
 STAY = 0.2
 """The weight of staying put in the walk that measures closeness; without it a lattice's walk skips half the units."""
 SAMPLED_UNITS = 500
@@ -46,20 +50,22 @@ class Probes:
         n = len(self.colours)
         width = max(NARROWEST, BLOCK_CELLS // n)
         for first in range(0, self.count, width):
-            block = np.zeros((n, min(width, self.count - first)))
+            block = np.zeros((n, min(width, self.count - first)), order="F")
             units = np.flatnonzero((self.colours >= first) & (self.colours < first + width))
             block[units, self.colours[units] - first] = self.signs[units]
             yield block
 
 
 def distant_colours(matrix: sp.csr_array, count: int) -> Array:
-    """Give each unit in turn the colour, of ``count``, that a short random walk from it meets least.
+    """Give each unit in turn the colour, of at most ``count``, that a short random walk from it meets least.
 
     The units should come in an order that sweeps the graph, which packs the colours evenly.
     """
     n = matrix.shape[0]
     step = ((matrix + matrix.T) / 2 + STAY * sp.eye_array(n)).tocsr().astype(np.float32)
     length, surroundings = _walk_length(step, count)
+    if length == LONGEST_WALK:
+        count = min(count, max(int(surroundings / REACH), FEWEST_COLOURS))
     chunk = max(int(CHUNK_CELLS / surroundings), 1)
     colours = np.full(n, count)  # one past the last colour stands for none yet
     for first in range(0, n, chunk):
@@ -78,7 +84,9 @@ def _walk_length(step: sp.csr_array, count: int) -> tuple[int, float]:
     reached = step[:: max(step.shape[0] // SAMPLED_UNITS, 1)]
     starts = reached.shape[0]
     length = 1
-    while reached.nnz < REACH * count * starts and degrees(step)[reached.indices].sum() < MOST_PATHS * count * starts:
+    while length < LONGEST_WALK and reached.nnz < REACH * count * starts:
+        if degrees(step)[reached.indices].sum() > MOST_PATHS * count * starts:
+            break
         further = reached @ step
         if further.nnz < LEAST_GROWTH * reached.nnz:
             break

@@ -16,6 +16,10 @@ from .graph import restrict
 RESIDUAL = 1e-11
 """The relative residual at which iteration stops: small enough to take differences in rho of the solutions."""
 MOST_STEPS = 3000
+CACHED_CELLS = 200_000
+"""SuperLU strides across its right sides, so it gets only as many at a time as stay in the cache..."""
+SOLVED_TOGETHER = 8
+"""...but at least this many, which share one pass over the factor."""
 IMAGINARY_STEP = 1e-20
 """f(x + ih) = f(x) + ih f'(x) to full precision for so small an h: one complex factorisation gives both."""
 _NO_PIVOTING: dict[str, Any] = {"diag_pivot_thresh": 0, "panel_size": 1, "relax": 1, "options": {"SymmetricMode": True}}
@@ -72,8 +76,14 @@ class SparseInverse:
         self.lu = factorize(pencil.at(rho), "NATURAL")
 
     def solve(self, right: Array, transpose: bool = False) -> Array:
-        solution = self.lu.solve(right.take(self.pencil.order, axis=0), "T" if transpose else "N")
-        return solution[self.pencil.position]
+        columns = right.reshape(len(right), -1).T
+        solutions = np.empty(columns.shape)
+        width = max(SOLVED_TOGETHER, CACHED_CELLS // len(right))
+        for first in range(0, len(columns), width):
+            part = columns[first : first + width].take(self.pencil.order, axis=1)
+            solved = self.lu.solve(part.T, "T" if transpose else "N").T
+            solved.take(self.pencil.position, axis=1, out=solutions[first : first + width], mode="clip")  # no buffer
+        return solutions.T.reshape(right.shape)
 
     def logdet(self) -> float:
         return float(np.log(np.abs(self.lu.U.diagonal())).sum())
