@@ -10,9 +10,11 @@ from .errors import (
     SpatialWarning,
 )
 from .fitting.problem import Problem
+from .models.error import SpatialErrorModel, SpatialSARAR
 from .models.index.model import SpatialSingleIndex
 from .models.lag import SpatialLag
 from .models.logit import SpatialLogit
+from .report.compare import compare
 from .rules.builders import (
     between,
     concave,
@@ -51,14 +53,17 @@ __all__ = [
     "RuleError",
     "SeparationWarning",
     "SolverFailedError",
+    "SpatialErrorModel",
     "SpatialLag",
     "SpatialLogit",
+    "SpatialSARAR",
     "SpatialSingleIndex",
     "SpatialWarning",
     "Squared",
     "Weights",
     "between",
     "coef",
+    "compare",
     "concave",
     "convex",
     "decreasing",

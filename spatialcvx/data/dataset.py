@@ -62,7 +62,7 @@ class PredictionData:
     """The training units together with those to predict.
 
     The complete ``rows`` of the new X are at the places ``wanted``. ``y`` is NaN where it is not known, and
-    ``space`` links all the units.
+    ``space`` links all the ``units``, which are places in the weights.
     """
 
     values: Array
@@ -71,6 +71,7 @@ class PredictionData:
     wanted: Array
     rows: Array
     n_rows: int
+    units: Array
 
     def spread(self, predicted: Array) -> Array:
         """Values of the wanted units as one for each row of X."""
@@ -92,6 +93,7 @@ class Dataset:
     lagged: Array
     inputs: list[str]
     index: pd.Index
+    error_weights: Weights | None = None
 
     @classmethod
     def build(
@@ -143,6 +145,11 @@ class Dataset:
     def rows(self) -> Array:
         """The rows of X in the estimation."""
         return self.sample.rows[self.sample.used]
+
+    @property
+    def units(self) -> Array:
+        """Their places in the weights."""
+        return self.sample.units[self.sample.used]
 
     def estimation(self) -> tuple[Array, Array]:
         """The columns, lags included, and y, for the units in the estimation."""
@@ -235,7 +242,9 @@ class Dataset:
         new = self.encoder(table)
         rows = np.flatnonzero(complete_rows(table, [(self.encoder.names, new)], self.settings.drop_missing))
         if self.weights is None:
-            return PredictionData(new[rows], np.full(len(rows), np.nan), None, np.arange(len(rows)), rows, len(new))
+            return PredictionData(
+                new[rows], np.full(len(rows), np.nan), None, np.arange(len(rows)), rows, len(new), rows
+            )
         sample, asked = self.sample, self._locate(table, self.weights, new)[rows]
         units = np.union1d(sample.units, asked)
         known, wanted = np.searchsorted(units, sample.units), np.searchsorted(units, asked)
@@ -252,4 +261,4 @@ class Dataset:
                     f"{cut.sum():,} units have no neighbour among the training units and those of X, so their "
                     f"predictions miss the spatial lag: {table.units(rows[cut])}. Include their neighbours in X."
                 )
-        return PredictionData(with_lags(values, self.lagged, space), y, space, wanted, rows, len(new))
+        return PredictionData(with_lags(values, self.lagged, space), y, space, wanted, rows, len(new), units)

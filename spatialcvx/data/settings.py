@@ -15,6 +15,7 @@ from ..errors import check_choice, check_count, shorten, warn
 from ..fitting.criteria import CRITERIA
 from ..fitting.driver import Driver
 from ..inference.parallel import as_seed
+from ..rules.rule import RHO, RHO_ERROR
 from ..solve.engine import Engine
 from ..spatial.operator import METHODS
 from ..terms.penalties import PENALTIES, Penalty
@@ -42,6 +43,7 @@ class Settings:
     formula: str | None = None
     unit: Any = None
     match: str = "auto"
+    rho_error: float | None = None
 
     def driver(self) -> Driver:
         return Driver(Engine(self.solver, self.conic), self.tol, self.max_iter)
@@ -70,11 +72,6 @@ def read_settings(model: Any) -> Settings:
     solver = model.solver.upper() if isinstance(model.solver, str) else model.solver
     if solver is not None:
         check_choice("solver", solver, _installed_solvers())
-    rho = model.rho
-    if rho is not None and (not isinstance(rho, Real) or not np.isfinite(float(rho))):
-        raise ValueError(f"rho must be None, to estimate it, or a finite number; got {shorten(repr(rho), 60)}.")
-    if model.weights is None and rho:
-        raise ValueError(f"rho={rho} needs weights. Pass them as the first argument, or leave rho out.")
     penalty = None if model.penalty is None else resolve("penalty", model.penalty, Penalty, PENALTIES)
     lam = _read_lam(model.lam)
     if penalty is None and lam not in ("bic", 0.0):
@@ -86,7 +83,8 @@ def read_settings(model: Any) -> Settings:
         penalty=penalty,
         lam=lam,
         n_lams=check_count("n_lams", model.n_lams, 2),
-        rho=0.0 if model.weights is None else None if rho is None else float(rho),
+        rho=_read_held(model, RHO),
+        rho_error=_read_held(model, RHO_ERROR),
         standardize=check_flag("standardize", model.standardize),
         solver=solver,
         conic=model.engine == "conic",
@@ -98,6 +96,18 @@ def read_settings(model: Any) -> Settings:
         unit=model.unit,
         match=model.match,
     )
+
+
+def _read_held(model: Any, name: str) -> float | None:
+    """The value at which a spatial parameter is held, or None to estimate it."""
+    value = getattr(model, name, None)
+    if value is not None and (not isinstance(value, Real) or not np.isfinite(float(value))):
+        raise ValueError(f"{name} must be None, to estimate it, or a finite number; got {shorten(repr(value), 60)}.")
+    if model.weights is None:
+        if value:
+            raise ValueError(f"{name}={value} needs weights. Pass them as the first argument, or leave {name} out.")
+        return 0.0
+    return None if value is None else float(value)
 
 
 @cache

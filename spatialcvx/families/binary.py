@@ -168,9 +168,6 @@ class Binary(Family):
         ridge = result.objective.find(WeakRidge)
         return [] if ridge is None else [f"ridge {ridge.curvatures.max():.3g}"]
 
-    def dependence_remark(self, p_value: float) -> str:
-        return "the model expects some"
-
     def caveats(self, result: Result, names: list[str]) -> list[tuple[str, type[Warning]]]:
         return separation_caveats(result, self.filtered.design, names)
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..terms.penalties import Lasso, goes_flat
+from . import search
 from .adaptive import full_fit
 from .criteria import CRITERIA
 from .driver import Solution
@@ -18,9 +19,6 @@ from .task import Task
 CRITERION_TIE = 1e-4
 CV_TIE = 1e-3
 """Scores this close differ only by the tolerance of rough fits. Of such fits the sparsest is taken."""
-
-OBJECTIVE_TIE = 1e-7
-"""Likewise for two local minima, relative to the mean loss."""
 
 
 @dataclass(frozen=True)
@@ -89,13 +87,8 @@ def _single(task: Task, path: Path, start: Solution, lam: float) -> PathPoint:
     else:
         other = full_fit(task, driver, objective, start)
     second = path.fit(lam, other)
-
-    # The objective depends on the dispersion, so compare the two at a common one.
-    objective = objective.penalized(path.term(lam))
-    one, two = first.solution.at, second.solution.at
-    dispersion = (objective.family.dispersion(one) + objective.family.dispersion(two)) / 2
-    gain = objective.value(one, dispersion) - objective.value(two, dispersion)
-    return second if gain > OBJECTIVE_TIE * one.loss else first
+    lower = search.better(objective.penalized(path.term(lam)), first.solution, second.solution)
+    return first if lower is first.solution else second
 
 
 def cross_validate(path: Path, lams: Array, start: Solution, folds: Array) -> Array:

@@ -15,6 +15,7 @@ from ..objective.penalty import PenaltyGroups, PenaltyTerm
 from ..terms.penalties import Penalty
 from .criteria import Score, score
 from .driver import ROUGH, Driver, Solution
+from .search import minimize_widely
 
 WIDE = 0.5
 """A problem with more parameters than this for each unit has no usable fit of all its columns."""
@@ -79,7 +80,7 @@ class Path:
 
     def fit(self, lam: float, start: Solution, tol: float = ROUGH) -> PathPoint:
         objective = self.objective.penalized(self.term(lam))
-        solution = self.driver.minimize(objective, start, tol)
+        solution = minimize_widely(self.driver, objective, start, tol)
         self.tick()
         return PathPoint(float(lam), solution, self.score(objective, solution))
 

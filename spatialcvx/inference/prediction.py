@@ -1,13 +1,11 @@
-"""The best linear predictor of some units' responses from the others', and Moran's I."""
+"""The best linear predictor of some units' responses from the others'."""
 
 from __future__ import annotations
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.special import ndtr
 
 from ..arrays import Array
-from ..spatial.operator import Operator
 from ..spatial.solve import factorize
 
 
@@ -31,13 +29,3 @@ def conditional_shift(system: sp.csr_array, errors: Array, wanted: Array) -> Arr
             diagonal[part] -= np.einsum("ij,ij->j", block, factor.solve(block))
     filled[known] -= (precision @ filled)[known] / diagonal
     return filled[wanted]
-
-
-def morans_i(space: Operator, values: Array) -> tuple[float, float]:
-    """Moran's I, and its two-sided p-value for independent normal values."""
-    W, n, centred = space.W, space.n, values - values.mean()
-    total = W.sum()
-    statistic = n / total * (centred @ (W @ centred)) / max(centred @ centred, 1e-300)
-    pairs, margins = np.sum((W + W.T).data ** 2) / 2, np.sum((W.sum(axis=0) + W.sum(axis=1)) ** 2)
-    variance = (n * n * pairs - n * margins + 3 * total**2) / ((n * n - 1.0) * total**2) - 1 / (n - 1) ** 2
-    return float(statistic), float(2 * ndtr(-abs(statistic + 1 / (n - 1)) / np.sqrt(max(variance, 1e-300))))

@@ -15,6 +15,7 @@ from scipy.special import chdtrc
 from ..arrays import Array, row_space
 from ..errors import ConvergenceWarning, SeparationWarning, SolverFailedError, warn
 from ..fitting.driver import Solution
+from ..fitting.search import minimize_widely
 from ..objective.constraints import Constraints
 from ..objective.objective import Face, Objective
 from ..rules.convex import CVXPY_LOCK
@@ -76,7 +77,7 @@ def assess_rules(result: Result, robust: bool) -> RuleTest:
     statistic, nearest = distance(x)
     name = "Wald distance"
     if objective.family.is_likelihood(objective) and not robust:
-        ruled = result.driver.minimize(replace(loose, constraints=constraints), Solution(result.x), tol=0.0)
+        ruled = minimize_widely(result.driver, replace(loose, constraints=constraints), Solution(result.x), tol=0.0)
         with_rules, without = (loose.deviance(fit.at.loss, loose.logdet(fit.x)) for fit in (ruled, free))
         statistic = max(with_rules - without, 0.0)
         name = "likelihood ratio"
@@ -102,7 +103,7 @@ def _unconstrained(result: Result, tested: Constraints) -> tuple[Objective, Solu
     start = family.refit(driver, replace(objective.allowing(allowed), constraints=no_rules), Solution(result.x))
     if start.runaways.size:
         warn("Without the rules the classes are separated, so the test has little power.", SeparationWarning)
-    free = driver.minimize(start.objective, start.solution, tol=0.0)
+    free = minimize_widely(driver, start.objective, start.solution, tol=0.0)
     if not free.converged:
         warn("The fit without the rules did not converge, so the test is unreliable.", ConvergenceWarning)
     return start.objective, free

@@ -187,16 +187,16 @@ class SpatialModel(Findings, BaseEstimator):
         """The data with its Durbin terms, and the model's terms."""
         raise NotImplementedError
 
-    def _process(self, graph: Operator | None) -> SpatialProcess:
-        """The model's spatial process on a graph: that of the fit, or the larger one of a prediction."""
+    def _process(self, data: Dataset, graph: Operator | None, units: Array) -> SpatialProcess:
+        """The model's process on the graph of some ``units``: those of the fit, or of a prediction."""
         return SpatialProcess() if graph is None else Lag(graph)
 
     def _linear_parts(self, data: Dataset) -> tuple[Dataset, LinearSpec]:
         """The data with its Durbin terms, and the terms that the lag and logit models share."""
         data = data.with_durbin(self.durbin, data.encoder.names)
         columns, intercept = data.columns, data.encoder.intercept
-        process = self._process(data.sample.space)
-        checks.check_names(columns)
+        process = self._process(data, data.sample.space, data.units)
+        checks.check_names(columns, process.names)
         if not columns and not intercept:
             raise ValueError("The model has no columns. Give it at least one that varies.")
         extra = [INTERCEPT, *process.names] if intercept else list(process.names)
@@ -205,7 +205,8 @@ class SpatialModel(Findings, BaseEstimator):
         values = data.estimation()[0]
         design = Design(values, intercept)
         checks.check_idle(rules, design.idle, design.idle[values[0, design.idle] != 0])
-        spared = pick("unpenalized", self.unpenalized, columns, data.encoder.groups | {INTERCEPT: [], RHO: []})
+        never_shrunk: dict[str, list[str]] = {name: [] for name in (INTERCEPT, RHO, *process.names)}
+        spared = pick("unpenalized", self.unpenalized, columns, data.encoder.groups | never_shrunk)
         variables = data.variables(data.encoder.names, columns)
         return data, LinearSpec(data.settings, process, design, columns, spared, variables, rules)
 
@@ -236,7 +237,7 @@ class SpatialModel(Findings, BaseEstimator):
         """The units of X among the training units, the process on their graph, and the fitted theta on its scale."""
         self._fitted()
         scene = self._data.scene(self._data.read(X, type(self).__name__))
-        process = self._process(scene.space)
+        process = self._process(self._data, scene.space, scene.units)
         fitted = [getattr(self, f"{name}_") for name in process.names]
         theta = np.multiply(fitted, process.radii)
         for name, value, scaled in zip(process.names, fitted, theta, strict=True):

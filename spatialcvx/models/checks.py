@@ -28,8 +28,8 @@ NO_NOISE = 1e-8
 CLEARLY_NOISY = 1e-6
 
 
-def check_names(names: Sequence[str]) -> None:
-    for name in (RHO, INTERCEPT):
+def check_names(names: Sequence[str], spatial: Sequence[str] = ()) -> None:
+    for name in (RHO, INTERCEPT, *spatial):
         if name in names:
             raise ValueError(f"A column is named {name!r}, which the model keeps for its own parameter. Rename it.")
     if len(set(names)) < len(names):

@@ -11,6 +11,7 @@ from sklearn.utils.validation import check_is_fitted
 from ..data.settings import check_flag
 from ..inference.bootstrap import Bootstrap, bootstrap
 from ..inference.coefficients import coefficient_table
+from ..inference.diagnostics import Diagnosis
 from ..inference.export import final_subproblem
 from ..inference.impacts import impact_table
 from ..inference.multipliers import rule_table
@@ -95,6 +96,26 @@ class Findings:
             With ``statistic``, ``p_value`` and ``method``.
         """
         return assess_rules(self._fitted(), check_flag("robust", robust))
+
+    def diagnostics(self) -> pd.DataFrame:
+        """The specification tests that apply to the model. A small ``p_value`` speaks against the simpler side.
+
+        ``moran``, ``lm_error``, ``lm_lag``, ``robust_lm_error``, ``robust_lm_lag`` and ``lm_sarma`` test least squares
+        on the same columns. ``residual_error`` tests a lag model for error dependence, ``common_factor`` the error
+        model against the Durbin model, ``hausman`` the error model's coefficients against those of least squares,
+        and ``breusch_pagan`` equal variances. After a penalty, rules or a robust loss, the spatial tests are of
+        plain Gaussian fits on the selected columns.
+
+        Returns
+        -------
+        DataFrame
+            By test: ``statistic``, ``df`` and ``p_value``. ``attrs["notes"]`` says why the others are left out.
+        """
+        return self._diagnosis().table()
+
+    def _diagnosis(self) -> Diagnosis:
+        result = self._fitted()
+        return Diagnosis(result, self._spec.regressors(result))
 
     def bootstrap(
         self,

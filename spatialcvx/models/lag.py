@@ -11,7 +11,20 @@ from .spec import ContinuousSpec, ModelSpec
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
-class SpatialLag(ContinuousModel):
+class LinearModel(ContinuousModel):
+    """A continuous response with one coefficient for each column."""
+
+    def _assemble(self, data: Dataset) -> tuple[Dataset, ModelSpec]:
+        family = self._family(data)
+        data, parts = self._linear_parts(data)
+        return data, ContinuousSpec(**vars(parts), family=family, jacobian=self.jacobian)
+
+    def _mean(self, scene: PredictionData) -> Array:
+        return scene.values @ self.coef_ + self.intercept_
+
+
+@dataclass(repr=False, eq=False, kw_only=True)
+class SpatialLag(LinearModel):
     """The spatial lag model, y = rho W y + X beta + errors, with rules, selection and robust losses.
 
     With r = y - rho W y - X beta and A = I - rho W, it minimises, under the rules::
@@ -42,11 +55,3 @@ class SpatialLag(ContinuousModel):
     outliers_ : ndarray of bool
         For each row of X, whether its residual is 2.5 scales or more.
     """
-
-    def _assemble(self, data: Dataset) -> tuple[Dataset, ModelSpec]:
-        family = self._family(data)
-        data, parts = self._linear_parts(data)
-        return data, ContinuousSpec(**vars(parts), family=family, jacobian=self.jacobian)
-
-    def _mean(self, scene: PredictionData) -> Array:
-        return scene.values @ self.coef_ + self.intercept_

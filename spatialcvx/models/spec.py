@@ -18,6 +18,7 @@ from ..families.separation import with_ridge
 from ..fitting.fit import fit
 from ..fitting.path import no_tick
 from ..fitting.task import Task
+from ..inference.diagnostics import Regressors
 from ..inference.result import Result, Variables
 from ..objective.constraints import Constraints
 from ..objective.family import Family
@@ -52,6 +53,10 @@ class ModelSpec:
     def __call__(self, y: Array, tick: Tick = no_tick) -> Result:
         """Fit to y."""
         raise NotImplementedError
+
+    def regressors(self, result: Result) -> Regressors | None:
+        """The columns that the specification tests take; None if they do not apply."""
+        return None
 
     @property
     def names(self) -> list[str]:
@@ -160,6 +165,20 @@ class ContinuousSpec(LinearSpec):
         objective = self.objective(self.family, predictor, constraints, self.targets(outcome), self.jacobian)
         checks.check_noise(objective, origin, self.names)
         return objective
+
+    def regressors(self, result: Result) -> Regressors:
+        """The columns that the penalty did not drop."""
+        design, variables = self.design, self.variables
+        kept = np.ones(design.matrix.shape[1], bool)
+        if result.fit.lam:
+            kept[self.penalized] = result.x[self.penalized] != 0
+        columns = design.matrix if kept.all() else design.matrix[:, kept]
+        has_lag = np.isin(variables.lag, design.active[kept[self.covariates]])
+        if not has_lag.any():
+            return Regressors(columns, columns)
+        kept[self.covariates] &= ~np.isin(design.active, variables.lag)
+        kept[self.covariates] |= np.isin(design.active, variables.own[has_lag])
+        return Regressors(columns, design.matrix[:, kept], has_lags=True)
 
 
 @dataclass(frozen=True)

@@ -155,11 +155,6 @@ class Family(ABC):
         """Anything unusual about the objective, for the summary."""
         return []
 
-    def dependence_remark(self, p_value: float) -> str:
-        """How to read Moran's I of the residuals."""
-        shown = "p < 0.001" if p_value < 0.001 else f"p = {p_value:.3f}"
-        return f"{shown}, as if rho were known"
-
     def caveats(self, result: Result, names: list[str]) -> list[tuple[str, type[Warning]]]:
         """Warnings about a fit. ``names`` label the coefficients in x."""
         return []

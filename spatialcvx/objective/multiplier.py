@@ -41,6 +41,16 @@ class Multiplier:
         return average(gains, own)
 
 
+class LocalMultiplier(Multiplier):
+    """No lag of y: only Durbin terms spill over, and only to the neighbours. Islands get nothing from them."""
+
+    def __init__(self, graph: Operator) -> None:
+        self.row_sums = graph.radius * graph.W.sum(axis=1)
+
+    def total(self, own: Array, lag: Array, gains: Array = UNIT_GAINS) -> Array:
+        return average(gains, own) + average(gains * self.row_sums, lag)
+
+
 class LagMultiplier(Multiplier):
     """inv(A) at one rho. The slopes on the lags are in the user's units, which ``radius`` brings to W's."""
 

@@ -81,7 +81,7 @@ class LinearPredictor(Predictor):
     def jacobian(self, x: Array) -> Array:
         return self.matrix
 
-    def subset(self, rows: Array) -> Predictor:
+    def subset(self, rows: Array) -> LinearPredictor:
         return LinearPredictor(self.layout, self.offset[rows], self.matrix[rows])
 
     @cached_property

@@ -8,12 +8,13 @@ import numpy as np
 
 from ..inference.index_result import IndexResult
 from ..inference.result import Result
-from ..rules.rule import INTERCEPT, RHO
+from ..rules.rule import INTERCEPT, RHO, RHO_ERROR
 from ..terms.losses import OUTLIER
 from .canvas import BLUE, GREY, RED, marker_size, new_axes, plain
 
 _MOST_LINES = 10
 _MOST_ROWS = 40
+_SYMBOLS = {RHO: "ρ", RHO_ERROR: "ρ of the errors"}
 
 
 def path(model: Any, ax: Any = None) -> Any:
@@ -100,7 +101,7 @@ def coefficients(
     for k, (name, bound, marker) in enumerate(bounds):
         at = bound * scales.get(name, 1.0), table.index.get_loc(name) - 0.3
         ax.plot(*at, linestyle="", marker=marker, color=RED, markersize=5, label=None if k else "rule's bound")
-    ax.set_yticks(rows, ["ρ" if name == RHO else plain(name) for name in table.index])
+    ax.set_yticks(rows, [_SYMBOLS.get(name, plain(name)) for name in table.index])
     ax.set(ylim=(len(table) - 0.4, -0.8), xlabel="coefficient" + " × sd of its column" * standardize)
     ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, fontsize=8, frameon=False)
     return ax

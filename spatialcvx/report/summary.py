@@ -13,8 +13,8 @@ import pandas as pd
 from ..errors import shorten
 from ..inference.coefficients import DROPPED
 from ..inference.index_result import IndexResult
-from ..inference.prediction import morans_i
 from ..inference.result import Result
+from .objections import objections
 
 WIDTH = 100
 _MOST_NAMES = 25
@@ -99,7 +99,8 @@ def summarize(model: Any, result: Result, robust: bool) -> Summary:
         notes.insert(0, f"Not selected: {_listed(left_out)}.")
     notes += [f"Approximation: {text}." for text in result.process.approximations()]
     title = f"{type(model).__name__} of {model._response}"
-    return Summary(title, _facts(model, result), {k: table for k, table in tables.items() if len(table)}, notes)
+    facts = [*_facts(model, result), *objections(model._diagnosis(), robust)]
+    return Summary(title, facts, {k: table for k, table in tables.items() if len(table)}, notes)
 
 
 def _facts(model: Any, result: Result) -> list[str]:
@@ -107,9 +108,6 @@ def _facts(model: Any, result: Result) -> list[str]:
     figures = [f"{name} = {value:.4g}" for name, value in result.spatial_params(result.x).items()]
     figures += [*result.family.statistics(result), f"df = {model.df_:.4g}", f"BIC = {model.bic_:.6g}"]
     facts.append("; ".join(figures))
-    if graph := result.process.graph:
-        statistic, p_value = morans_i(graph, result.residuals)
-        facts.append(f"Moran's I of the residuals = {statistic:.3f} ({result.family.dependence_remark(p_value)})")
     engine = result.driver.engine
     solves = ", ".join(f"{count:,} by {solver}" for solver, count in engine.solves.items()) or "none by a solver"
     state = "Converged" if model.converged_ else "NOT CONVERGED"

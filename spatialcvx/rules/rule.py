@@ -12,6 +12,8 @@ from functools import cached_property
 from ..errors import RuleError, shorten, suggest
 
 RHO = "rho"
+RHO_ERROR = "rho_error"
+SPATIAL = (RHO, RHO_ERROR)
 INTERCEPT = "Intercept"
 
 
@@ -139,8 +141,11 @@ class Names:
             return found
         if name in self.functions:
             hint = f"It is a function here: give it a shape, such as sx.nonnegative({name!r})."
-        elif name == RHO:
-            hint = "A bound on rho is written as text, such as 'rho >= 0', and needs a model with weights."
+        elif name == RHO and RHO_ERROR in self.extra:
+            hint = "The error model has no lag of y. Its parameter is 'rho_error'."
+        elif name in SPATIAL:
+            model = "a model with weights" if name == RHO else "SpatialErrorModel or SpatialSARAR, with weights"
+            hint = f"A bound on {name} is written as text, such as '{name} >= 0', and needs {model}."
         else:
             hint = suggest(name, [known for known in [*self.all, *self.references] if not known.startswith("\0")])
         raise rule_error(rule, f"{shorten(name, 60)!r} is not a coefficient. {hint}")

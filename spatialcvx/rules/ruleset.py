@@ -14,7 +14,7 @@ from ..arrays import Array
 from ..errors import RuleError, check_dense, shorten
 from .builders import Linear, Soft
 from .convex import CVXPY_LOCK, ConvexRule, describe
-from .rule import RHO, Comparison, Names, Rule, rule_error
+from .rule import SPATIAL, Comparison, Names, Rule, rule_error
 from .text import Text
 
 
@@ -60,11 +60,13 @@ def _flatten(rules: Any, weight: float | None, depth: int = 0) -> Iterator[tuple
         )
 
 
-def _check(label: str, part: Comparison, weight: float | None) -> None:
+def _check(label: str, part: Comparison, weight: float | None, names: Names) -> None:
     if not all(math.isfinite(number) for number in (part.bound, *part.terms.values())):
         raise rule_error(label, "it has a number that is NaN or too large. Use finite numbers.")
-    if part.terms.get(RHO) and (sum(k != 0 for k in part.terms.values()) > 1 or weight is not None):
-        raise rule_error(label, "rho can only have hard bounds of its own, such as '0 <= rho <= 0.9'.")
+    is_hard_bound = weight is None and sum(k != 0 for k in part.terms.values()) == 1
+    for name in SPATIAL:
+        if name in names.extra and part.terms.get(name) and not is_hard_bound:
+            raise rule_error(label, f"{name} can only have hard bounds of its own, such as '0 <= {name} <= 0.9'.")
 
 
 def compile_rules(rules: Any, names: Names) -> RuleSet:
@@ -75,7 +77,7 @@ def compile_rules(rules: Any, names: Names) -> RuleSet:
     for rule, weight in _flatten(rules, None):
         words = "{}" if weight is None else f"soft({{}}, weight={weight:g})"
         if not isinstance(rule, Rule):
-            visible = Names(names.columns, [name for name in names.extra if name != RHO], blocks=names.blocks)
+            visible = Names(names.columns, [name for name in names.extra if name not in SPATIAL], blocks=names.blocks)
             function = convex[len(labels)] = ConvexRule(words.format(describe(rule)), rule, visible, weight)
             with CVXPY_LOCK:
                 function.constraints(cp.Variable(len(names.all)))
@@ -89,7 +91,7 @@ def compile_rules(rules: Any, names: Names) -> RuleSet:
             for part in parts:
                 if not part.terms and not isinstance(rule, Linear):
                     raise rule_error(label, "a comparison names no coefficient. Put a number-like name in backticks.")
-                _check(label, part, weight)
+                _check(label, part, weight, names)
                 rows.append((len(labels), part, math.inf if weight is None else weight))
             labels.append(words.format(label))
     return _tabulate(names, labels, rows, convex)

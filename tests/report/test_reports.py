@@ -4,7 +4,7 @@ import geopandas
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from helpers import dense, example, make, make_index
+from helpers import example, make, make_index
 from numpy.testing import assert_allclose
 
 import spatialcvx as sx
@@ -30,18 +30,11 @@ def model(request):
 
 def test_summary_says_it_all_on_one_screen(model):
     text = str(model.summary())
-    for words in ("by position", "rho", "Impacts", "Binding rules", "Not selected", "BIC", "Converged", "Moran"):
+    for words in ("by position", "rho", "Impacts", "Binding rules", "Not selected", "BIC", "Converged"):
         assert words in text
     assert len(text.splitlines()) <= 50 and max(map(len, text.splitlines())) <= 110
     html = model.summary()._repr_html_()
     assert "<b>" not in html and ("&lt;b&gt;" in html or "u1 &gt;= u2" in html)
-
-
-def test_morans_i_against_dense_algebra():
-    X, y, weights = make()
-    fitted = sx.SpatialLag(weights, rho=0).fit(X, y)
-    r = fitted.residuals_.to_numpy()
-    assert f"Moran's I of the residuals = {r @ dense(weights) @ r / (r @ r):.3f}" in fitted.summary()
 
 
 @pytest.mark.parametrize("name", ["path", "coefficients", "residuals", "map"])

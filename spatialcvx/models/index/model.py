@@ -125,7 +125,7 @@ class SpatialSingleIndex(ContinuousModel):
         spared = pick("unpenalized", self.unpenalized, columns, groups | {INTERCEPT: [], RHO: []})
         return data, IndexSpec(
             data.settings,
-            self._process(data.sample.space),
+            self._process(data, data.sample.space, data.units),
             Design(z, intercept),
             varying,
             spared,

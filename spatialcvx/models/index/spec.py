@@ -16,7 +16,9 @@ from ...families.robust import Robust
 from ...fitting.driver import Solution
 from ...fitting.fit import fit
 from ...fitting.path import no_tick
+from ...inference.diagnostics import Regressors
 from ...inference.index_result import IndexColumns, IndexResult
+from ...inference.result import Result
 from ...objective.index import IndexPredictor, UnitLength
 from ...objective.objective import Objective
 from ...objective.penalty import PenaltyGroups
@@ -72,6 +74,12 @@ class IndexSpec(ModelSpec):
             checks.check_collinear(self.design.matrix / np.sqrt(n), self.names)
             checks.check_collinear(self.u / np.sqrt(n), self.layout.index)
         return rules
+
+    def regressors(self, result: Result) -> Regressors:
+        """The mean's slopes in the coefficients that are not zero: the model, linearised at the fit."""
+        layout = result.objective.layout
+        in_use = layout.join(result.x[layout.coefficients] != 0, False)
+        return Regressors(result.objective.predictor.jacobian(result.x)[:, in_use])
 
     def __call__(self, y: Array, tick: Tick = no_tick) -> IndexResult:
         outcome = standardize_outcome(y, self.process.lags(y), self.design.centred, self.family)

@@ -1,0 +1,86 @@
+"""Several fits side by side."""
+
+from __future__ import annotations
+
+from collections import Counter
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..errors import warn
+from ..families.robust import Robust
+from ..rules.rule import INTERCEPT, RHO, RHO_ERROR
+
+CRITERIA = ("n", "df", "loglik", "aic", "bic")
+
+
+def compare(*models: Any) -> pd.DataFrame:
+    """Set fitted models side by side. The lower AIC or BIC is the better.
+
+    It warns if the criteria cannot be compared, because the models differ in their response or their units, or
+    because one has a robust loss.
+
+    Parameters
+    ----------
+    *models : fitted estimators
+
+    Returns
+    -------
+    DataFrame
+        A column for each model. Each parameter has a row, and its standard error the next, with ``_se``; they
+        are NaN where a model lacks it. The last rows are ``n``, ``df``, ``loglik``, ``aic`` and ``bic``.
+    """
+    if not models:
+        raise ValueError("compare needs fitted models, as in sx.compare(lag, error).")
+    for model in models:
+        if not hasattr(model, "coef_table"):
+            raise TypeError(
+                f"compare takes fitted spatialcvx models, not a {type(model).__name__}. "
+                "Pass each on its own, as in sx.compare(lag, error) or sx.compare(*models)."
+            )
+    tables = [model.coef_table() for model in models]
+    _check_comparable(models)
+
+    # The intercept comes first and the spatial parameters last, as in each model's own table.
+    place = {INTERCEPT: -1, RHO: 1, RHO_ERROR: 2}
+    names = sorted(dict.fromkeys(name for table in tables for name in table.index), key=lambda name: place.get(name, 0))
+    columns = [
+        np.append(table.reindex(names)[["estimate", "std_error"]].to_numpy().ravel(), _criteria(model))
+        for model, table in zip(models, tables, strict=True)
+    ]
+    rows = [label for name in names for label in (name, f"{name}_se")]
+    return pd.DataFrame(np.column_stack(columns), [*rows, *CRITERIA], _headings(models))
+
+
+def _criteria(model: Any) -> list[float]:
+    score = model._fitted().fit.score
+    return [score.n, model.df_, model.loglik_, score.plain("aic"), model.bic_]
+
+
+def _headings(models: tuple[Any, ...]) -> list[str]:
+    """Each model's class, numbered if there are several of a kind."""
+    seen: Counter[str] = Counter()
+    headings = []
+    for model in models:
+        heading = type(model).__name__
+        if len(model._data.lagged):
+            heading += " (Durbin)"
+        seen[heading] += 1
+        headings.append(heading if seen[heading] == 1 else f"{heading} {seen[heading]}")
+    return headings
+
+
+def _check_comparable(models: tuple[Any, ...]) -> None:
+    first, *others = (model._fitted() for model in models)
+    for other in others:
+        same_size = len(other.y) == len(first.y) and other.fit.score.n == first.fit.score.n
+        # Two weights objects may list the same units in different orders.
+        if not same_size or not np.allclose(np.sort(other.y), np.sort(first.y), atol=0, equal_nan=True):
+            difference = "are not fitted to the same response on the same units"
+        elif type(other.family) is not type(first.family) or isinstance(first.family, Robust):
+            difference = "are not all fitted by one kind of likelihood (a robust loss has none)"
+        else:
+            continue
+        warn(f"These models {difference}, so their log-likelihoods, AIC and BIC cannot be compared.")
+        return

@@ -1,0 +1,117 @@
+"""What the specification tests say against a fit, in plain sentences that name what to try."""
+
+from __future__ import annotations
+
+import math
+
+from ..inference.diagnostics import Diagnosis
+from ..inference.specification import NotApplicable, Test
+from ..rules.rule import RHO, RHO_ERROR
+
+LEVEL = 0.01
+"""The level of each test. A summary makes several, and should object to about one true model in twenty."""
+
+ACCEPTED = 0.05
+"""Above this p-value the data are said to fit a common factor."""
+
+CLEAR_LEAD = 2.71
+"""A true lag model trails the error model by this much deviance at most 5% of the time, whatever its columns."""
+
+MOST_COLUMNS = 100
+"""With more columns a summary leaves to ``diagnostics()`` the tests that cost several fits."""
+
+NO_OBJECTION = "The specification tests find nothing against this model; diagnostics() lists them."
+
+
+def objections(diagnosis: Diagnosis, robust: bool) -> list[str]:
+    """``robust`` says that the standard errors allow for unequal variances already."""
+    regressors, names = diagnosis.regressors, diagnosis.result.process.names
+    if regressors is None:
+        return []
+    thorough = regressors.columns.shape[1] <= MOST_COLUMNS
+    try:
+        found = [None if robust else _about_variances(diagnosis, thorough)]
+        if names == (RHO,):
+            found.insert(0, _about_lag_model(diagnosis, thorough))
+        elif names == (RHO_ERROR,) and thorough:
+            found.insert(0, _about_error_model(diagnosis))
+    except NotApplicable:
+        return []
+    sentences = [sentence for sentence in found if sentence]
+    if not thorough:
+        return [*sentences, "With so many columns, most of the specification tests are left to diagnostics()."]
+    # SARAR has both kinds of dependence, and so no test of them.
+    return sentences or ([NO_OBJECTION] if len(names) == 1 else [])
+
+
+def _p_value(diagnosis: Diagnosis, name: str) -> float:
+    """NaN, which is neither large nor small, for a test that does not apply."""
+    outcome = diagnosis.outcome(name)
+    return outcome.p_value if isinstance(outcome, Test) else math.nan
+
+
+def _shown(p_value: float) -> str:
+    return "p < 0.001" if p_value < 0.001 else f"p = {p_value:.3f}"
+
+
+def _cited(diagnosis: Diagnosis, name: str) -> str:
+    return f"{name}, {_shown(_p_value(diagnosis, name))}"
+
+
+def _about_lag_model(diagnosis: Diagnosis, thorough: bool) -> str | None:
+    regressors, objective = diagnosis.regressors, diagnosis.result.objective
+    assert regressors is not None
+    if not objective.estimates_theta:
+        names = ["residual_error"] if objective.held.any() else ["residual_error", "lm_lag"]
+        name = next((name for name in names if _p_value(diagnosis, name) < LEVEL), None)
+        return name and (
+            f"With rho held, spatial dependence is left ({_cited(diagnosis, name)}). Leave rho out, or try "
+            "SpatialErrorModel; the robust tests in diagnostics() tell which."
+        )
+
+    is_left = _p_value(diagnosis, "residual_error") < LEVEL
+    if thorough and regressors.has_lags and _p_value(diagnosis, "common_factor") > ACCEPTED:
+        return (
+            f"The data fit a common factor ({_cited(diagnosis, 'common_factor')}): dependent errors explain them "
+            "as well as these spillovers do, with fewer parameters. Try SpatialErrorModel."
+        )
+    if is_left:
+        told = f"Error dependence is left ({_cited(diagnosis, 'residual_error')}), so the spillovers may be wrong"
+        if thorough and _p_value(diagnosis, "common_factor") >= LEVEL:
+            return f"{told}, and the data fit a common factor. Try SpatialErrorModel."
+        return f"{told}. Try SpatialSARAR{'' if regressors.has_lags else ', or durbin=True'}."
+    # With weak columns the lag soaks up most of the errors' dependence, and the likelihoods tell more than the rest.
+    if thorough and regressors.unlagged is not None and (lead := diagnosis.lead_of_error_model()) > CLEAR_LEAD:
+        return (
+            f"Error dependence fits these data better than a lag does (by {lead / 2:.1f} in log-likelihood), so the "
+            f"spillovers may be false. Try SpatialErrorModel{' with durbin=True' if regressors.has_lags else ''}."
+        )
+    return None
+
+
+def _about_error_model(diagnosis: Diagnosis) -> str | None:
+    assert diagnosis.regressors is not None
+    if not diagnosis.regressors.has_lags and _p_value(diagnosis, "common_factor") < LEVEL:
+        return (
+            f"The data reject a common factor ({_cited(diagnosis, 'common_factor')}): there are spillovers that "
+            "dependent errors do not explain. Try SpatialLag with durbin=True."
+        )
+    if _p_value(diagnosis, "hausman") < LEVEL:
+        return (
+            f"The estimates differ from those of least squares by more than chance ({_cited(diagnosis, 'hausman')}), "
+            "so a spatial lag or a variable is missing. Try SpatialLag with durbin=True."
+        )
+    return None
+
+
+def _about_variances(diagnosis: Diagnosis, thorough: bool) -> str | None:
+    if thorough and _p_value(diagnosis, "breusch_pagan") < LEVEL:
+        evidence = _cited(diagnosis, "breusch_pagan")
+    elif (p_value := _p_value(diagnosis, "other_variances")) < LEVEL:
+        evidence = f"they go with the fitted mean or the number of neighbours, {_shown(p_value)}"
+    else:
+        return None
+    return (
+        f"The errors have unequal variances ({evidence}), so the standard errors may be wrong. "
+        "Try summary(robust=True), or fit with heteroskedastic=True."
+    )
