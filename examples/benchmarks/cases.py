@@ -15,11 +15,12 @@ from pathlib import Path
 import cvxpy as cp
 import data
 import numpy as np
+import pandas as pd
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 import spatialcvx as sx
-from spatialcvx.simulate import IndexDesign, LogitDesign
+from spatialcvx.simulate import IndexDesign, LogitDesign, Sample
 
 
 @dataclass
@@ -30,6 +31,7 @@ class Case:
     target: float | None
     agree: Callable
     repeats: int = 5
+    megabytes: float | None = None
 
 
 @dataclass
@@ -58,7 +60,7 @@ def near(truth, tolerance):
     return lambda ours, _: np.allclose(np.asarray(ours)[: len(truth)], truth, rtol=0, atol=tolerance)
 
 
-def beside_spreg(X, y, weights):
+def beside_spreg(X, y, weights, target):
     def peer():
         import libpysal
         import spreg
@@ -75,7 +77,7 @@ def beside_spreg(X, y, weights):
         return work
 
     ours = fitting(sx.SpatialLag, X, y, weights, lambda model: model.coef_table()[["estimate", "std_error"]])
-    return Case(ours, peer, "spreg ML_Lag, fastest method", 0.1, close(1e-4), repeats=1)
+    return Case(ours, peer, "spreg ML_Lag, fastest method", target, close(1e-4), repeats=1)
 
 
 R_SCRIPT = """
@@ -112,6 +114,17 @@ def house_robust(folder):
     X, y, weights, rules = data.house(folder)
     side = partial(fitting, sx.SpatialLag, X, y, weights, lambda model: model.rho_, penalty="scad", constraints=rules)
     return Case(side(loss="expsquared"), side(), "our squared-loss path", 10, close(0.05))
+
+
+def house_logit(folder):
+    X, y, weights, _ = data.house(folder)
+
+    def noise(model):
+        return np.array([model.rho_, *model.params_.filter(like="noise")])
+
+    ours = fitting(sx.SpatialLogit, X, y > y.median(), weights, noise, penalty="scad")
+    peer = fitting(sx.SpatialLag, X, y, weights, noise, penalty="scad")
+    return Case(ours, peer, "our squared-loss path", 5, close(0.05), 3)
 
 
 def plain_cvxpy(sample):
@@ -196,6 +209,66 @@ def lattice_lu():
     return Case(lattice_path(1000), peer, "one sparse LU", 5, near([0.5, *BETA], 0.005), 1)
 
 
+def summarised(model):
+    model.summary()
+    return [model.rho_, *model.coef_]
+
+
+def graph_path(kind, n, rho):
+    def ours():
+        work = data.simulate(data.GRAPHS[kind](n), BETA, rho)
+        return fitting(sx.SpatialLag, *work, summarised, penalty="scad")()
+
+    return ours
+
+
+def beside_lu(kind, rho, n=100_000):
+    def peer():
+        system = sp.csc_array(sp.eye_array(n) - rho * data.normalised(data.GRAPHS[kind](n)))
+        return lambda: splu(system, "MMD_AT_PLUS_A", options={"SymmetricMode": True}).nnz
+
+    return Case(graph_path(kind, n, rho), peer, "one sparse LU", 8, near([rho, *BETA], 0.015), 3)
+
+
+def million_points():
+    ours, peer = (graph_path("knn", n, 0.8) for n in (10**6, 10**5))
+    return Case(ours, peer, "100,000 points", 15, near([0.8, *BETA], 0.005), 1, megabytes=4000)
+
+
+def dense_weights(n=4200):
+    def peer():
+        links = data.GRAPHS["dense"](n).sparse.toarray()
+        return lambda: np.linalg.eigvalsh(links)
+
+    def agree(ours, _):  # weights that link everyone say little of rho
+        return near([0.5], 0.3)(ours, None) and near(BETA, 0.05)(ours[1:], None)
+
+    return Case(graph_path("dense", n, 0.5), peer, "one dense eigvalsh", 2, agree, 1)
+
+
+def repeated_fits(study, fits=20, n=20_000):
+    """The time for each fit of a bootstrap or a study, which share their work on the graph."""
+    weights = data.GRAPHS["knn"](n)
+    X, y, _ = data.simulate(weights, BETA)
+
+    def design(seed):
+        X, y, _ = data.simulate(weights, BETA, seed=seed)
+        return Sample(X, y, weights, pd.Series(BETA, X.columns), rho=0.5)
+
+    def work():
+        model, start = sx.SpatialLag(weights, penalty="scad", progress=False), time.perf_counter()
+        if study:
+            found = sx.simulate.replicate(
+                design, model, fits, measures=lambda model, _: {"rho": model.rho_}, progress=False
+            )
+        else:
+            found = model.fit(X, y).bootstrap(fits - 1).draws
+        return Timed((time.perf_counter() - start) / fits, found["rho"].mean())
+
+    peer = fitting(sx.SpatialLag, X, y, weights, lambda model: model.rho_, penalty="scad")
+    return Case(lambda: work, peer, "one cold fit", 0.5, close(0.01), 1)
+
+
 def lattice_logit():
     def read(model):
         table = model.coef_table().join(model.impacts())
@@ -235,17 +308,26 @@ def problem_case(n, target, tolerance, repeats):
 
 
 CASES = {
-    "elect80": lambda folder: beside_spreg(*data.elect80(folder)),
-    "knn": lambda _: beside_spreg(*data.simulate(sx.Weights.knn(data.points(3107), 6), [0.3, 0.5, -0.1])),
+    "elect80": lambda folder: beside_spreg(*data.elect80(folder), 1 / 30),
+    "knn": lambda _: beside_spreg(*data.simulate(sx.Weights.knn(data.points(3107), 6), [0.3, 0.5, -0.1]), 0.1),
     "house": house_path,
     "logit-120": lambda _: logit_path(120, 5, 10, 9),
     "logit-25000": lambda _: logit_path(25_000, 9, 2, 1),
     "mcp": lambda _: mcp_path(False),
     "mcp-rules": lambda _: mcp_path(True),
     "house-robust": house_robust,
+    "house-logit": house_logit,
     "single-index": lambda _: single_index(),
     "problem": lambda _: problem_case(200, 300, 0.3, 5),
     "problem-10000": lambda _: problem_case(10_000, 300, 0.05, 1),
+    "knn-1e5": lambda _: beside_lu("knn", 0.8),
+    "knn-1e5-strong": lambda _: beside_lu("knn", 0.95),
+    "delaunay-1e5": lambda _: beside_lu("delaunay", 0.8),
+    "delaunay-1e5-strong": lambda _: beside_lu("delaunay", 0.95),
+    "knn-1e6": lambda _: million_points(),
+    "dense": lambda _: dense_weights(),
+    "bootstrap": lambda _: repeated_fits(study=False),
+    "study": lambda _: repeated_fits(study=True),
     "lattice-1e5": lambda _: lattice_step(316, 100),
     "lattice-1e6": lambda _: lattice_step(1000, 316),
     "lattice-1e6-lu": lambda _: lattice_lu(),

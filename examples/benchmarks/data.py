@@ -33,6 +33,24 @@ def contiguous(n):
     return sx.Weights.from_edges(np.vstack([triangles[:, pair] for pair in ([0, 1], [1, 2], [0, 2])]), symmetric=True)
 
 
+def network(n, links=4):
+    """Each unit names a few others at random, as in a social network: no order of the units keeps links short."""
+    focal = np.repeat(np.arange(n), links)
+    other = (focal + np.random.default_rng(1).integers(1, n, len(focal))) % n
+    return sx.Weights(sp.csr_array((np.ones(len(focal)), (focal, other)), shape=(n, n)))
+
+
+GRAPHS = {
+    "lattice": lambda n: sx.Weights.lattice(round(n**0.5)),
+    "knn": lambda n: sx.Weights.knn(points(n), 10),
+    "delaunay": contiguous,
+    "band": lambda n: sx.Weights.distance_band(points(n), (13 / n) ** 0.5),  # about 40 neighbours
+    "groups": lambda n: sx.Weights.blocks(np.random.default_rng(1).integers(n // 20, size=n)),
+    "network": network,
+    "dense": lambda n: sx.Weights.distance_band(points(n), 2, power=1),  # inverse distances between all pairs
+}
+
+
 def read(folder, name):
     """NAME.csv has y and the columns; NAME_edges.csv has a directed link a row, as 0-based row numbers."""
     frame = pd.read_csv(Path(folder) / f"{name}.csv")

@@ -2,7 +2,8 @@
 
     python examples/benchmarks/run.py [DATA_FOLDER] [--only house mcp]
 
-Each side runs in a process of its own. Every fit is cold: the library keeps nothing between fits.
+Each side runs in a process of its own. Every fit is cold: the library keeps nothing between fits,
+except within one bootstrap or study.
 """
 
 import argparse
@@ -42,6 +43,10 @@ def alone(*arguments):
         return pool.submit(measure, *arguments).result()
 
 
+def judged(target, met):
+    return target if met else f"{target} MISSED"
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", nargs="?", help="has elect80 and house; without it they are simulated")
@@ -55,7 +60,9 @@ def main():
         if case.peer is not None:
             its_seconds, other, its_memory = alone(name, args.folder, "peer")
             ratio = seconds / its_seconds
-            target = f"{case.target:g}" + " MISSED" * (ratio > case.target)
+            target = judged(f"{case.target:.3g}", ratio <= case.target)
+            if case.megabytes is not None:
+                target += judged(f", {case.megabytes:g} MB", memory <= case.megabytes)
             cells = [f"{its_seconds:.3g}", f"{its_memory:.0f}", f"{ratio:.3g}", target]
         verdict = {True: "agree", False: "DIFFER", None: "not compared"}[case.agree(answer, other)]
         wrong |= verdict == "DIFFER"

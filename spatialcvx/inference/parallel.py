@@ -1,7 +1,8 @@
-"""Seeds, progress bars, and independent jobs on joblib."""
+"""Seeds, and independent jobs on joblib."""
 
 from __future__ import annotations
 
+import uuid
 from collections.abc import Callable, Sequence
 from functools import cache
 from numbers import Integral
@@ -11,12 +12,10 @@ import numpy as np
 from joblib import Parallel, delayed, wrap_non_picklable_objects
 from joblib.parallel import get_active_backend
 from threadpoolctl import ThreadpoolController
-from tqdm import tqdm
 
 from ..errors import shorten, warn
-
-PATIENCE = 3.0
-"""Seconds of work before a progress bar appears."""
+from ..spatial.network import Shelf, sharing
+from ..spatial.progress import progress_bar
 
 T = TypeVar("T")
 
@@ -35,21 +34,40 @@ def as_seed(random_state: Any) -> int:
     return int(random_state or 0)
 
 
-def progress_bar(progress: bool | None, label: str, total: int | None = None) -> tqdm:
-    """A bar on stderr: at once if ``progress`` is True, never if False, and else only on long work."""
-    delay = 0 if progress else PATIENCE
-    return tqdm(desc=label, total=total, unit=" fits", disable=progress is False, delay=delay, leave=False)
-
-
 @cache
 def _thread_pools() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-def _single_threaded(function: Callable[[Any], T], item: Any) -> T:
-    # Threaded BLAS sums in another order, and serial and parallel runs must give the same numbers.
-    with _thread_pools().limit(limits=1, user_api="blas"):
-        return function(item)
+class _Worker:
+    """Runs the jobs of one call to ``run_jobs``, which share what they compute of a graph.
+
+    Another process is sent a copy with each batch of jobs. It keeps the first, with all that it has computed.
+    """
+
+    def __init__(self, function: Callable[[Any], Any], run: uuid.UUID) -> None:
+        self.function = function
+        self.run = run
+        self.shelf: Shelf = []
+
+    def __call__(self, item: Any) -> Any:
+        # Threaded BLAS sums in another order, and serial and parallel runs must give the same numbers.
+        with _thread_pools().limit(limits=1, user_api="blas"), sharing(self.shelf):
+            return self.function(item)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _receive, (self.function, self.run)
+
+
+_latest: _Worker | None = None
+
+
+def _receive(function: Callable[[Any], Any], run: uuid.UUID) -> _Worker:
+    global _latest
+    worker = _latest
+    if worker is None or worker.run != run:
+        worker = _latest = _Worker(function, run)
+    return worker
 
 
 def run_jobs(
@@ -60,10 +78,11 @@ def run_jobs(
     streams = getattr(get_active_backend()[0], "supports_return_generator", False)
     if not streams:  # joblib's "multiprocessing" returns all at the end, and its plain pickle takes no lambda
         function = wrap_non_picklable_objects(function, keep_wrapper=False)
+    worker = _Worker(function, uuid.uuid4())
     # The outer limit restores the caller's setting, whichever of several threads finishes last.
     with progress_bar(progress, label, len(items)) as bar, _thread_pools().limit(limits=1, user_api="blas"):
         try:
-            jobs = (delayed(_single_threaded)(function, item) for item in items)
+            jobs = (delayed(worker)(item) for item in items)
             for outcome in Parallel(n_jobs, return_as="generator" if streams else "list")(jobs):
                 done.append(outcome)
                 bar.update()

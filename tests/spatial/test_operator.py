@@ -1,15 +1,18 @@
 """Each method of the spatial operator against dense algebra or a factorisation, and the choice among them."""
 
 import pickle
+import uuid
 
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial import Delaunay
 
 import spatialcvx as sx
-from spatialcvx.spatial import series, traces
+from spatialcvx.inference import parallel
+from spatialcvx.spatial import series, solve, traces
 from spatialcvx.spatial.network import sharing
 from spatialcvx.spatial.operator import Operator
 
@@ -157,3 +160,37 @@ def test_graphs_are_shared_only_on_request():
         assert Operator(links, False).network is not first.network
         assert Operator(2 * links, True).network is not first.network
     assert_array_equal(second.logdet(0.95, 2), alone.logdet(0.95, 2))
+
+
+def counted_factorisations(monkeypatch):
+    calls, factorize = [], solve.factorize
+    monkeypatch.setattr(solve, "factorize", lambda *arguments: calls.append(1) or factorize(*arguments))
+    return calls
+
+
+def test_a_study_factorises_its_graph_once_and_gets_the_same_numbers(monkeypatch):
+    weights, calls = sx.Weights(GRAPHS["knn"](1500)), counted_factorisations(monkeypatch)
+
+    def design(seed):
+        rng = np.random.default_rng(seed)
+        X = pd.DataFrame({"x": rng.normal(size=weights.n)})
+        y = pd.Series(weights.solve(0.55, 3 * X["x"].to_numpy() + rng.normal(size=weights.n)))
+        return sx.simulate.Sample(X, y, weights, pd.Series({"x": 3.0}), rho=0.55)
+
+    samples = [design([0, number]) for number in range(4)]
+    calls.clear()
+    alone = [sx.SpatialLag(weights).fit(sample.X, sample.y).rho_ for sample in samples]
+    cold = len(calls)
+    calls.clear()
+    study = sx.simulate.replicate(
+        lambda seed: samples[seed[1]], sx.SpatialLag(), 4, measures=lambda m, _: {"r": m.rho_}
+    )
+    assert_array_equal(study["r"], alone)
+    assert 0 < len(calls) <= cold / 3
+
+
+def test_a_worker_keeps_its_first_copy_of_a_job():
+    worker = parallel._Worker(abs, uuid.uuid4())
+    first, second = (pickle.loads(pickle.dumps(worker)) for _ in range(2))
+    assert first is second
+    assert pickle.loads(pickle.dumps(parallel._Worker(abs, uuid.uuid4()))) is not first
