@@ -6,6 +6,7 @@ The units are random points, each linked to its five nearest. Tests are at the 5
 """
 
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,16 @@ from tables import grid, main
 import spatialcvx as sx
 
 RULES = ["x1 + x2 == 0", "x3 >= 0", "x4 >= 0", "rho_error >= 0"]
+
+
+@cache
+def neighbours(n):
+    return sx.Weights.knn(np.random.default_rng(0).random((n, 2)), k=5)
+
+
+@dataclass(frozen=True)
+class ErrorSample(sx.simulate.Sample):
+    rho_error: float = 0.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,7 +40,7 @@ class Nearest:
 
     def __call__(self, seed):
         generator = np.random.default_rng(seed)
-        weights = sx.Weights.knn(generator.random((self.n, 2)), k=5)
+        weights = neighbours(self.n)
         beta = self.strength * np.append([1, -1, 0.5], np.zeros(self.q))
         X = pd.DataFrame(generator.normal(size=(self.n, len(beta))), columns=[f"x{j + 1}" for j in range(len(beta))])
         errors = generator.normal(size=self.n) if self.errors == "normal" else generator.standard_t(3, self.n)
@@ -37,14 +48,9 @@ class Nearest:
         return ErrorSample(X, pd.Series(y), weights, pd.Series(beta, X.columns), self.rho, rho_error=self.rho_error)
 
 
-@dataclass(frozen=True)
-class ErrorSample(sx.simulate.Sample):
-    rho_error: float = 0.0
-
-
 def measures(model, sample):
     found = sx.simulate.measure(model, sample)
-    found |= 1.0 * (model.diagnostics()["p_value"] < 0.05)
+    found |= dict(1.0 * (model.diagnostics()["p_value"] < 0.05))
     found["objects"] = float("find nothing against" not in model.summary())
     truth = pd.concat([sample.coef[sample.coef != 0], pd.Series({"rho_error": sample.rho_error})])
     table = model.coef_table().reindex(truth.index)

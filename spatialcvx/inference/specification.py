@@ -23,8 +23,8 @@ VANISHED = 1e-9
 """A score that keeps less than this share of its variance, once the others are allowed for, has nothing to test."""
 EXACT_UNITS = 1500
 """Up to this many units the traces in ``residual_error`` take a solve for each unit."""
-PROBE_ENTRIES = 400_000
-"""Beyond, they take random vectors with this many entries in all, which leaves an error of about 0.5%."""
+PROBE_ENTRIES = 150_000
+"""Beyond, they take random vectors with about this many entries in all, which leaves an error under 1%."""
 
 
 class Test(NamedTuple):
@@ -140,7 +140,7 @@ def residual_error(y: Array, span: Span, links: Links, held: float | None = None
 def _probes(space: Operator) -> Iterable[Array]:
     if space.n <= EXACT_UNITS:
         return space.probes
-    count = math.ceil(PROBE_ENTRIES / space.n)
+    count = max(PROBE_ENTRIES // space.n, 1)
     return Probes(np.random.default_rng(space.seed).permutation(space.n) % count, False, space.seed)
 
 

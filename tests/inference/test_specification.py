@@ -81,6 +81,7 @@ def test_few_probes_serve_residual_error_on_weak_columns(monkeypatch):
     assert probed != exact and probed == pytest.approx(exact, rel=0.03)
 
 
+@pytest.mark.filterwarnings("ignore:The inplace keyword")
 def test_the_tests_of_least_squares_are_spregs():
     import libpysal
     import spreg
