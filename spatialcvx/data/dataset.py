@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,6 +13,7 @@ import pandas as pd
 from ..arrays import Array
 from ..errors import few, warn
 from ..inference.result import Variables
+from ..rules.rule import Comparison
 from ..spatial import graph
 from ..spatial.ids import is_default, locate
 from ..spatial.operator import Operator
@@ -18,13 +21,16 @@ from ..spatial.weights import Weights
 from .aliased import aliased
 from .encoding import Encoder, pick
 from .formula import FormulaEncoder
+from .formula_variables import Training, formula_variables
 from .memory import check_fit_memory
 from .response import read_response, same_values
 from .rows import Reading, Rows, read_rows, read_units, warn_of_other_readings
 from .sample import Sample, complete_rows, with_lags
 from .settings import Settings
+from .shapes import shape_comparisons
 from .standardize import is_constant
 from .tables import Table
+from .variables import UserVariables, Variable, plain_variable, plain_variables
 
 
 def find_response(y: Any, table: Rows, encoder: Encoder, weights: Weights | None, formula: bool = True) -> pd.Series:
@@ -82,7 +88,10 @@ class PredictionData:
 
 @dataclass(frozen=True)
 class Dataset:
-    """The training data: ``values`` and ``y`` for the units of ``sample``. ``lagged`` columns get Durbin terms."""
+    """The training data: ``values`` and ``y`` for the units of ``sample``. ``lagged`` columns get Durbin terms.
+
+    ``frame`` has those of the user's own columns that ``values`` does not give back: factors, and a formula's inputs.
+    """
 
     settings: Settings
     weights: Weights | None
@@ -94,6 +103,7 @@ class Dataset:
     inputs: list[str]
     index: pd.Index
     error_weights: Weights | None = None
+    frame: pd.DataFrame | None = None
 
     @classmethod
     def build(
@@ -108,7 +118,8 @@ class Dataset:
     ) -> Dataset:
         index = pd.RangeIndex(len(table.frame)) if table.index is None else table.index
         rows, inputs = sample.rows, list(table.frame.columns)
-        return cls(settings, weights, encoder, sample, values[rows], y[rows], rows[:0], inputs, index)
+        frame = table.frame[encoder.inputs if isinstance(encoder, FormulaEncoder) else list(encoder.levels)].copy()
+        return cls(settings, weights, encoder, sample, values[rows], y[rows], rows[:0], inputs, index, frame=frame)
 
     def with_durbin(self, durbin: Any, default: list[str]) -> Dataset:
         """Add the spatial lags that ``durbin`` asks for; True means those of the ``default`` columns."""
@@ -162,6 +173,29 @@ class Dataset:
         has_lag = {self.encoder.names[j] for j in self.lagged}
         lags = [place[f"W_{name}"] if name in has_lag else -1 for name in names]
         return Variables(names, np.array([place.get(name, -1) for name in names], int), np.array(lags, int))
+
+    @cached_property
+    def user_variables(self) -> UserVariables:
+        """The user's variables, each with the columns made from it. Without ``frame``, each column is one."""
+        encoder, used, space = self.encoder, self.sample.used, self.sample.space
+        values = self.values if used.all() else self.values[used]
+        found: Iterable[Variable]
+        if self.frame is None:
+            found = (plain_variable(name, values[:, j], j) for j, name in enumerate(encoder.names))
+        elif isinstance(encoder, FormulaEncoder):
+            found = formula_variables(Training(encoder, self.frame, self.rows), values)
+        else:
+            found = plain_variables(encoder, self.frame.iloc[self.rows], values)
+        lags = np.full(len(encoder.names), -1)
+        lags[self.lagged] = len(encoder.names) + np.arange(len(self.lagged))
+        row_sums = np.zeros(1) if space is None else space.radius * space.W.sum(axis=1)
+        return UserVariables({each.name: each for each in found}, self.columns, lags, row_sums, len(values))
+
+    def shapes(self, pattern: str, shape: str) -> list[Comparison]:
+        return shape_comparisons(self.user_variables, pattern, shape)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "user_variables"}
 
     def by_row(self, values: Array, name: str) -> pd.Series:
         """Values of the units in the estimation, labelled and ordered as X; NaN for its other rows."""

@@ -5,19 +5,22 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
 from ..arrays import Array
+from ..errors import few, suggest
 from ..objective.changes import Changes
 from .encoding import Encoder
 from .tables import OBJECT
 
 MOST_CASES = 60
 """An interaction is evaluated once for each level. With more levels than this, that takes too long."""
+
+GRID_POINTS = 101
 
 
 @dataclass
@@ -42,6 +45,11 @@ class Variable:
         """The terms through which it interacts with something else."""
         return []
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether it enters only as it is, or as dummies."""
+        return not self.partners and (self.levels is not None or isinstance(self.slopes(), np.ndarray))
+
     def at(self, values: pd.Series, units: Array) -> sp.csr_array:
         """Its columns if it had these values, and all else were as in these units."""
         if self.levels is None or pd.api.types.is_numeric_dtype(self.values):
@@ -64,7 +72,8 @@ class Variable:
     def codes(self, values: pd.Series) -> Array:
         """The position of each value among the levels, or -1."""
         assert self.levels is not None
-        return self.levels.astype(OBJECT).get_indexer(values.astype(OBJECT))
+        places = {level: k for k, level in enumerate(self.levels)}  # unlike pandas, a dict takes True for 1
+        return np.array([places.get(value, -1) for value in values.to_numpy(OBJECT)], int)
 
     def everywhere(self, values: pd.Series, position: int) -> sp.csr_array:
         """Its columns in every unit, if all had the value at one position of ``values``."""
@@ -76,6 +85,23 @@ class Variable:
         if not self.partners:
             return self.at(values, np.zeros(len(values), int))
         return sp.csr_array(np.array([self.everywhere(values, k).mean(axis=0) for k in range(len(values))]))
+
+    def read(self, at: Any) -> pd.Series:
+        """The values that a user asks for: by default the levels, or a grid over the observed range."""
+        if self.levels is not None:
+            if at is None:
+                return self.level_values
+            asked = pd.Series(at)
+            codes = self.codes(asked)
+            if (codes < 0).any():
+                raise ValueError(f"{self.name!r} has no level {few(asked[codes < 0])}. It has {few(self.levels)}.")
+            return self.level_values.iloc[codes]
+        if at is None:
+            return pd.Series(np.linspace(float(self.values.min()), float(self.values.max()), GRID_POINTS))
+        asked = pd.to_numeric(pd.Series(np.ravel(at)), errors="coerce").astype(float)
+        if asked.empty or not np.isfinite(asked).all():
+            raise ValueError(f"at must hold one or more finite values of {self.name!r}.")
+        return asked
 
     @property
     def level_values(self) -> pd.Series:
@@ -129,6 +155,20 @@ class UserVariables:
     lags: Array
     row_sums: Array
     n: int
+
+    def find(self, name: str) -> Variable:
+        if name not in self.by_name:
+            raise ValueError(f"{name!r} is not a variable of the model. {suggest(str(name), list(self.by_name))}")
+        return self.by_name[name]
+
+    def curve(self, name: str, at: Any) -> tuple[sp.csr_array, pd.Index]:
+        """A variable's part of the mean row of Z if every unit had each of the values ``at``; and those values."""
+        variable = self.find(name)
+        if variable.problem:
+            raise ValueError(f"{name!r} has no effect of its own, as it {variable.problem}.")
+        values = variable.read(at)
+        columns = self.contribution(variable, variable.on_average(values), self.row_sums.mean())
+        return columns, pd.Index(values, name=name)
 
     def _is_too_large(self, variable: Variable) -> bool:
         return variable.levels is not None and len(variable.levels) > MOST_CASES and bool(variable.partners)

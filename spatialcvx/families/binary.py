@@ -13,6 +13,7 @@ from ..fitting.driver import Driver, Solution
 from ..fitting.search import cold_start, origin
 from ..fitting.task import Start, Task
 from ..inference.result import Result
+from ..objective.changes import Changes
 from ..objective.family import Family, Wording
 from ..objective.likelihood import WeakRidge
 from ..objective.margins import FilteredDesign
@@ -22,6 +23,7 @@ from ..objective.term import Point
 from ..terms.links import density, probability
 from ..terms.penalties import goes_flat
 from .dependence import Dependence
+from .probabilities import ProbabilityImpacts
 from .separation import PRIOR_SD, separating_entries, separation_caveats, with_ridge
 
 EXTREME = 1e-7
@@ -152,6 +154,16 @@ class Binary(Family):
     def gains(self, objective: Objective, x: Array, multiplier: Multiplier) -> Array:
         margins = objective.predictor.argument(x)
         return density(self.loss, margins) / multiplier.variances**self.filtered.power
+
+    def impacts(
+        self, objective: Objective, x: Array, multiplier: Multiplier, changes: Changes, entries: Array
+    ) -> tuple[Array, Array]:
+        sign = 2 * self.y - 1
+        index = sign * objective.predictor.argument(x)
+        index_slopes = sign[:, None] * objective.predictor.jacobian(x)[:, entries]
+        scales = multiplier.variances**self.filtered.power
+        impacts = ProbabilityImpacts(self.loss, index, scales, objective.scaling(x), multiplier, changes)
+        return impacts(index_slopes, objective.scaling.matrix[:, entries])
 
     def simulate(self, result: Result, generator: np.random.Generator, wild: bool) -> Array:
         """Latent normals with the model's dependence, cut so that each unit has its fitted probability."""

@@ -8,8 +8,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..arrays import Array
+from ..objective.changes import Changes
 from ..objective.index import IndexPredictor
+from ..objective.multiplier import Multiplier
 from .result import Result
+
+COEFFICIENT_STEP = 1e-6
+"""The step of the central differences that give the slopes of the impacts."""
 
 GRID_POINTS = 201
 
@@ -134,7 +139,19 @@ class IndexResult(Result):
         params[:count] *= way
         return params + 0.0, curves
 
+    def impacts(self, x: Array, multiplier: Multiplier, changes: Changes, entries: Array) -> tuple[Array, Array]:
+        def at(end: Array) -> Array:
+            own, lag = self.marginal_effects(end)
+            return np.stack([multiplier.direct(own, lag), multiplier.total(own, lag)])
+
+        values = at(x)
+        slopes = np.zeros((*values.shape, len(entries)))
+        for place, move in enumerate(COEFFICIENT_STEP * np.eye(len(x))[entries]):
+            slopes[..., place] = (at(x + move) - at(x - move)) / (2 * COEFFICIENT_STEP)
+        return values, slopes
+
     def marginal_effects(self, x: Array) -> tuple[Array, Array]:
+        """How each variable, and its spatial lag, moves a unit's own mean: a row for each unit."""
         basis, t, raw = self.predictor.basis, self.predictor.index(x), self.raw_coefficients(x)
         values = np.column_stack([basis.raw(t) @ raw, np.zeros(len(t))])
         sensitivity = np.einsum("ij,ij->i", basis.raw_slope(t), self.columns.z @ raw.T)

@@ -14,7 +14,9 @@ from scipy.sparse.linalg import norm as sparse_norm
 from ..arrays import Array
 from ..fitting.driver import Driver
 from ..fitting.fit import Fit
+from ..objective.changes import Changes
 from ..objective.family import Family
+from ..objective.multiplier import Multiplier
 from ..objective.objective import Objective
 from ..objective.process import SpatialProcess
 from ..rules.rule import INTERCEPT
@@ -101,10 +103,14 @@ class Result:
         """For each row of the rules, the factor from its units in the fit to its reported units."""
         return np.ones(len(self.rules.bound))
 
-    def marginal_effects(self, x: Array) -> tuple[Array, Array]:
-        """How each variable, and its spatial lag, moves a unit's own mean: a row a unit, or one for all."""
-        coefficients = np.append(self.objective.scaling(x), 0.0)  # position -1 stands for none
-        return coefficients[None, self.variables.own], coefficients[None, self.variables.lag]
+    @cached_property
+    def by_column(self) -> Changes:
+        """Each column as a variable of its own."""
+        return Changes.of_columns(self.variables.names, self.variables.own, self.variables.lag, self.objective.n)
+
+    def impacts(self, x: Array, multiplier: Multiplier, changes: Changes, entries: Array) -> tuple[Array, Array]:
+        """Each variable's direct and total impact, a row each, and their derivatives in some coefficients of x."""
+        return self.family.impacts(self.objective, x, multiplier, changes, entries)
 
     @property
     def function_names(self) -> list[str]:

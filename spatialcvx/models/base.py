@@ -200,7 +200,8 @@ class SpatialModel(Findings, BaseEstimator):
         if not columns and not intercept:
             raise ValueError("The model has no columns. Give it at least one that varies.")
         extra = [INTERCEPT, *process.names] if intercept else list(process.names)
-        rules = compile_rules(self.constraints, Names(columns, extra, blocks=data.encoder.blocks_among(columns)))
+        names = Names(columns, extra, blocks=data.encoder.blocks_among(columns), shapes=data.shapes)
+        rules = compile_rules(self.constraints, names)
         check_feasible(rules)
         values = data.estimation()[0]
         design = Design(values, intercept)

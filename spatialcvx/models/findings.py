@@ -8,16 +8,20 @@ import cvxpy as cp
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
+from ..data.dataset import Dataset
 from ..data.settings import check_flag
+from ..errors import check_choice, few, warn
 from ..inference.bootstrap import Bootstrap, bootstrap
 from ..inference.coefficients import coefficient_table
 from ..inference.diagnostics import Diagnosis
+from ..inference.effects import effect_table
 from ..inference.export import final_subproblem
 from ..inference.impacts import impact_table
 from ..inference.multipliers import rule_table
 from ..inference.parallel import as_seed
 from ..inference.result import Result
 from ..inference.rule_test import RuleTest, assess_rules
+from ..objective.changes import Changes
 from ..report.summary import Summary, summarize
 from .spec import ModelSpec
 
@@ -25,6 +29,7 @@ from .spec import ModelSpec
 class Findings:
     """Everything here is computed on demand."""
 
+    _data: Dataset
     _result: Result
     _spec: ModelSpec
     progress: bool | None
@@ -53,18 +58,66 @@ class Findings:
         """
         return coefficient_table(self._fitted(), level, check_flag("robust", robust))
 
-    def impacts(self, *, robust: bool = False) -> pd.DataFrame:
+    def impacts(self, *, robust: bool = False, by: str = "column") -> pd.DataFrame:
         """The average effect of each variable on the unit's own outcome, on the others', and on all.
 
         They are slopes: of probabilities for the logit, and through both the index and the functions for
         the single-index model. A Durbin term counts with its variable.
+
+        Parameters
+        ----------
+        robust : bool
+        by : {"column", "variable"}
+            "variable" combines all the terms that are made from one column of your table: powers, logs, splines
+            and interactions. A dummy, or a level of a factor, then has the change from the reference in place of a
+            slope; for the logit, the change in probability.
 
         Returns
         -------
         DataFrame
             By name: ``direct``, ``indirect`` and ``total``, and the standard error of each with ``_se``.
         """
-        return impact_table(self._fitted(), check_flag("robust", robust))
+        result = self._fitted()
+        check_choice("by", by, ("column", "variable"))
+        changes = self._changes() if by == "variable" else None
+        return impact_table(result, check_flag("robust", robust), changes)
+
+    def _changes(self) -> Changes | None:
+        """How the columns change with the user's variables. What cannot be combined is warned of."""
+        variables = self._data.user_variables
+        if self._fitted().function_names:
+            if combined := [name for name, each in variables.by_name.items() if not each.is_plain]:
+                warn(f"A single-index model has impacts by column only: the terms of {few(combined)} are not combined.")
+            return None
+        for note in variables.notes:
+            warn(note)
+        return variables.changes
+
+    def effect(self, name: str, at: Any = None, *, level: float = 0.95, robust: bool = False) -> pd.DataFrame:
+        """A variable's contribution to Z beta, through all the terms that are made from it.
+
+        It is the mean over the units if all had the given value: what the variable interacts with stays as observed,
+        and its Durbin lags move with it. The intervals are pointwise, and take the selection and the binding rules
+        as given.
+
+        Parameters
+        ----------
+        name : str
+            A column of your table.
+        at : value or values, optional
+            By default a grid over the observed range, or the levels of a factor.
+        level : float
+        robust : bool
+
+        Returns
+        -------
+        DataFrame
+            By value: ``estimate``, ``lower`` and ``upper``.
+        """
+        result = self._fitted()
+        if result.function_names:
+            raise ValueError("In a single-index model a variable's effect depends on the index. See functions().")
+        return effect_table(result, *self._data.user_variables.curve(name, at), level, check_flag("robust", robust))
 
     def rule_report(self, *, parts: bool = False) -> pd.DataFrame:
         """Which rules bind, and what they cost.

@@ -53,12 +53,21 @@ class Changes:
         places = np.concatenate([self.owner, self.owner[lagged]]), np.concatenate([self.own, self.lag[lagged]])
         return sp.csr_array((values, places), shape=(len(self.names), size))
 
-    def _means(self, weights: Array) -> Array:
-        means = weights.mean() * self.shared
+    def _means(self, weights: Array, entries: slice = slice(None)) -> Array:
+        means = weights.mean() * self.shared[entries]
         if self.varies:
             n = self.by_unit.shape[0]
-            means += np.broadcast_to(weights, n) @ self.by_unit / n
+            means += np.broadcast_to(weights, n) @ self.by_unit[:, entries] / n
         return means
+
+    def each_loading(self, variables: Array, own_weights: Array, lag_weights: Array, size: int) -> Array:
+        """Some rows of ``loadings``, each with a column of weights of its own."""
+        rows = np.zeros((len(variables), size + 1))  # the last place takes the lags that are not there
+        for k, variable in enumerate(variables):
+            entries = slice(*np.searchsorted(self.owner, [variable, variable + 1]))
+            rows[k, self.own[entries]] = self._means(own_weights[:, k], entries)
+            rows[k, self.lag[entries]] += self._means(lag_weights[:, k], entries)
+        return rows[:, :size]
 
     def slopes(self, coefficients: Array, variables: Array) -> tuple[Array, Array]:
         """How some variables move each unit's own part of Z beta, and the part that W then lags: a column each."""

@@ -18,6 +18,7 @@ if TYPE_CHECKING:  # a family serves every layer, so its signatures name their t
     from ..fitting.driver import Driver, Solution
     from ..fitting.task import Start, Task
     from ..inference.result import Result
+    from .changes import Changes
     from .multiplier import Multiplier
     from .objective import Face, Objective
 
@@ -140,6 +141,15 @@ class Family(ABC):
     def gains(self, objective: Objective, x: Array, multiplier: Multiplier) -> Array:
         """The slope of each unit's expected response in inv(A) times the mean, or one for all."""
         return np.ones(1)
+
+    def impacts(
+        self, objective: Objective, x: Array, multiplier: Multiplier, changes: Changes, entries: Array
+    ) -> tuple[Array, Array]:
+        """Each variable's direct and total impact, a row each, and their derivatives in some coefficients of x."""
+        parameters = objective.scaling(x)
+        loadings = multiplier.loadings(changes, len(parameters))
+        values = np.stack([part @ parameters for part in loadings])
+        return values, np.stack([(part @ objective.scaling.matrix[:, entries]).toarray() for part in loadings])
 
     @abstractmethod
     def simulate(self, result: Result, generator: np.random.Generator, wild: bool) -> Array:

@@ -3,7 +3,8 @@
 A variable with slopes b_i, and c_i on its spatial lag, moves the outcomes by M inv(A) (diag(b) + diag(c) W).
 The diagonal matrix M of *gains* is the identity for a continuous response, and turns the latent scale into
 probabilities for a binary one. The direct impact is the mean of that matrix's diagonal, and the total impact
-its mean row sum.
+its mean row sum. Where it is the lagged column whose slope differs by unit, as that of log(x) does, diag(c) W
+becomes W diag(c): see ``respond``.
 """
 
 from __future__ import annotations
@@ -11,9 +12,11 @@ from __future__ import annotations
 from functools import cached_property
 
 import numpy as np
+import scipy.sparse as sp
 
 from ..arrays import Array
 from ..spatial.operator import Operator
+from .changes import Changes
 
 UNIT_GAINS = np.ones(1)
 
@@ -40,15 +43,41 @@ class Multiplier:
     def total(self, own: Array, lag: Array, gains: Array = UNIT_GAINS) -> Array:
         return average(gains, own)
 
+    def respond(self, own: Array, lag: Array, alone: bool) -> Array:
+        """How each unit's mean moves when Z beta moves by own + W lag: in that unit ``alone``, or in all."""
+        return own
+
+    def weights(self, gains: Array, alone: bool, by_unit: bool = True) -> tuple[Array, Array]:
+        """The weights on own and on lag that give ``gains`` times that response, summed: its adjoint.
+
+        ``gains`` has a column for each variable, or one cell for all. Unless ``by_unit``, the means will do.
+        """
+        return gains, np.zeros_like(gains)
+
+    def loadings(self, changes: Changes, size: int) -> tuple[sp.csr_array, sp.csr_array]:
+        """The matrices that take the user's ``size`` parameters to each variable's direct and total impact."""
+        weights = (self.weights(np.ones((1, 1)), alone, changes.varies) for alone in (True, False))
+        direct, total = (changes.loadings(own.ravel(), lag.ravel(), size) for own, lag in weights)
+        return direct, total
+
 
 class LocalMultiplier(Multiplier):
     """No lag of y: only Durbin terms spill over, and only to the neighbours. Islands get nothing from them."""
 
     def __init__(self, graph: Operator) -> None:
-        self.row_sums = graph.radius * graph.W.sum(axis=1)
+        self.W = graph.radius * graph.W
+        self.row_sums = self.W.sum(axis=1)
 
     def total(self, own: Array, lag: Array, gains: Array = UNIT_GAINS) -> Array:
         return average(gains, own) + average(gains * self.row_sums, lag)
+
+    def respond(self, own: Array, lag: Array, alone: bool) -> Array:
+        return own if alone else own + self.W @ lag
+
+    def weights(self, gains: Array, alone: bool, by_unit: bool = True) -> tuple[Array, Array]:
+        if alone:
+            return super().weights(gains, alone)
+        return gains, self.W.T @ np.broadcast_to(gains, (self.W.shape[0], gains.shape[1]))
 
 
 class LagMultiplier(Multiplier):
@@ -91,3 +120,16 @@ class LagMultiplier(Multiplier):
         # A unit's reach is the summed effect, on all the outcomes, of a change in its own mean.
         reach = gains * self._column_sums if len(gains) == 1 else self.inverse.solve(gains, transpose=True)
         return average(reach, own) + self.graph.radius * average(reach * self._row_sums, lag)
+
+    def respond(self, own: Array, lag: Array, alone: bool) -> Array:
+        lag = self.graph.radius * lag
+        if alone:
+            return own + self._feedback[:, None] * (self.rho * own + lag)
+        return self.inverse.solve(own + self.graph.W @ lag)
+
+    def weights(self, gains: Array, alone: bool, by_unit: bool = True) -> tuple[Array, Array]:
+        if alone:
+            feedback = (self._feedback if by_unit else self._mean_feedback)[:, None]
+            return gains * (1 + self.rho * feedback), self.graph.radius * gains * feedback
+        reach = gains * self._column_sums[:, None] if len(gains) == 1 else self.inverse.solve(gains, transpose=True)
+        return reach, self.graph.radius * (self.graph.W.T @ reach)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Array
+from ..data.tables import geometry_of
 from ..errors import few, suggest
 from ..inference.index_result import IndexResult
 from ..spatial.build import read_points
@@ -31,12 +32,12 @@ def map(model: Any, geometry: Any = None, ax: Any = None, *, values: Any = "resi
     places = _places(model, geometry)
     ax = new_axes(size=(6.2, 5.2))[0] if ax is None else ax
     colours = colour_scale(numbers, np.nanmin(numbers) < 0 < np.nanmax(numbers))
-    if hasattr(places, "crs") and not (places.geom_type == "Point").all():
+    if geometry_of(places) is not None and not (places.geom_type == "Point").all():
         frame = places.to_frame("geometry").assign(value=numbers)
         frame.plot("value", ax=ax, edgecolor="#777777", linewidth=0.3 * (len(frame) < 2000), **colours)
         drawn = ax.collections[-1]
     else:
-        points = np.column_stack([places.x, places.y]) if hasattr(places, "crs") else read_points(places)[0]
+        points = np.column_stack([places.x, places.y]) if geometry_of(places) is not None else read_points(places)[0]
         if points.shape[1] != 2:
             raise ValueError(f"A map needs two columns of coordinates; there are {points.shape[1]}.")
         edge = {"edgecolors": "#777777", "linewidths": 0.3 * (len(points) < 2000)}
@@ -82,7 +83,7 @@ def _places(model: Any, geometry: Any) -> Any:
     data, result = model._data, model._fitted()
     geometry = model._geometry if geometry is None else geometry
     if geometry is not None:
-        return _by_unit(model, geometry.geometry if hasattr(geometry, "crs") else geometry, "geometry")
+        return _by_unit(model, geometry if (own := geometry_of(geometry)) is None else own, "geometry")
     if data.weights is not None and (places := data.weights._places) is not None:
         units = data.sample.units[data.sample.used]
         return places.iloc[units] if hasattr(places, "iloc") else places[units]

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import shorten
+from ..errors import collecting, shorten
 from ..inference.coefficients import DROPPED
 from ..inference.index_result import IndexResult
 from ..inference.result import Result
@@ -76,7 +76,9 @@ def _listed(names: list[str]) -> str:
 
 
 def summarize(model: Any, result: Result, robust: bool) -> Summary:
-    coefficients, impacts = model.coef_table(robust=robust), model.impacts(robust=robust)
+    coefficients = model.coef_table(robust=robust)
+    with collecting() as not_combined:
+        impacts = model.impacts(robust=robust, by="variable")
     dropped = coefficients["note"] == DROPPED
     single = isinstance(result, IndexResult)
     tables = {"Index (alpha)" if single else "Coefficients": coefficients[~dropped]}
@@ -90,7 +92,7 @@ def summarize(model: Any, result: Result, robust: bool) -> Summary:
     if not impacts["total"].equals(coefficients["estimate"].reindex(impacts.index)):
         order = [name for kind in ("direct", "indirect", "total") for name in (kind, f"{kind}_se")]
         tables[result.family.wording.impacts] = impacts.loc[impacts["direct"] != 0, order]
-    notes = [*model._notes, *coefficients.attrs["notes"]]
+    notes = [*model._notes, *coefficients.attrs["notes"], *not_combined]
     rules = model.rule_report()
     if len(rules):
         tables["Binding rules"] = rules.loc[rules["binding"], ["slack", "multiplier"]]
