@@ -32,7 +32,7 @@ from .rules.builders import (
 from .rules.expression import coef
 from .rules.ruleset import to_matrices
 from .spatial.weights import Weights
-from .terms.losses import LAD, ExpSquared, Huber, Loss, Squared
+from .terms.losses import LAD, ExpSquared, Huber, Loss, Quantile, Squared, Tukey
 from .terms.penalties import MCP, SCAD, AdaptiveLasso, Lasso, Penalty
 
 __version__ = "0.1.0"
@@ -50,6 +50,7 @@ __all__ = [
     "Loss",
     "Penalty",
     "Problem",
+    "Quantile",
     "RuleError",
     "SeparationWarning",
     "SolverFailedError",
@@ -60,6 +61,7 @@ __all__ = [
     "SpatialSingleIndex",
     "SpatialWarning",
     "Squared",
+    "Tukey",
     "Weights",
     "between",
     "coef",

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -15,6 +17,7 @@ from ..fitting.task import Start, Task
 from ..inference.result import Result
 from ..objective.objective import Objective
 from ..objective.term import Point
+from ..terms.leverage import bulk, is_misled
 from ..terms.losses import ExpSquared, Huber, Loss, is_squared
 from ..terms.penalties import SCAD
 from ..terms.scale import ROUNDED_KINKS, residual_scale, scale_schedule
@@ -52,16 +55,42 @@ class Robust(Continuous):
         unpenalized = task.penalty is None
         if task.start is not None:
             in_use = unpenalized | (targets.lengths(task.start) > 0)
-            return self.refit(driver, objective.allowing(in_use), Solution(task.start))
+            return self._from_lad(driver, objective.allowing(in_use), Solution(task.start))
         if not unpenalized and objective.crowding > 1 / self.units_per_column:
-            start = sparse_start(driver, objective)
-            return self.tune(driver, objective.allowing(targets.lengths(start.x) > 0), start)
-        objective = objective.allowing(True)
-        return self.tune(driver, objective, lad_start(driver, objective))
+            return self._resisting(driver, objective, sparse_start, sparse=True)
+        return self._resisting(driver, objective.allowing(True), lad_start)
 
     def refit(self, driver: Driver, objective: Objective, start: Solution) -> Start:
         """The scale is found again: it must not carry the misfit of false rules."""
+        return self._resisting(driver, objective, partial(lad_start, start=start))
+
+    def _from_lad(self, driver: Driver, objective: Objective, start: Solution) -> Start:
         return self.tune(driver, objective, lad_start(driver, objective, start))
+
+    def _resisting(
+        self, driver: Driver, objective: Objective, begin: Callable[[Driver, Objective], Solution], sparse: bool = False
+    ) -> Start:
+        """The fit from a start on all the units, unless a start without the outliers in X does clearly better."""
+
+        def tuned(family: Robust, start: Solution) -> Start:
+            allowed = objective.allowing(objective.targets.lengths(start.x) > 0) if sparse else objective
+            return family.tune(driver, allowed, start)
+
+        usual = tuned(self, begin(driver, objective))
+        if self.loss.convex:  # it has one optimum, whatever the start
+            return usual
+        design = _columns(objective, usual.solution.x)
+        rows = bulk(design)
+        if rows is None:
+            return usual
+        inner = objective.on_units(np.flatnonzero(rows))
+        other = tuned(replace(self, loss=self.loss.cautious()), begin(driver, inner))
+
+        judge = inner.allowing(True).with_family(other.objective.family)
+        first, second = judge.at(usual.solution.x), judge.at(other.solution.x)
+        kappa = judge.family.dispersion(second)
+        gain = (judge.value(first, kappa) - judge.value(second, kappa)) / judge.family.scale**2
+        return other if is_misled(design, rows, other.solution.at.u, gain) else usual
 
     def tune(self, driver: Driver, objective: Objective, start: Solution) -> Start:
         """Alternate between the residuals' scale, with the loss's constants, and the fit."""
@@ -94,6 +123,11 @@ def continuous_family(loss: Loss) -> Continuous:
     if is_squared(loss):
         return Gaussian(loss)
     return Robust(loss)
+
+
+def _columns(objective: Objective, x: Array) -> Array:
+    """The model's columns, without the lags of y."""
+    return objective.predictor.jacobian(x)[:, objective.layout.join(True, False)]
 
 
 def _under_huber(objective: Objective, x: Array, loss: Huber) -> Objective:

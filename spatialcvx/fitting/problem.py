@@ -253,7 +253,7 @@ class Problem:
     Attributes
     ----------
     rho, sigma2 : float
-        sigma2 is the mean of r², and 1 for the logit.
+        sigma2 is the mean of r²; for a quantile loss, the variance of r; for the logit, 1.
     converged : bool
     history : ndarray
         The objective after each round, counted back from the last, as kappa changes between rounds.
@@ -312,7 +312,7 @@ class Problem:
             final.convexify(best)
             final.set_rho(best.rho)
             parts.round_zeros(final.scale)
-            self.sigma2 = 1.0 if parts.binary else float(np.mean(parts.residuals(best.rho) ** 2))
+            self.sigma2 = parts.sigma2(best.rho)
         self.step = final.step
         self.rho = best.rho if parts.space is None else best.rho / parts.space.radius
         self.converged = best.converged

@@ -66,6 +66,7 @@ def read_parts(
     return Parts(
         space,
         values,
+        np.zeros(len(values)) if space is None else space.W @ values,
         _read_mean(mean, len(values)),
         Logistic() if binary else _read_loss(loss, len(values)),
         binary,

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -14,7 +14,7 @@ import scipy.sparse as sp
 from ..arrays import Array, mad, rms
 from ..solve.fallback import Rejected, restore, values_of
 from ..spatial.operator import Operator
-from ..terms.losses import Loss, is_squared
+from ..terms.losses import Loss, is_squared, quantile_level
 
 SLACK = 1e-6
 """A solver may miss a constraint by this share of the size of its sides."""
@@ -31,6 +31,7 @@ class Parts:
 
     space: Operator | None
     y: Array
+    lag: Array
     mean: cp.Expression
     loss: AnyLoss
     binary: bool
@@ -54,6 +55,13 @@ class Parts:
     def residuals(self, rho: float) -> Array:
         return self.y - rho * self.lag - np.asarray(self.mean.value)
 
+    def sigma2(self, rho: float) -> float:
+        if self.binary:
+            return 1.0
+        residuals = self.residuals(rho)
+        off_centre = isinstance(self.loss, Loss) and quantile_level(self.loss) is not None
+        return float(np.var(residuals) if off_centre else np.mean(residuals**2))
+
     def margins(self, rho: float) -> Array:
         """inv(A) mean over each unit's latent standard deviation, negated where y is 0."""
         mean = np.asarray(self.mean.value)
@@ -69,11 +77,11 @@ class Parts:
         """log|A| / n, where it takes part in the choice of rho."""
         if self.space is None or self.rho is not None or not self.jacobian:
             return 0.0
-        return float(self.space.logdet(rho)[0]) / len(self.y)
+        return float(self.space.logdet(rho)[0]) / self.space.n
 
-    @cached_property
-    def lag(self) -> Array:
-        return np.zeros(len(self.y)) if self.space is None else self.space.W @ self.y
+    def on_units(self, rows: Array) -> Parts:
+        """The parts with the residuals of only some units. The graph stays whole."""
+        return replace(self, y=self.y[rows], lag=self.lag[rows], mean=self.mean[rows])
 
     @cached_property
     def spread(self) -> float:

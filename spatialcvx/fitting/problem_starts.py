@@ -15,6 +15,7 @@ import numpy as np
 from ..arrays import Array, rms
 from ..solve.fallback import feasible, restore
 from ..terms.applied import AppliedPenalty, applied_in, substitute
+from ..terms.leverage import FEWEST_VALUES, bulk, is_misled
 from ..terms.losses import Huber, Loss, Squared
 from ..terms.penalties import AdaptiveLasso, Lasso
 from ..terms.scale import ROUNDED_KINKS, residual_scale, scale_schedule
@@ -35,6 +36,8 @@ LEAST_SIZE = 1e-4
 """The adaptive lasso divides by no effect under this share of the noise. That weight already means zero."""
 MOST_COLUMNS = 500
 """A loss is tuned on a dense design of at most this many columns; else as if for a mean alone."""
+WIDE_PASSES = 3
+"""How often a start with too many variables takes the scale again."""
 NO_PENALTY = cp.Constant(0.0)
 
 
@@ -72,20 +75,49 @@ def _robust_pilot(stage: Stage, parts: Parts, tol: float) -> tuple[Loss, float, 
     """The tuned loss, its scale, and the fit without the penalty; with it, if the variables are too many."""
     assert isinstance(parts.loss, Loss)
     penalty = parts.penalty if parts.is_wide else NO_PENALTY
-    pilot = stage(parts, Squared(), parts.spread, penalty).run(None, ROUGH)
-    for huber in [Huber()] * 3 if parts.is_wide else map(_Reweighted, ROUNDED_KINKS):
-        pilot = stage(parts, huber, _scale(parts, pilot), penalty).run(pilot, ROUGH)
+    usual = _tuned(stage, parts, parts.loss, penalty, _lad(stage, parts, penalty, parts.is_wide), tol)
+    if parts.loss.convex:
+        return usual
+    # A column for one unit or a few, such as a shift, has no far rows.
+    design = parts.design[:, np.diff(parts.design.indptr) > FEWEST_VALUES][:, :MOST_COLUMNS].toarray()
+    rows = bulk(design)
+    if rows is None:
+        return usual
 
-    design = _design(parts, pilot)
-    rounds, settled = scale_schedule(parts.loss, design.shape[1], len(parts.y))
+    # There are outliers in X. Start again without them, and let the other units judge the two fits.
+    inner = parts.on_units(np.flatnonzero(rows))
+    other = _tuned(stage, parts, parts.loss.cautious(), penalty, _lad(stage, inner, penalty, parts.is_wide), tol)
+    judge, judged = stage(inner, other[0], other[1], NO_PENALTY), []
+    for _, _, fit in (usual, other):
+        restore(fit.values)
+        judged.append(judge.evaluate(fit.rho))
+    kappa = judge.update_sigma2(judged[1])
+    gain = (judged[0].objective(kappa) - judged[1].objective(kappa)) / judge.scale**2
+    return other if is_misled(design, rows, other[2].u, gain) else usual
+
+
+def _lad(stage: Stage, parts: Parts, penalty: cp.Expression, wide: bool) -> Estimate:
+    """From least squares towards LAD. With too many variables LAD would fit most units exactly: stop at Huber."""
+    fit = stage(parts, Squared(), parts.spread, penalty).run(None, ROUGH)
+    for huber in [Huber()] * WIDE_PASSES if wide else map(_Reweighted, ROUNDED_KINKS):
+        fit = stage(parts, huber, _scale(parts, fit), penalty).run(fit, ROUGH)
+    return fit
+
+
+def _tuned(
+    stage: Stage, parts: Parts, loss: Loss, penalty: cp.Expression, fit: Estimate, tol: float
+) -> tuple[Loss, float, Estimate]:
+    """Alternate between the residuals' scale, with the loss's constants, and the fit."""
+    design = _design(parts, fit)
+    rounds, settled = scale_schedule(loss, design.shape[1], len(parts.y))
     scale = np.inf
     for _ in range(1 if parts.is_wide else rounds):
-        previous, scale = scale, _scale(parts, pilot, design.shape[1])
-        loss = parts.loss.tuned(parts.residuals(pilot.rho) / scale, design, scale)
-        pilot = stage(parts, loss, scale, penalty).run(pilot, tol)
+        previous, scale = scale, _scale(parts, fit, design.shape[1])
+        tuned = loss.tuned(parts.residuals(fit.rho) / scale, design, scale)
+        fit = stage(parts, tuned, scale, penalty).run(fit, tol)
         if abs(scale / previous - 1) <= max(settled, tol):
             break
-    return loss, scale, pilot
+    return tuned, scale, fit
 
 
 def _scale(parts: Parts, fit: Estimate, coefficients: int = 0) -> float:

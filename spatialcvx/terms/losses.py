@@ -62,6 +62,10 @@ class Loss(Term, ABC):
         """The loss with its constants chosen from residuals u; ``scale`` is s in the units of y."""
         return self
 
+    def cautious(self) -> Loss:
+        """The loss to tune when there are outliers in X, whose pull is multiplied by their leverage."""
+        return self
+
 
 _PROBES = np.outer([-1, 1], [1e-9, 0.3, 1, 7, 1e6])
 """Residuals on each side of 0, at which a loss shows what kind it is, whatever its class."""
@@ -72,6 +76,14 @@ def linear_slopes(loss: Loss) -> tuple[float, float] | None:
     left, right = np.reshape(loss.derivative(_PROBES.ravel()), _PROBES.shape)
     linear = np.ptp(left) == 0 == np.ptp(right) and left[0] < right[0]
     return (float(left[0]), float(right[0])) if linear else None
+
+
+def quantile_level(loss: Loss) -> float | None:
+    """The quantile that a loss fits, if it is a ``Quantile`` or is linear with unequal slopes on the two sides."""
+    left, right = linear_slopes(loss) or (0.0, 0.0)
+    if not left < 0 < right or (left == -right and not isinstance(loss, Quantile)):
+        return None
+    return right / (right - left)
 
 
 def is_squared(loss: Loss) -> bool:
@@ -208,6 +220,7 @@ class ExpSquared(Loss):
     """
 
     convex = False
+    _multiples = np.geomspace(30, 5, 9)  # of the breakdown threshold: the paper's range for gamma
 
     def __init__(self, gamma: float | None = None) -> None:
         self.gamma = None if gamma is None else above("gamma", gamma, 0)
@@ -227,7 +240,12 @@ class ExpSquared(Loss):
 
     def tuned(self, u: Array, design: Array, scale: float) -> Loss:
         loss = copy.copy(self)
-        loss.width = _efficient_width(u, design) if self.gamma is None else self.gamma / scale**2
+        loss.width = _efficient_width(u, design, self._multiples) if self.gamma is None else self.gamma / scale**2
+        return loss
+
+    def cautious(self) -> Loss:
+        loss = copy.copy(self)
+        loss._multiples = self._multiples[-1:]  # the paper's criterion does not see leverage
         return loss
 
 
@@ -235,8 +253,8 @@ OUTLIER = 2.5
 """A residual of this many scales or more is a pseudo-outlier."""
 
 
-def _efficient_width(u: Array, design: Array) -> float:
-    """The width in [5, 30] times the breakdown threshold whose sandwich has the least determinant."""
+def _efficient_width(u: Array, design: Array, multiples: Array) -> float:
+    """The multiple of the breakdown threshold whose sandwich has the least determinant."""
     inliers = u[np.abs(u) < OUTLIER] ** 2
 
     def excess(log_width: float) -> float:
@@ -253,7 +271,7 @@ def _efficient_width(u: Array, design: Array) -> float:
         meat = np.linalg.slogdet(scores.T @ scores)[1]
         return meat - 2 * basis.shape[1] * np.log(bread) if bread > 0 and np.isfinite(meat) else np.inf
 
-    return float(min(threshold * np.geomspace(30, 5, 9), key=log_determinant))
+    return float(min(threshold * multiples, key=log_determinant))
 
 
 LOSSES: dict[str, type[Loss]] = {
