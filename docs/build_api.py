@@ -11,7 +11,7 @@ from spatialcvx.inference.rule_test import RuleTest
 from spatialcvx.models.base import ATTRIBUTES, PARAMETERS
 from spatialcvx.report.summary import Summary
 
-ESTIMATORS = [sx.SpatialLag, sx.SpatialLogit, sx.SpatialSingleIndex]
+ESTIMATORS = [sx.SpatialLag, sx.SpatialErrorModel, sx.SpatialSARAR, sx.SpatialLogit, sx.SpatialSingleIndex]
 
 
 def signature(item):

@@ -85,29 +85,44 @@ suppressMessages({library(spatialreg); library(spdep)})
 d <- read.csv("table.csv"); e <- read.csv("edges.csv")
 nb <- unname(lapply(split(e$j + 1L, factor(e$i, 0:(nrow(d) - 1))), sort)); class(nb) <- "nb"
 w <- nb2listw(structure(nb, region.id = as.character(seq_along(nb))))
-seconds <- replicate(3, system.time(fit <<- lagsarlm(y ~ ., d, w, method = "Matrix"))[["elapsed"]])
-cat(min(seconds), fit$rho)
+seconds <- replicate(3, system.time(fit <<- ESTIMATOR(y ~ ., d, w, method = "Matrix"))[["elapsed"]])
+cat(min(seconds), fit$rho, fit$lambda)
 """
 
 
-def house_path(folder):
-    X, y, weights, rules = data.house(folder)
+def in_r(estimator, X, y, weights):
+    """The side that runs one of spatialreg's estimators, for its spatial parameters; None if R lacks it."""
 
     def work():
         with tempfile.TemporaryDirectory() as place:
             X.assign(y=y).to_csv(Path(place) / "table.csv", index=False)
             edges = np.column_stack(weights.sparse.nonzero())
             np.savetxt(Path(place) / "edges.csv", edges, "%d", ",", header="i,j", comments="")
-            (Path(place) / "fit.R").write_text(R_SCRIPT)
+            (Path(place) / "fit.R").write_text(R_SCRIPT.replace("ESTIMATOR", estimator))
             output = subprocess.run(["Rscript", "fit.R"], cwd=place, capture_output=True, text=True, check=True)
-        return Timed(*map(float, output.stdout.split()[-2:]))
+        seconds, *estimates = map(float, output.stdout.splitlines()[-1].split())
+        return Timed(seconds, estimates)
 
     has_r = shutil.which("Rscript") and not subprocess.call(
         ["Rscript", "-e", "quit(status = !nzchar(system.file(package = 'spatialreg')))"]
     )
+    return (lambda: work) if has_r else None
+
+
+def house_path(folder):
+    X, y, weights, rules = data.house(folder)
+    peer = in_r("lagsarlm", X, y, weights)
     ours = fitting(sx.SpatialLag, X, y, weights, lambda model: model.rho_, penalty="scad", constraints=rules)
-    agree = close(1e-3) if has_r else lambda *_: None  # selection moves rho a little
-    return Case(ours, (lambda: work) if has_r else None, "one R lagsarlm fit", 1, agree)
+    agree = close(1e-3) if peer else lambda *_: None  # selection moves rho a little
+    return Case(ours, peer, "one R lagsarlm fit", 1, agree)
+
+
+def house_errors(kind, estimator, folder):
+    X, y, weights, _ = data.house(folder)
+    X = X.drop(columns=X.filter(like="noise"))
+    peer = in_r(estimator, X, y, weights)
+    ours = fitting(kind, X, y, weights, lambda model: model.coef_table()["estimate"].filter(regex="^rho"))
+    return Case(ours, peer, f"R {estimator}", 0.25, close(1e-4) if peer else lambda *_: None, repeats=1)
 
 
 def house_robust(folder):
@@ -311,6 +326,8 @@ CASES = {
     "elect80": lambda folder: beside_spreg(*data.elect80(folder), 1 / 30),
     "knn": lambda _: beside_spreg(*data.simulate(sx.Weights.knn(data.points(3107), 6), [0.3, 0.5, -0.1]), 0.1),
     "house": house_path,
+    "house-error": partial(house_errors, sx.SpatialErrorModel, "errorsarlm"),
+    "house-sarar": partial(house_errors, sx.SpatialSARAR, "sacsarlm"),
     "logit-120": lambda _: logit_path(120, 5, 10, 9),
     "logit-25000": lambda _: logit_path(25_000, 9, 2, 1),
     "mcp": lambda _: mcp_path(False),

@@ -62,12 +62,7 @@ def _about_lag_model(diagnosis: Diagnosis, thorough: bool) -> str | None:
     regressors, objective = diagnosis.regressors, diagnosis.result.objective
     assert regressors is not None
     if not objective.estimates_theta:
-        names = ["residual_error"] if objective.held.any() else ["residual_error", "lm_lag"]
-        name = next((name for name in names if _p_value(diagnosis, name) < LEVEL), None)
-        return name and (
-            f"With rho held, spatial dependence is left ({_cited(diagnosis, name)}). Leave rho out, or try "
-            "SpatialErrorModel; the robust tests in diagnostics() tell which."
-        )
+        return _about_held_rho(diagnosis)
 
     is_left = _p_value(diagnosis, "residual_error") < LEVEL
     if thorough and regressors.has_lags and _p_value(diagnosis, "common_factor") > ACCEPTED:
@@ -87,6 +82,20 @@ def _about_lag_model(diagnosis: Diagnosis, thorough: bool) -> str | None:
             f"spillovers may be false. Try SpatialErrorModel{' with durbin=True' if regressors.has_lags else ''}."
         )
     return None
+
+
+def _about_held_rho(diagnosis: Diagnosis) -> str | None:
+    """At rho = 0 the larger of the two plain tests is also the larger of the robust ones, which tell the kind."""
+    kinds = {"residual_error": "Try SpatialErrorModel, or leave rho out."}
+    if not diagnosis.result.theta.any():
+        kinds["lm_lag"] = "It looks like a lag: leave rho out."
+    rejecting = {
+        name: test for name in kinds if isinstance(test := diagnosis.outcome(name), Test) and test.p_value < LEVEL
+    }
+    if not rejecting:
+        return None
+    name = max(rejecting, key=lambda name: rejecting[name].statistic)
+    return f"With rho held, spatial dependence is left ({_cited(diagnosis, name)}). {kinds[name]}"
 
 
 def _about_error_model(diagnosis: Diagnosis) -> str | None:
