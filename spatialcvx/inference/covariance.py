@@ -6,8 +6,10 @@ import numpy as np
 from scipy.special import ndtri
 
 from ..arrays import TINY, Array
+from ..objective.index import IndexPredictor
 from ..objective.objective import Face, Objective
 from ..objective.pieces import Quadratic
+from .index_errors import widened
 from .result import Result
 
 SINGULAR = 1e14
@@ -49,7 +51,10 @@ def root_at(objective: Objective, x: Array, directions: Array, robust: bool) -> 
     if not np.isfinite(bread + meat).all() or np.linalg.cond(bread) > SINGULAR:
         return np.full(directions.shape, np.nan)
     values, vectors = np.linalg.eigh((meat + meat.T) / 2)
-    return directions / scale @ np.linalg.solve(bread, vectors * np.sqrt(np.maximum(values, 0)))
+    root = directions / scale @ np.linalg.solve(bread, vectors * np.sqrt(np.maximum(values, 0)))
+    if isinstance(objective.predictor, IndexPredictor):
+        return widened(objective, x, directions / scale, bread, root)
+    return root
 
 
 def critical_value(level: float) -> float:

@@ -40,9 +40,13 @@ class IndexColumns:
 
 @dataclass(frozen=True)
 class IndexResult(Result):
-    """The fit works on standardised index columns; alpha is reported for the user's own, at unit length."""
+    """The fit works on standardised index columns; alpha is reported for the user's own, at unit length.
+
+    ``doubt`` is why the search may have missed alpha, if there is a reason.
+    """
 
     columns: IndexColumns = field(kw_only=True)
+    doubt: str | None = field(default=None, kw_only=True)
 
     @property
     def predictor(self) -> IndexPredictor:
@@ -71,7 +75,8 @@ class IndexResult(Result):
 
     def params_jacobian(self) -> sp.csr_array:
         alpha = self._unscaled(self.x)
-        length, count = np.linalg.norm(alpha), len(alpha)
+        length = np.linalg.norm(alpha)
+        count = len(alpha)
         matrix = np.zeros((len(self.labels), len(self.x)))
         turn = (np.eye(count) - np.outer(alpha, alpha) / length**2) * self.sign / length
         matrix[:count, self.predictor.direction] = turn / self.columns.scale
@@ -85,11 +90,14 @@ class IndexResult(Result):
         on_alpha = self.rules.matrix[:, : len(self.columns.index)].any(axis=1)
         return np.where(on_alpha, 1 / np.linalg.norm(self._unscaled(self.x)), 1.0)
 
+    def _function_rows(self) -> Array:
+        """Where the raw basis coefficients sit among the user's parameters: a row for each function."""
+        shape = len(self.columns.functions), len(self.predictor.basis.to_raw)
+        return len(self.columns.index) + np.arange(np.prod(shape)).reshape(shape)
+
     def raw_coefficients(self, x: Array) -> Array:
         """A column of raw basis coefficients for each function, in the user's units."""
-        first, size = len(self.columns.index), len(self.predictor.basis.to_raw)
-        flat = self.objective.scaling(x)[first : first + size * len(self.columns.functions)]
-        return flat.reshape(-1, size).T
+        return self.objective.scaling(x)[self._function_rows()].T
 
     def sizes(self, x: Array) -> Array:
         """The root mean square of each function over the units."""
@@ -108,18 +116,52 @@ class IndexResult(Result):
         slope, centre = self._line
         return self.predictor.index(self.x) / slope + centre
 
+    def standardized(self, t: Array) -> Array:
+        """The standardised index at values of the user's."""
+        slope, centre = self._line
+        return slope * (t - centre)
+
     def functions(self, t: Array) -> Array:
         """The functions at values of the user's index; straight lines beyond the fitted range."""
-        slope, centre = self._line
-        return self.predictor.basis.raw(slope * (t - centre)) @ self.raw_coefficients(self.x) + 0.0
+        return self.predictor.basis.raw(self.standardized(t)) @ self.raw_coefficients(self.x) + 0.0
 
-    def function_errors(self, t: Array, root: Array) -> Array:
-        """Pointwise standard errors of the functions, given the index, from a root of x's covariance."""
-        slope, centre = self._line
-        values, size = self.predictor.basis.raw(slope * (t - centre)), len(self.predictor.basis.to_raw)
-        moves = (self.objective.scaling.matrix @ root)[len(self.columns.index) :]
-        blocks = (moves[j * size : (j + 1) * size] for j in range(len(self.columns.functions)))
-        return np.column_stack([np.linalg.norm(values @ block, axis=1) for block in blocks])
+    def function_moves(self, j: int, t: Array, moves: Array) -> Array:
+        """How function j changes at ``t`` along each column of ``moves``, which keep the direction's length.
+
+        A turn of alpha shifts the index by an amount that grows with the distance of the data from the origin
+        of u. For map coordinates that would swamp all else, so the turn is about the point nearest to the origin
+        within the ranges of the columns.
+        """
+        predictor = self.predictor
+        columns = self.columns
+        index = self.standardized(t)
+        through_coefficients = predictor.basis.raw(index) @ (
+            self.objective.scaling.matrix[self._function_rows()[j]] @ moves
+        )
+        pivot = np.clip(-columns.mean / columns.scale, predictor.u.min(axis=0), predictor.u.max(axis=0))
+        turns = moves[predictor.direction]
+        unscaled = self._unscaled(self.x)
+        stretch = (unscaled / columns.scale) @ turns / (unscaled @ unscaled)  # the relative change of _line's slope
+        shifts = pivot @ turns + np.outer(index - pivot @ self.x[predictor.direction], stretch)
+        slopes = predictor.basis.raw_slope(index) @ self.raw_coefficients(self.x)[:, j]
+        return through_coefficients + slopes[:, None] * shifts
+
+    def mixing(self) -> Array:
+        """The user's functions are this matrix times those of the standardised columns, plus constants."""
+        predictor = self.predictor
+        basis = predictor.basis
+        one = basis(predictor.index(self.x)).mean(axis=0)  # the basis is orthonormal over the units
+        ones = sp.kron(sp.eye_array(predictor.z.shape[1]), one[:, None])
+        # Of a constant, the first raw coefficient is its value in either kind of basis.
+        return (self.objective.scaling.matrix[self._function_rows()[:, 0]][:, predictor.functions] @ ones).toarray()
+
+    def sign_limits(self, j: int) -> tuple[float, float]:
+        """The least and the greatest value that the rules allow function j."""
+        rows = self.rules.matrix[:, self._function_rows()[j]]
+        signs = rows[np.count_nonzero(rows, axis=1) == 1]  # any other shape compares neighbouring coefficients
+        low = 0.0 if (signs > 0).any() else -np.inf
+        high = 0.0 if (signs < 0).any() else np.inf
+        return low, high
 
     @property
     def function_names(self) -> list[str]:
@@ -131,7 +173,8 @@ class IndexResult(Result):
     def compared(self, refit: Result, grid: Array) -> tuple[Array, Array]:
         """A refit's index is compared with this one's from the centre of the data, and the same way round."""
         assert isinstance(refit, IndexResult)
-        count, centre = len(self.columns.index), self.columns.mean
+        count = len(self.columns.index)
+        centre = self.columns.mean
         alpha = self.params(self.x)[:count]
         params = refit.params(refit.x)
         way = np.copysign(1, (alpha * self.columns.scale**2) @ params[:count])
@@ -152,7 +195,10 @@ class IndexResult(Result):
 
     def marginal_effects(self, x: Array) -> tuple[Array, Array]:
         """How each variable, and its spatial lag, moves a unit's own mean: a row for each unit."""
-        basis, t, raw = self.predictor.basis, self.predictor.index(x), self.raw_coefficients(x)
+        basis = self.predictor.basis
+        t = self.predictor.index(x)
+        raw = self.raw_coefficients(x)
+        # Position -1 stands for none, so the functions and alpha each get a zero at the end.
         values = np.column_stack([basis.raw(t) @ raw, np.zeros(len(t))])
         sensitivity = np.einsum("ij,ij->i", basis.raw_slope(t), self.columns.z @ raw.T)
         through_index = np.outer(sensitivity, np.append(self._unscaled(x), 0.0)[self.columns.position])

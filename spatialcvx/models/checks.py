@@ -10,6 +10,7 @@ from ..arrays import Array
 from ..data.aliased import COLLINEAR
 from ..errors import ConvergenceWarning, InfeasibleRulesError, SpatialWarning, few, warn
 from ..inference.coefficients import EDGE
+from ..inference.index_result import IndexResult
 from ..inference.result import Result
 from ..objective.objective import Objective
 from ..objective.process import SpatialProcess
@@ -180,6 +181,12 @@ def _about_theta(result: Result) -> Iterator[str]:
 
 def _about_the_search(result: Result) -> Iterator[str]:
     engine = result.driver.engine
+    if isinstance(result, IndexResult) and result.doubt:
+        yield (
+            f"The search's starts disagree about alpha: {result.doubt}. So alpha and the functions may be far off, "
+            "whatever their intervals say. Use fewer index columns, see whether another random_state gives the "
+            "same alpha, or fit constant effects with SpatialLag."
+        )
     if result.fit.crowded:
         yield "The criterion chose the largest model that it can judge. With so many columns use lam='ebic'."
     if engine.solver in engine.failures:

@@ -5,13 +5,20 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ..arrays import Array
 from ..errors import suggest
 from ..inference.bootstrap import Bootstrap
-from ..inference.covariance import covariance_root, critical_value
 from ..inference.index_result import IndexResult
 from .canvas import GREY, colour_scale, marker_size, new_axes, plain
+
+PANEL_SIZE = (3.9, 3.2)
+RUG_MARKS = 250
+SURFACE_POINTS = 120
+
+VISIBLE = (0.05, 0.95)
+"""The axis shows the whole band between these quantiles of the index. Beyond them it can be huge, for lack of data."""
 
 
 def functions(
@@ -32,8 +39,7 @@ def functions(
     names : str or list of str, optional
         By default the functions that are not zero.
     bands : bool or Bootstrap
-        True draws pointwise bands that take the index and the selection as given; those of
-        ``model.bootstrap()`` do not.
+        True draws ``model.bands()``, which allow for the bias of smoothing; those of ``model.bootstrap()`` do not.
     level : float
     surface : bool
         Draw each function over the plane of a two-column index.
@@ -55,33 +61,42 @@ def functions(
     plane = _plane(model, result) if surface else None
     if surface and ax is not None and np.size(ax) == 1:
         names = names[:1]
-    axes = new_axes(len(names), (3.9, 3.2)) if ax is None else np.ravel(np.array(ax, dtype=object))
+    axes = new_axes(len(names), PANEL_SIZE) if ax is None else np.ravel(np.array(ax, dtype=object))
     if len(axes) not in (1, len(names)):
         raise ValueError(f"There are {len(names)} functions but {len(axes)} axes. Pass one, or one for each.")
-    for k, name in enumerate(names):
-        if plane is None:
-            _curve(axes[k % len(axes)], model, result, name, bands, level)
-        else:
-            _surface(axes[k], model, result, name, plane)
+    if plane is not None:
+        for panel, name in zip(axes, names, strict=True):
+            _surface(panel, model, result, name, plane)
+    else:
+        t = result.function_grid()
+        table = None
+        if isinstance(bands, Bootstrap):
+            table = bands.bands(t)
+        elif bands:
+            table = model.bands(t, level)
+        for k, name in enumerate(names):
+            _curve(axes[k % len(axes)], result, name, t, table)
     if len(axes) < len(names):
         axes[0].set_title("")
         axes[0].legend(fontsize=8)
     return axes[0] if len(axes) == 1 else axes
 
 
-def _curve(ax: Any, model: Any, result: IndexResult, name: str, bands: Bootstrap | bool, level: float) -> None:
-    t, j = np.linspace(result.index_values.min(), result.index_values.max(), 201), result.columns.functions.index(name)
-    values = result.functions(t)[:, j]
+def _curve(ax: Any, result: IndexResult, name: str, t: Array, bands: pd.DataFrame | None) -> None:
+    values = result.functions(t)[:, result.columns.functions.index(name)]
     colour = ax.plot(t, values, label=plain(name))[0].get_color()
-    if isinstance(bands, Bootstrap):
-        band = bands.bands(t)[name]
+    if bands is not None:
+        band = bands[name]
+        limits = ax.dataLim.frozen()
         ax.fill_between(t, band["lower"], band["upper"], color=colour, alpha=0.2, linewidth=0)
-    elif bands:
-        half = critical_value(level) * result.function_errors(t, covariance_root(result))[:, j]
-        ax.fill_between(t, values - half, values + half, color=colour, alpha=0.2, linewidth=0)
+        ax.dataLim.set(limits)
+        central = band.loc[slice(*np.quantile(result.index_values, VISIBLE))]
+        for side in ("lower", "upper"):
+            ax.update_datalim(np.column_stack([central.index, central[side]]))
+        ax.autoscale_view()
     if ax.get_ylim()[0] < 0 < ax.get_ylim()[1]:
         ax.axhline(0, color=GREY, linewidth=0.8, zorder=0)
-    rug = np.quantile(result.index_values, np.linspace(0, 1, min(len(result.y), 250)))
+    rug = np.quantile(result.index_values, np.linspace(0, 1, min(len(result.y), RUG_MARKS)))
     ax.plot(rug, np.full(len(rug), 0.02), "|", color=GREY, ms=5, alpha=0.5, transform=ax.get_xaxis_transform())
     ax.set(xlabel="index", ylabel="coefficient", title=plain(name))
 
@@ -99,7 +114,7 @@ def _plane(model: Any, result: IndexResult) -> Array:
 def _surface(ax: Any, model: Any, result: IndexResult, name: str, plane: Array) -> None:
     columns = result.columns
     points = (result.predictor.u * columns.scale + columns.mean)[:, plane]
-    grid = np.meshgrid(*(np.linspace(column.min(), column.max(), 120) for column in points.T))
+    grid = np.meshgrid(*(np.linspace(column.min(), column.max(), SURFACE_POINTS) for column in points.T))
     t = np.stack(grid, axis=-1) @ model.coef_[plane]
     values = result.functions(t.ravel())[:, columns.functions.index(name)].reshape(t.shape)
     values[(t < model.index_range_[0]) | (t > model.index_range_[1])] = np.nan

@@ -15,15 +15,20 @@ from ...data.formula import FormulaEncoder
 from ...data.standardize import Design, is_constant
 from ...data.tables import Table
 from ...errors import check_choice, check_count, check_dense, few, warn
+from ...inference.bands import band_table
 from ...inference.index_result import IndexColumns, IndexResult
 from ...inference.result import Result
 from ...rules.rule import INTERCEPT, RHO
+from ...terms.bases import MARGIN, ORDER
 from .. import checks
 from ..continuous import ContinuousModel
 from ..spec import ModelSpec
 from .spec import IndexSpec
 
 _POLICIES = ("constant", "linear", "raise")
+_CURVE_POINTS = 101
+# For the check of memory, before BIC has chosen.
+_LIKELY_KNOTS = 10
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
@@ -90,38 +95,33 @@ class SpatialSingleIndex(ContinuousModel):
     def _assemble(self, data: Dataset) -> tuple[Dataset, ModelSpec]:
         check_choice("basis", self.basis, ("bspline", "radial"))
         check_choice("extrapolate", self.extrapolate, _POLICIES)
-        if isinstance(self.n_knots, str):
-            check_choice("n_knots", self.n_knots, ["bic"])
-        n_knots = None if isinstance(self.n_knots, str) else check_count("n_knots", self.n_knots, 0)
+        n_knots = self._checked_knots()
         family = self._family(data)
-        names, groups = data.encoder.names, data.encoder.groups
+        names = data.encoder.names
+        groups = data.encoder.groups
         index = pick("index", self.index, names, groups)
-        rest = [name for name in names if name not in index]
-        own = rest if self.varying is None else pick("varying", self.varying, names, groups)
+        own = [name for name in names if name not in index]
+        if self.varying is not None:
+            own = pick("varying", self.varying, names, groups)
         data = data.with_durbin(self.durbin, own)
-        columns, values = data.columns, data.estimation()[0]
+        columns = data.columns
         checks.check_names(columns)
-        varying = own + columns[len(names) :]
-        u, z = (values[:, [columns.index(name) for name in part]] for part in (index, varying))
-        if is_constant(u).any():
-            raise ValueError(f"The index columns {few(np.array(index)[is_constant(u)])} are constant. Drop them.")
-        if (distinct := len(np.unique(u, axis=0))) < 4:
-            raise ValueError(
-                f"The index {few(index)} takes only {distinct} different values, and a smooth function needs 4 or "
-                "more. Use SpatialLag with interactions, as in formula='y ~ z * C(group)'."
-            )
-        intercept = data.encoder.intercept and not (is_constant(z) & (z[0] != 0)).any()
-        if not intercept and not z.any():
-            raise ValueError("The model has no functions. Name columns in varying=, or keep the intercept.")
-        if len(u) < (least := 2 * (5 + (n_knots or 0))):
-            raise ValueError(f"These functions need at least {least} units; there are {len(u)}. Use fewer knots.")
-        check_dense(len(u), (len(varying) + 1) * (4 + (n_knots or 10)), "These functions", "Use fewer of them.")
+        varying = own + columns[len(names) :]  # the Durbin lags get functions too
+        values = data.estimation()[0]
+        u = values[:, [columns.index(name) for name in index]]
+        z = values[:, [columns.index(name) for name in varying]]
+        has_constant = (is_constant(z) & (z[0] != 0)).any()
+        intercept = data.encoder.intercept and not has_constant
+        _check_columns(index, u, z, intercept, n_knots)
 
-        functions, variables = varying + [INTERCEPT] * intercept, list(dict.fromkeys(own + index))
-        variables += [names[j] for j in data.lagged if names[j] not in variables]
+        variables = list(dict.fromkeys([*own, *index, *(names[j] for j in data.lagged)]))
         position = np.array([index.index(name) if name in index else -1 for name in variables])
-        with_ones = np.column_stack([z, np.ones((len(z), int(intercept)))])
-        layout = IndexColumns(index, functions, u.mean(axis=0), u.std(axis=0), position, with_ones)
+        functions = list(varying)
+        multipliers = z
+        if intercept:
+            functions.append(INTERCEPT)
+            multipliers = np.column_stack([z, np.ones(len(z))])
+        index_columns = IndexColumns(index, functions, u.mean(axis=0), u.std(axis=0), position, multipliers)
         spared = pick("unpenalized", self.unpenalized, columns, groups | {INTERCEPT: [], RHO: []})
         return data, IndexSpec(
             data.settings,
@@ -131,13 +131,20 @@ class SpatialSingleIndex(ContinuousModel):
             spared,
             data.variables(variables, varying),
             family,
-            layout,
-            (u - layout.mean) / layout.scale,
+            index_columns,
+            (u - index_columns.mean) / index_columns.scale,
             self.constraints,
             self.basis,
             n_knots,
             self.jacobian,
         )
+
+    def _checked_knots(self) -> int | None:
+        """The number of knots, or None for BIC to choose."""
+        if isinstance(self.n_knots, str):
+            check_choice("n_knots", self.n_knots, ["bic"])
+            return None
+        return check_count("n_knots", self.n_knots, 0)
 
     def _index_result(self) -> IndexResult:
         result = self._fitted()
@@ -158,11 +165,9 @@ class SpatialSingleIndex(ContinuousModel):
         By default ``t`` is a grid over ``index_range_``. Beyond that range ``extrapolate`` applies.
         """
         result = self._index_result()
-        at = np.linspace(*self.index_range_, 101) if t is None else np.ravel(np.asarray(t, float))
-        if not np.isfinite(at).all():
-            raise ValueError("t has NaN or infinite values. Pass values of the index, within index_range_.")
         low, high = self.index_range_
-        margin = 0.01 * (high - low)
+        at = _read_index(t, np.linspace(low, high, _CURVE_POINTS))
+        margin = MARGIN * (high - low)
         beyond = (at < low - margin) | (at > high + margin)
         told = f"{beyond.sum():,} values of the index lie outside its fitted range, {low:.6g} to {high:.6g}"
         check_choice("extrapolate", self.extrapolate, _POLICIES)
@@ -170,11 +175,60 @@ class SpatialSingleIndex(ContinuousModel):
             raise ValueError(f"{told}. Leave them out, or pass extrapolate='constant' or 'linear'.")
         if beyond.any() and self.extrapolate == "constant":
             warn(f"{told}. The functions are held at their last value there; see extrapolate=.")
-        values = result.functions(at if self.extrapolate == "linear" else np.clip(at, low, high))
-        return pd.DataFrame(values, pd.Index(at, name="index"), result.columns.functions)
+        inside = at if self.extrapolate == "linear" else np.clip(at, low, high)
+        return pd.DataFrame(result.functions(inside), pd.Index(at, name="index"), result.columns.functions)
+
+    def bands(self, t: Any = None, level: float = 0.95) -> pd.DataFrame:
+        """Pointwise confidence bands for the functions, which allow for the bias of smoothing.
+
+        A band lies around a fit with many more knots and no penalty, so it need not be centred on the estimate,
+        though it holds it. It counts the errors of alpha and rho, and keeps a rule on the function's sign.
+
+        Parameters
+        ----------
+        t : array, optional
+            Values of the index u @ alpha; by default a grid over ``index_range_``.
+        level : float
+
+        Returns
+        -------
+        DataFrame
+            The columns are (function, ``estimate`` or ``lower`` or ``upper``). They are NaN outside the fitted
+            range. So is the band of a dropped function, if the units are too few to fit all the functions again.
+        """
+        result = self._index_result()
+        return band_table(result, _read_index(t, result.function_grid()), level)
 
     def _mean(self, scene: PredictionData) -> Array:
-        layout = self._index_result().columns
-        columns = pd.DataFrame(scene.values, columns=self._data.columns).assign(**{INTERCEPT: 1.0})
-        functions = self.functions(columns[layout.index].to_numpy() @ self.coef_)
-        return np.einsum("ij,ij->i", functions.to_numpy(), columns[layout.functions].to_numpy())
+        names = self._index_result().columns
+        frame = pd.DataFrame(scene.values, columns=self._data.columns).assign(**{INTERCEPT: 1.0})
+        functions = self.functions(frame[names.index].to_numpy() @ self.coef_)
+        return np.einsum("ij,ij->i", functions.to_numpy(), frame[names.functions].to_numpy())
+
+
+def _read_index(t: Any, default: Array) -> Array:
+    if t is None:
+        return default
+    values = np.ravel(np.asarray(t, float))
+    if not np.isfinite(values).all():
+        raise ValueError("t has NaN or infinite values. Pass values of the index, within index_range_.")
+    return values
+
+
+def _check_columns(index: list[str], u: Array, z: Array, intercept: bool, n_knots: int | None) -> None:
+    """Refuse data that cannot carry smooth functions of an index."""
+    if is_constant(u).any():
+        raise ValueError(f"The index columns {few(np.array(index)[is_constant(u)])} are constant. Drop them.")
+    distinct = len(np.unique(u, axis=0))
+    if distinct < ORDER:
+        raise ValueError(
+            f"The index {few(index)} takes only {distinct} different values, and a smooth function needs {ORDER} or "
+            "more. Use SpatialLag with interactions, as in formula='y ~ z * C(group)'."
+        )
+    if not intercept and not z.any():
+        raise ValueError("The model has no functions. Name columns in varying=, or keep the intercept.")
+    least = 2 * (ORDER + (n_knots or 0) + 1)  # two units for each coefficient of one function, and for rho
+    if len(u) < least:
+        raise ValueError(f"These functions need at least {least} units; there are {len(u)}. Use fewer knots.")
+    width = (z.shape[1] + 1) * (ORDER + (n_knots or _LIKELY_KNOTS))
+    check_dense(len(u), width, "These functions", "Use fewer of them.")

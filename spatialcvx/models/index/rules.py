@@ -15,12 +15,17 @@ from ...rules.rule import Comparison, Names, rule_error
 from ...rules.ruleset import RuleSet, compile_rules
 from ...terms.bases import Basis
 
+# Starts the name of a function's raw coefficient, so that no column of the user's can have it.
+_HIDDEN = "\0"
+# A direction has unit length, so a smaller entry of its projection is rounding.
+_ROUNDING = 1e-12
+
 
 def index_rules(
     rules: Any, index: Sequence[str], functions: Sequence[str], basis: Basis, spatial: Sequence[str]
 ) -> RuleSet:
     """The rules over alpha, then the raw basis coefficients of each function, then rho."""
-    hidden = {name: [f"\0{name}[{k}]" for k in range(len(basis.to_raw))] for name in functions}
+    hidden = {name: [f"{_HIDDEN}{name}[{k}]" for k in range(len(basis.to_raw))] for name in functions}
     rows = basis.shapes()
     if basis.kind != "bspline":  # placeholders, so that check_index_rules can name the rule
         rows = dict.fromkeys(rows, np.eye(1, len(basis.to_raw)))
@@ -42,7 +47,7 @@ def on_alpha(rules: RuleSet) -> Array:
 
 def on_functions(rules: RuleSet) -> Array:
     """Which rows are about the shape of a function."""
-    return np.count_nonzero(rules.matrix[:, [name.startswith("\0") for name in rules.names.all]], axis=1) > 0
+    return np.count_nonzero(rules.matrix[:, [name.startswith(_HIDDEN) for name in rules.names.all]], axis=1) > 0
 
 
 def check_index_rules(rules: RuleSet, kind: str) -> None:
@@ -60,9 +65,10 @@ def check_index_rules(rules: RuleSet, kind: str) -> None:
     check_feasible(rules)
     culprits = np.unique(rules.owner[on_alpha(rules)]).tolist()
     if not leading_entries(rules, culprits):
-        for number in list(culprits):
+        for number in list(culprits):  # name only the rules that the conflict needs
             fewer = [other for other in culprits if other != number]
-            culprits = culprits if leading_entries(rules, fewer) else fewer
+            if not leading_entries(rules, fewer):
+                culprits = fewer
         because = ", as alpha has unit length and its first non-zero entry is positive"
         raise InfeasibleRulesError([rules.labels[number] for number in culprits], because)
 
@@ -70,7 +76,9 @@ def check_index_rules(rules: RuleSet, kind: str) -> None:
 def leading_entries(rules: RuleSet, numbers: Sequence[int] | Array) -> list[int]:
     """The entries of alpha that these rules allow to be its first non-zero, and positive."""
     rows = np.isin(rules.owner, numbers) & on_alpha(rules)
-    matrix, equality = rules.matrix[rows, : len(rules.names.columns)], rules.equality[rows]
+    matrix = rules.matrix[rows, : len(rules.names.columns)]
+    equality = rules.equality[rows]
+    # The rules are homogeneous, so entry k may as well be 1, with zeros before it and the later ones free.
     return [k for k in range(matrix.shape[1]) if linear_feasible(matrix[:, k + 1 :], -matrix[:, k], equality)]
 
 
@@ -85,5 +93,6 @@ def project(direction: Array, rows: Array, equality: Array) -> Array:
     normals = np.vstack([rows, -rows[equality]])
     if not len(normals):
         return direction
+    # By Moreau's decomposition, what is taken off is the projection on the polar cone.
     nearest = direction + nnls(normals.T, -direction, maxiter=100 * len(normals))[0] @ normals
-    return np.where(np.abs(nearest) < 1e-12, 0.0, nearest)
+    return np.where(np.abs(nearest) < _ROUNDING, 0.0, nearest)

@@ -26,7 +26,7 @@ _NUDGE = 1e-9
 # The periodogram takes all the index columns if there are this many units for each, else the screened ones.
 _UNITS_PER_COLUMN = 10
 # Two indices with a correlation below this are different answers: they are over 25 degrees apart.
-_DIFFERENT_INDEX = 0.9
+DIFFERENT_INDEX = 0.9
 # A lead of 10 in BIC is decisive (Kass and Raftery, 1995).
 _DECISIVE = 10.0
 
@@ -50,9 +50,6 @@ class Search:
     def wide(self) -> bool:
         """Whether there are too few units to try all the columns at once."""
         return size_of_smallest_fit(self.data.z.shape[1], self.data.u.shape[1]) > room(self.data)
-
-    def run(self) -> InitialIndexFit:
-        return self.minima()[0]
 
     def minima(self) -> list[InitialIndexFit]:
         """The sparse fits that the search ends at, the one with the lowest criterion first."""
@@ -95,7 +92,7 @@ class Search:
         best, *others = minima
         for other in others:
             correlation = data.correlation(best.direction, other.direction)
-            if correlation < _DIFFERENT_INDEX and criterion(other) < criterion(best) + _DECISIVE:
+            if correlation < DIFFERENT_INDEX and criterion(other) < criterion(best) + _DECISIVE:
                 return f"two indices with a correlation of only {correlation:.2f} fit about equally well"
         design = np.column_stack([data.z[:, best.functions], data.lag])
         residuals = data.y - design @ regress(design, data.y, data.weights(best.residuals))

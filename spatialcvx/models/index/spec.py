@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,8 +13,9 @@ from ...data.standardize import Outcome, standardize_outcome
 from ...errors import InfeasibleRulesError, warn
 from ...families.continuous import Continuous
 from ...families.robust import Robust
-from ...fitting.driver import Solution
-from ...fitting.fit import fit
+from ...fitting.criteria import CRITERIA
+from ...fitting.driver import Driver, Solution
+from ...fitting.fit import Fit, fit
 from ...fitting.path import no_tick
 from ...inference.diagnostics import Regressors
 from ...inference.index_result import IndexColumns, IndexResult
@@ -24,20 +25,41 @@ from ...objective.objective import Objective
 from ...objective.penalty import PenaltyGroups
 from ...rules.expression import coef
 from ...rules.ruleset import RuleSet
-from ...terms.bases import Basis
+from ...terms.bases import ORDER, Basis
 from ...terms.losses import Huber
 from .. import checks
 from ..spec import ModelSpec, Tick
-from .initial import IndexData, InitialIndexFit
+from .initial import TINY, IndexData, InitialIndexFit
 from .rules import check_index_rules, index_rules, is_oriented, leading_entries, on_alpha, project
-from .search import Search
+from .search import DIFFERENT_INDEX, Search
+
+# BIC chooses among up to 2 n^(1/3) knots, which is ample for a smooth function, and never more than this.
+_MOST_KNOTS = 30
+# y is standardised, so residuals this small are rounding.
+_PERFECT_FIT = 1e-7
+# Gauss-Newton rounds once the columns that the search dropped are back: the driver does the rest.
+_RESTORING_ROUNDS = 3
+# If the fit moves the index off its splines' range, they are placed again, at most this often in all.
+_MOST_PLACINGS = 4
+# Under rules on alpha: how many directions are tried, and the tolerance and rounds of their rough fits.
+_OBEYING_STARTS = 3
+_ROUGH_TOL = 1e-3
+_ROUGH_ROUNDS = 20
+# A direction's projection on the rules that is shorter than this is zero.
+_LEAST_PROJECTION = 1e-6
+# The share of the next entry of alpha that counts as just above zero.
+_HAIR = 1e-6
+# Least squares overstates rho, so its guess is kept well inside the range.
+_LARGEST_START = 0.9
+# Flat functions must not make the entries of alpha free of their penalty.
+_LEAST_SENSITIVITY = 1e-3
 
 
 @dataclass(frozen=True)
 class Stage:
     """The model for one placing of the knots, and the point that its fit starts from."""
 
-    sketch: InitialIndexFit
+    initial: InitialIndexFit
     rules: RuleSet
     objective: Objective
     predictor: IndexPredictor
@@ -49,7 +71,7 @@ class IndexSpec(ModelSpec):
     """``design`` holds the columns z. ``u`` has the index columns, standardised."""
 
     family: Continuous
-    layout: IndexColumns
+    index_columns: IndexColumns
     u: Array
     constraints: Any
     kind: str
@@ -57,22 +79,24 @@ class IndexSpec(ModelSpec):
     jacobian: bool
 
     def rules(self, basis: Basis, convention: Any = None) -> RuleSet:
-        layout = self.layout
-        return index_rules([self.constraints, convention], layout.index, layout.functions, basis, self.process.names)
+        """The user's rules, then those of the sign convention."""
+        columns = self.index_columns
+        return index_rules([self.constraints, convention], columns.index, columns.functions, basis, self.process.names)
 
     def check(self) -> RuleSet:
         """Check the rules and the columns, before any fitting."""
-        basis = Basis(self.kind, np.linspace(0, 1, 9), 0)
-        rules, count = self.rules(basis), len(self.layout.index)
+        basis = Basis(self.kind, np.linspace(0, 1, 9), 0)  # any basis serves
+        rules = self.rules(basis)
         check_index_rules(rules, self.kind)
-        idle = count + (self.design.idle[:, None] * basis.size + np.arange(basis.size)).ravel()
+        n_columns = self.u.shape[1]
+        idle = n_columns + (self.design.idle[:, None] * basis.size + np.arange(basis.size)).ravel()
         checks.check_idle(rules, idle, idle[:0])
         checks.theta_limits(rules, self.process, self.held)
         if not self.settings.shrinks:
-            n, functions = self.design.matrix.shape
-            checks.check_size(functions * (4 + (self.n_knots or 0)) + count, n)
+            n, n_functions = self.design.matrix.shape
+            checks.check_size(n_functions * (ORDER + (self.n_knots or 0)) + n_columns, n)
             checks.check_collinear(self.design.matrix / np.sqrt(n), self.names)
-            checks.check_collinear(self.u / np.sqrt(n), self.layout.index)
+            checks.check_collinear(self.u / np.sqrt(n), self.index_columns.index)
         return rules
 
     def regressors(self, result: Result) -> Regressors:
@@ -83,122 +107,175 @@ class IndexSpec(ModelSpec):
 
     def __call__(self, y: Array, tick: Tick = no_tick) -> IndexResult:
         outcome = standardize_outcome(y, self.process.lags(y), self.design.centred, self.family)
-        own = self.check()
+        rules = self.check()
         target = outcome.y - outcome.lags @ np.nan_to_num(self.held)
         lag = outcome.lags @ np.isnan(self.held)
         data = IndexData(target, lag, self.u, self.design.matrix, self.kind, not self.family.least_squares)
-        sketch = self._sketch(data)
-        if not is_oriented(own):
-            return self._fit(data, outcome, sketch, None, own, y, tick)
-        # The sign convention is then a rule too. If it binds, the entry is zero and the next one leads.
-        index, scale, leads = self.layout.index, self.layout.scale, leading_entries(own, own.owner)
-        for lead in leads:
-            zeros = [coef(name) == 0 for name in index[:lead]]
-            result = self._fit(data, outcome, sketch, [*zeros, coef(index[lead]) >= 0], own, y, tick)
-            if result.sign > 0:
-                return result
-        # No later entry may lead, so this one stays a hair above zero.
-        after = np.flatnonzero(result.x[result.predictor.direction])[0]
-        warn(
-            f"The rules make alpha start with a negative entry, {index[after]!r}, but its first non-zero entry must "
-            f"be positive. So {index[lead]!r} is held just above zero. Reverse the rules, or reorder index=."
-        )
-        hair = coef(index[lead]) >= -1e-6 * scale[after] / scale[lead] * coef(index[after])
-        return self._fit(data, outcome, sketch, [*zeros, coef(index[lead]) >= 0, hair], own, y, tick)
+        initial, doubt = self._search(data)
+        fitting = _Fitting(self, y, outcome, data, initial, doubt, tick)
+        if is_oriented(rules):
+            return fitting.with_convention(leading_entries(rules, rules.owner))
+        return fitting.run(convention=[])
 
-    def _sketch(self, data: IndexData) -> InitialIndexFit:
-        """The search's sparse sketch, with the other columns put back if there are units enough."""
-        (n, functions), columns = data.z.shape, data.u.shape[1]
-        most = min(round(2 * n ** (1 / 3)), 30, len(np.unique(data.u, axis=0)) - 4)
-        if not self.settings.shrinks:
-            most = max(min(most, (n // 2 - columns) // functions - 4), 0)
-        knots = list(range(most + 1)) if self.n_knots is None else [self.n_knots]
-        sketch = Search(data, np.setdiff1d(np.arange(functions), self.penalized), knots, self.settings.seed).run()
-        if rms(sketch.residuals) < 1e-7 and sketch.design.shape[1] < n:
-            checks.perfect_fit([self.names[j] for j in sketch.functions], bool(self.process.names))
-        if self.settings.shrinks and functions * sketch.basis.size + columns > n / 2:
-            return sketch
-        weights = data.weights(sketch.residuals)
-        return data.refine(
-            data.solve(sketch.direction, np.arange(functions), sketch.n_knots, weights), np.arange(columns), 3
-        )
+    def _search(self, data: IndexData) -> tuple[InitialIndexFit, str | None]:
+        """The search's sparse fit, with the other columns put back if there are units enough; and any doubt of it."""
+        n, n_functions = data.z.shape
+        n_columns = data.u.shape[1]
+        kept = np.setdiff1d(np.arange(n_functions), self.penalized)
+        search = Search(data, kept, self._knot_counts(), self.settings.seed)
+        minima = search.minima()
+        best = minima[0]
+        if rms(best.residuals) < _PERFECT_FIT and best.design.shape[1] < n:
+            checks.perfect_fit([self.names[j] for j in best.functions], bool(self.process.names))
+        if not self.settings.shrinks or n_functions * best.basis.size + n_columns <= n / 2:
+            full = data.solve(best.direction, np.arange(n_functions), best.n_knots, data.weights(best.residuals))
+            best = data.refine(full, np.arange(n_columns), _RESTORING_ROUNDS)
+        return best, search.doubt(minima)
 
-    def _fit(
-        self,
-        data: IndexData,
-        outcome: Outcome,
-        sketch: InitialIndexFit,
-        convention: Any,
-        own: RuleSet,
-        y: Array,
-        tick: Tick,
-    ) -> IndexResult:
-        settings = self.settings
-        stage = self._stage(data, outcome, sketch, sketch.direction, convention)
-        if convention or on_alpha(own).any():
-            stage = self._obeying(data, outcome, stage, convention)
-        for _ in range(4):
-            predictor, driver = stage.predictor, settings.driver()
-            done = fit(self.task(stage.objective, np.arange(predictor.functions.stop), stage.start), driver, tick)
+    def _knot_counts(self) -> list[int]:
+        """The numbers of knots to choose from."""
+        if self.n_knots is not None:
+            return [self.n_knots]
+        n, n_functions = self.design.matrix.shape
+        most = min(round(2 * n ** (1 / 3)), _MOST_KNOTS, len(np.unique(self.u, axis=0)) - ORDER)
+        if not self.settings.shrinks:  # every function stays, and each coefficient needs two units
+            affordable = (n // 2 - self.u.shape[1]) // n_functions - ORDER
+            most = max(min(most, affordable), 0)
+        return list(range(most + 1))
+
+    def stage(self, outcome: Outcome, initial: InitialIndexFit, convention: list[Any]) -> Stage:
+        """The objective on the knots of ``initial``, and that fit as its start."""
+        basis = initial.basis
+        design = self.design
+        columns = self.index_columns
+        predictor = IndexPredictor(outcome.y, outcome.lags, self.u, design.matrix, basis)
+        rules = self.rules(basis, convention)
+        # The rules have alpha first and the functions after it, and x has them the other way round.
+        to_functions = outcome.spread * sp.kron(design.to_user, basis.to_raw)
+        to_user = sp.block_array([[None, sp.diags_array(1 / columns.scale)], [to_functions, None]], format="csr")
+        level = np.append(np.zeros(len(columns.index)), np.kron(design.level, basis.one))
+        constraints = self.constraints_on_x(rules, to_user, level, outcome)
+
+        entries = np.arange(predictor.functions.stop).reshape(-1, basis.size)  # a row for each function
+        start = np.zeros(predictor.layout.size)
+        start[entries[initial.functions]] = initial.blocks
+        start[predictor.direction] = initial.direction
+        guess = np.clip(initial.coefficients[-1], -_LARGEST_START, _LARGEST_START)
+        guess = np.clip(guess, *constraints.limits.T)
+        start = predictor.layout.with_theta(start, np.where(np.isnan(self.held), guess, self.held))
+
+        # An entry of alpha is penalised by how far it moves the fitted values, like any other coefficient.
+        shrunk = np.flatnonzero([name not in self.unpenalized and len(columns.index) > 1 for name in columns.index])
+        sensitivity = max(rms(predictor.sensitivity(start)), _LEAST_SENSITIVITY)
+        sizes = np.append(np.full(len(shrunk), sensitivity), design.sizes(self.settings.standardize)[self.penalized])
+        targets = PenaltyGroups(predictor.direction.start + shrunk, outcome.spread * sizes, entries[self.penalized])
+        objective = self.objective(self.family, predictor, constraints, targets, self.jacobian)
+        return Stage(initial, rules, objective.with_term(UnitLength(predictor.direction)), predictor, start)
+
+
+@dataclass(frozen=True)
+class _Fitting:
+    """The way from the search's fit to the result, for one y. A ``convention`` is rules that fix alpha's sign."""
+
+    spec: IndexSpec
+    y: Array
+    outcome: Outcome
+    data: IndexData
+    initial: InitialIndexFit
+    doubt: str | None
+    tick: Tick
+
+    def run(self, convention: list[Any]) -> IndexResult:
+        stage = self._stage(self.initial, self.initial.direction, convention)
+        if on_alpha(stage.rules).any():
+            stage = self._obeying(stage, convention)
+        for placing in range(1, _MOST_PLACINGS + 1):
+            driver = self.spec.settings.driver()
+            done = self._fit(stage, driver)
+            predictor = stage.predictor
             t = predictor.index(done.solution.x)
-            if predictor.basis.low <= t.min() and t.max() <= predictor.basis.high:
+            if placing == _MOST_PLACINGS or (predictor.basis.low <= t.min() and t.max() <= predictor.basis.high):
                 break
-            stage = self._stage(data, outcome, stage.sketch, done.solution.x[predictor.direction], convention)
+            stage = self._stage(stage.initial, done.solution.x[predictor.direction], convention)
         return IndexResult(
             done,
             driver,
             stage.rules,
-            y,
-            self.variables,
-            settings.seed,
-            conventions=len(convention or ()),
-            columns=self.layout,
+            self.y,
+            self.spec.variables,
+            self.spec.settings.seed,
+            conventions=len(convention),
+            columns=self.spec.index_columns,
+            doubt=self.doubt,
         )
 
-    def _obeying(self, data: IndexData, outcome: Outcome, stage: Stage, convention: Any) -> Stage:
+    def with_convention(self, leads: list[int]) -> IndexResult:
+        """The fit under rules that depend on the sign of alpha, whose first non-zero entry is one of ``leads``."""
+        names = self.spec.index_columns.index
+        scale = self.spec.index_columns.scale
+        for lead in leads:
+            convention = [*(coef(name) == 0 for name in names[:lead]), coef(names[lead]) >= 0]
+            result = self.run(convention)
+            if result.sign > 0:  # otherwise the convention binds: this entry is zero, and a later one must lead
+                return result
+        # No later entry may lead, so this one stays a hair above zero.
+        after = np.flatnonzero(result.x[result.predictor.direction])[0]
+        warn(
+            f"The rules make alpha start with a negative entry, {names[after]!r}, but its first non-zero entry must "
+            f"be positive. So {names[lead]!r} is held just above zero. Reverse the rules, or reorder index=."
+        )
+        hair = coef(names[lead]) >= -_HAIR * scale[after] / scale[lead] * coef(names[after])
+        return self.run([*convention, hair])
+
+    def _stage(self, like: InitialIndexFit, direction: Array, convention: list[Any]) -> Stage:
+        """The stage with the functions and the number of knots of ``like``, along another direction."""
+        initial = self.data.solve(direction, like.functions, like.n_knots, self.data.weights(like.residuals))
+        return self.spec.stage(self.outcome, initial, convention)
+
+    def _fit(self, stage: Stage, driver: Driver) -> Fit:
+        """Fit one stage. A criterion may not choose a lam that loses an index of which the search is sure.
+
+        It could: every function is charged for the knots that one wavy function needs, and a bounded loss
+        understates the gain.
+        """
+        task = self.spec.task(stage.objective, np.arange(stage.predictor.functions.stop), stage.start)
+        done = fit(task, driver, self.tick)
+
+        def keeps_index(solution: Solution) -> bool:
+            direction = solution.x[stage.predictor.direction]
+            return self.data.correlation(direction, self.initial.direction) >= DIFFERENT_INDEX
+
+        by_criterion = isinstance(task.lam, str) and task.lam in CRITERIA
+        if self.doubt or not by_criterion or keeps_index(done.solution):
+            return done
+        keeping = [point for point in done.path if keeps_index(point.solution)]
+        if not keeping:  # the rules forbid it
+            return done
+        best = min(keeping, key=lambda point: point.score[str(task.lam)])
+        return fit(replace(task, lam=best.lam), driver, self.tick)
+
+    def _obeying(self, stage: Stage, convention: list[Any]) -> Stage:
         """The best start that keeps the rules on alpha, with the index running either way."""
-        count = self.u.shape[1]
         rows = on_alpha(stage.rules)
         cone = stage.objective.constraints.rules.matrix[rows, stage.predictor.direction]
-        guesses = [stage.sketch.direction, -stage.sketch.direction, *np.eye(count), *-np.eye(count)]
-        nearest = [project(guess, cone, stage.rules.equality[rows]) for guess in guesses]
-        nearest = [each for each in nearest if np.linalg.norm(each) > 1e-6][:3]
-        if not nearest:
-            labels = [stage.rules.labels[number] for number in np.unique(stage.rules.owner[rows])]
-            raise InfeasibleRulesError(labels)
-        scale, tried = mad(stage.sketch.residuals) + 1e-10, []
-        for direction in nearest:
-            for _ in range(2):  # the knots follow the index
-                trial = self._stage(data, outcome, stage.sketch, direction, convention)
+        axes = np.eye(self.data.u.shape[1])
+        guesses = [stage.initial.direction, -stage.initial.direction, *axes, *-axes]
+        projections = [project(guess, cone, stage.rules.equality[rows]) for guess in guesses]
+        directions = [each for each in projections if np.linalg.norm(each) > _LEAST_PROJECTION]
+        if not directions:
+            raise InfeasibleRulesError([stage.rules.labels[number] for number in np.unique(stage.rules.owner[rows])])
+
+        scale = mad(stage.initial.residuals) + TINY  # one scale for all, or their losses would not compare
+        tried = []
+        for direction in directions[:_OBEYING_STARTS]:
+            for _ in range(2):  # the second time the knots follow the index
+                trial = self._stage(stage.initial, direction, convention)
                 objective = trial.objective.allowing(trial.objective.targets.lengths(stage.start) > 0)
-                if data.robust:
+                if self.data.robust:
                     objective = objective.with_family(Robust(Huber(), scale))
-                point = self.settings.driver().minimize(objective, Solution(trial.start), 1e-3, rounds=20).at
+                driver = self.spec.settings.driver()
+                point = driver.minimize(objective, Solution(trial.start), _ROUGH_TOL, rounds=_ROUGH_ROUNDS).at
                 direction = point.x[trial.predictor.direction]
             tried.append((point.loss, direction))
-        return self._stage(data, outcome, stage.sketch, min(tried, key=lambda each: each[0])[1], convention)
-
-    def _stage(
-        self, data: IndexData, outcome: Outcome, like: InitialIndexFit, direction: Array, convention: Any
-    ) -> Stage:
-        sketch = data.solve(direction, like.functions, like.n_knots, data.weights(like.residuals))
-        basis, design, layout = sketch.basis, self.design, self.layout
-        predictor = IndexPredictor(outcome.y, outcome.lags, self.u, design.matrix, basis)
-        rules = self.rules(basis, convention)
-        functions = outcome.spread * sp.kron(design.to_user, basis.to_raw)
-        matrix = sp.block_array([[None, sp.diags_array(1 / layout.scale)], [functions, None]], format="csr")
-        level = np.append(np.zeros(len(layout.index)), np.kron(design.level, basis.one))
-        constraints = self.constraints_on_x(rules, matrix, level, outcome)
-
-        entries = np.arange(predictor.functions.stop).reshape(-1, basis.size)
-        start = np.zeros(predictor.layout.size)
-        start[entries[sketch.functions]], start[predictor.direction] = sketch.blocks, sketch.direction
-        guess = np.clip(np.clip(sketch.coefficients[-1], -0.9, 0.9), *constraints.limits.T)
-        start = predictor.layout.with_theta(start, np.where(np.isnan(self.held), guess, self.held))
-        # An entry of alpha is penalised by how far it moves the fitted values, like any other coefficient.
-        shrunk = np.flatnonzero([name not in self.unpenalized and len(layout.index) > 1 for name in layout.index])
-        reach = np.full(len(shrunk), max(rms(predictor.sensitivity(start)), 1e-3))
-        sizes = np.append(reach, design.sizes(self.settings.standardize)[self.penalized])
-        targets = PenaltyGroups(predictor.direction.start + shrunk, outcome.spread * sizes, entries[self.penalized])
-        objective = self.objective(self.family, predictor, constraints, targets, self.jacobian)
-        return Stage(sketch, rules, objective.with_term(UnitLength(predictor.direction)), predictor, start)
+        _, best = min(tried, key=lambda each: each[0])
+        return self._stage(stage.initial, best, convention)
