@@ -17,12 +17,14 @@ from ..rules.rule import Comparison
 from ..spatial import graph
 from ..spatial.ids import is_default, locate
 from ..spatial.operator import Operator
+from ..spatial.panel import Panel, cross_section_of
 from ..spatial.weights import Weights
 from .aliased import aliased
 from .encoding import Encoder, pick
 from .formula import FormulaEncoder
 from .formula_variables import Training, formula_variables
 from .memory import check_fit_memory
+from .panel import without_effects
 from .response import read_response, same_values
 from .rows import Reading, Rows, read_rows, read_units, warn_of_other_readings
 from .sample import Sample, complete_rows, with_lags
@@ -36,8 +38,10 @@ from .variables import UserVariables, Variable, plain_variable, plain_variables
 def find_response(y: Any, table: Rows, encoder: Encoder, weights: Weights | None, formula: bool = True) -> pd.Series:
     """y as it was passed or, unless ``formula`` is False, the left side of the formula."""
     ids = None if weights is None or table.ids is not None else weights.ids
-    if table.ids is not None and _is_labelled_by_ids(y, table):
-        table = replace(table, index=table.ids)
+    if table.ids is not None:
+        keys = table.ids if table.periods is None else pd.MultiIndex.from_arrays([table.ids, table.periods])
+        if _is_labelled_by(keys, y, table):
+            table = replace(table, index=keys)
     left = encoder.response(table) if formula and isinstance(encoder, FormulaEncoder) else None
     if left is None:
         return read_response(y, table, ids)
@@ -48,13 +52,13 @@ def find_response(y: Any, table: Rows, encoder: Encoder, weights: Weights | None
     return left
 
 
-def _is_labelled_by_ids(y: Any, table: Rows) -> bool:
-    """Whether the index of y holds the ids that ``unit=`` names, and not the labels of X."""
+def _is_labelled_by(keys: pd.Index, y: Any, table: Rows) -> bool:
+    """Whether the index of y holds the values of ``unit=`` and ``period=``, and not the labels of X."""
     if not isinstance(y, pd.Series | pd.DataFrame) or is_default(y.index):
         return False
-    if table.index is not None and y.index.isin(table.index).all() and y.index.names == table.index.names:
+    if table.index is not None and y.index.names == table.index.names and y.index.isin(table.index).all():
         return False
-    return y.index.is_unique and bool((locate(table.ids, y.index) >= 0).any())
+    return y.index.is_unique and bool((locate(keys, y.index) >= 0).any())
 
 
 def _are_same_units(new: Array, old: Array) -> bool:
@@ -68,7 +72,7 @@ class PredictionData:
     """The training units together with those to predict.
 
     The complete ``rows`` of the new X are at the places ``wanted``. ``y`` is NaN where it is not known, and
-    ``space`` links all the ``units``, which are places in the weights.
+    ``space`` links all the ``units``, which are places in the weights. ``effects`` are a panel's.
     """
 
     values: Array
@@ -78,6 +82,7 @@ class PredictionData:
     rows: Array
     n_rows: int
     units: Array
+    effects: Array | float = 0.0
 
     def spread(self, predicted: Array) -> Array:
         """Values of the wanted units as one for each row of X."""
@@ -159,13 +164,31 @@ class Dataset:
 
     @property
     def units(self) -> Array:
-        """Their places in the weights."""
-        return self.sample.units[self.sample.used]
+        """Their places in the weights, each once."""
+        units = self.sample.units[self.sample.used]
+        return units if self.panel is None else units[: self.panel.n_units]
+
+    @property
+    def panel(self) -> Panel | None:
+        return None if self.sample.periods is None else self.sample.periods.panel
+
+    def in_period(self, period: int) -> Dataset:
+        """One cross-section of a panel. The period -1 is one that was not observed: all its values are NaN."""
+        n, space = len(self.units), self.sample.space
+        block = np.arange(n) + n * period
+        sample = Sample(block, self.units, np.ones(n, bool), space and cross_section_of(space), [], True)
+        unseen = np.nan if period < 0 else 0.0
+        return replace(self, sample=sample, values=self.values[block] + unseen, y=self.y[block] + unseen)
 
     def estimation(self) -> tuple[Array, Array]:
         """The columns, lags included, and y, for the units in the estimation."""
         used: Any = slice(None) if self.sample.used.all() else self.sample.used
         return with_lags(self.values[used], self.lagged, self.sample.space), self.y[used]
+
+    def fitted_response(self) -> Array:
+        """y as the fit takes it: rid of a panel's effects."""
+        y = self.y[self.sample.used]
+        return y if self.panel is None else without_effects(y[:, None], ["y"], self.panel).ravel()
 
     def variables(self, names: list[str], among: list[str]) -> Variables:
         """Where the variables ``names``, and their lags, are ``among`` the fitted columns."""
@@ -196,6 +219,14 @@ class Dataset:
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "user_variables"}
+
+    def row_label(self, row: int) -> Any:
+        """What to call a row of the estimation."""
+        periods = self.sample.periods
+        if periods is None:
+            return self.index[self.rows[row]]
+        period, unit = divmod(row, len(periods.units))
+        return f"{periods.units[unit]}, {periods.labels[period]}"
 
     def by_row(self, values: Array, name: str) -> pd.Series:
         """Values of the units in the estimation, labelled and ordered as X; NaN for its other rows."""

@@ -33,7 +33,7 @@ def with_error_weights(data: Dataset, source: Any) -> Dataset:
     if alone.any():
         notes.append(
             f"{alone.sum():,} units have no neighbour in error_weights (islands: "
-            f"{few(data.index[data.rows[alone]])}); the spatial lag of their error is zero."
+            f"{few(data.index[data.rows[np.flatnonzero(alone)]])}); the spatial lag of their error is zero."
         )
         warn(notes[-1])
     sample = replace(data.sample, notes=[*data.sample.notes, *notes])

@@ -23,13 +23,18 @@ FEWEST_IDS = 20
 
 @dataclass(frozen=True, kw_only=True)
 class Rows(Table):
-    """A table, with what else tells its units: the ``ids`` that ``unit=`` names, and its ``geometry``."""
+    """A table, with what else tells its rows apart: the values of ``unit=`` and ``period=``, and its geometry."""
 
     ids: pd.Index | None = None
+    periods: pd.Index | None = None
     geometry: Any = None
 
     def units(self, rows: Array) -> str:
-        return super().units(rows) if self.ids is None else f"units {few(self.ids[rows])}"
+        if self.ids is None:
+            return super().units(rows)
+        if self.periods is None:
+            return f"units {few(self.ids[rows])}"
+        return few(zip(self.ids[rows].tolist(), self.periods[rows].tolist(), strict=True))
 
 
 @dataclass(frozen=True)
@@ -43,14 +48,15 @@ class Reading:
 
 
 def read_rows(X: Any, settings: Settings) -> Rows:
-    """X with its ids set apart. They are a regressor only if the formula names them."""
+    """X with its ids and periods set apart. They are regressors only if the formula names them."""
     table = read_table(X)
     ids = None if settings.unit is None else _key_column(table, "unit", settings.unit)
-    keys = [str(name) for name in [settings.unit] if name is not None]
+    periods = None if settings.period is None else _key_column(table, "period", settings.period)
+    keys = [str(name) for name in (settings.unit, settings.period) if name is not None]
     unused = [name for name in keys if not re.search(rf"(?<!\w){re.escape(name)}(?!\w)", str(settings.formula or ""))]
     frame = table.frame.drop(columns=unused, errors="ignore") if unused else table.frame
     geometry = read_geometries(X) if isinstance(X, pd.DataFrame) else None
-    return Rows(**vars(table) | {"frame": frame}, ids=ids, geometry=geometry)
+    return Rows(**vars(table) | {"frame": frame}, ids=ids, periods=periods, geometry=geometry)
 
 
 def _key_column(table: Table, argument: str, name: Any) -> pd.Index:
@@ -121,7 +127,10 @@ def _find(table: Rows, labels: pd.Index, weights: Weights) -> Array:
         )
     repeated = pd.Index(found).duplicated()
     if repeated.any():
-        raise ValueError(f"In {where} there are repeated ids: {few(labels[repeated].unique())}. Keep one row a unit.")
+        remedy = "Keep one row a unit; a panel needs unit= and period=."
+        if table.periods is not None:
+            remedy = f"Keep one row for each in the period {few(table.periods[:1])}."
+        raise ValueError(f"In {where} there are repeated ids: {few(labels[repeated].unique())}. {remedy}")
     return found
 
 

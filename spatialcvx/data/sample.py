@@ -6,11 +6,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from ..arrays import Array
 from ..errors import few, warn
 from ..spatial import graph
 from ..spatial.operator import Operator
+from ..spatial.panel import Panel
 from ..spatial.weights import Weights
 from .rows import Rows, doubt_about_subset, read_units, warn_of_other_readings
 from .settings import Settings
@@ -18,10 +20,20 @@ from .tables import Table
 
 
 @dataclass(frozen=True)
+class Periods:
+    """A panel, with the ``labels`` of its periods and those of its ``units``, in the order of the sample's rows."""
+
+    panel: Panel
+    labels: pd.Index
+    units: pd.Index
+
+
+@dataclass(frozen=True)
 class Sample:
     """The complete rows of X, in the weights' order: their ``rows`` in X and ``units`` in the weights.
 
-    ``used`` marks those in the estimation, which ``space`` links. ``notes`` say how they were found.
+    ``used`` marks those in the estimation, which ``space`` links. ``notes`` say how they were found. A panel has
+    ``periods``, and goes through its units once for each.
     """
 
     rows: Array
@@ -30,6 +42,7 @@ class Sample:
     space: Operator | None
     notes: list[str]
     by_label: bool = False
+    periods: Periods | None = None
 
 
 def complete_rows(table: Table, blocks: Sequence[tuple[Sequence[str], Array]], drop: bool) -> Array:

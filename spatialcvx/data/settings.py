@@ -43,6 +43,8 @@ class Settings:
     formula: str | None = None
     unit: Any = None
     match: str = "auto"
+    period: Any = None
+    effects: str | None = None
     rho_error: float | None = None
 
     def driver(self) -> Driver:
@@ -68,6 +70,7 @@ def read_settings(model: Any) -> Settings:
     check_choice("match", model.match, ("auto", "label", "position"))
     if model.unit is not None and model.match == "position":
         raise ValueError(f"unit={model.unit!r} matches the rows by label, against match='position'. Leave one out.")
+    _check_panel(model)
     check_flag("fit_intercept", model.fit_intercept)
     solver = model.solver.upper() if isinstance(model.solver, str) else model.solver
     if solver is not None:
@@ -95,7 +98,22 @@ def read_settings(model: Any) -> Settings:
         formula=model.formula,
         unit=model.unit,
         match=model.match,
+        period=model.period,
+        effects=model.effects,
     )
+
+
+def _check_panel(model: Any) -> None:
+    check_choice("effects", model.effects, (None, "unit", "period", "both"))
+    if model.period is None and model.effects is None:
+        return
+    if model.unit is None or model.period is None or model.unit == model.period:
+        raise ValueError("A panel needs both unit= and period=: two columns, or index levels, of a long frame.")
+    if not model._fits_panels:
+        raise ValueError(
+            f"{type(model).__name__} does not fit a panel (period=, effects=): effects drop out only of a model that "
+            "is linear in them. Fit each period on its own, or use SpatialLag."
+        )
 
 
 def _read_held(model: Any, name: str) -> float | None:

@@ -22,11 +22,13 @@ class Design:
 
     The level belongs to the intercept or, without one, to the user's first constant column. Other constant
     columns are ``idle``: their coefficient is 0. The user's coefficients, with the intercept last, are
-    ``to_user`` times ours; adding c to every fitted value adds c times ``level`` to them.
+    ``to_user`` times ours; adding c to every fitted value adds c times ``level`` to them. The ``contrasts`` of
+    a panel are centred already, whatever their own mean.
     """
 
-    def __init__(self, values: Array, intercept: bool) -> None:
-        count, constant = values.shape[1], is_constant(values)
+    def __init__(self, values: Array, intercept: bool, contrasts: bool = False) -> None:
+        count = values.shape[1]
+        constant = is_constant(values) & (not contrasts)
         self.level = np.zeros(count + intercept)
         carriers = np.flatnonzero(constant & (values[0] != 0))
         if intercept:
@@ -40,7 +42,7 @@ class Design:
         self.matrix = np.ones((len(values), len(self.active) + self.centred), order="F")
         slopes = self.matrix[:, : len(self.active)]
         slopes[:] = values[:, self.active] if constant.any() else values
-        mean = slopes.mean(axis=0)
+        mean = np.zeros(len(self.active)) if contrasts else slopes.mean(axis=0)
         slopes -= mean
         self.sd = np.sqrt(np.einsum("ij,ij->j", slopes, slopes) / len(values))
         self.scale = self.sd if self.centred else np.hypot(self.sd, mean)

@@ -39,6 +39,8 @@ class Continuous(Family):
         return sandwich(objective, x, directions, robust)
 
     def covariance_method(self, objective: Objective, robust: bool) -> str:
+        if robust and objective.process.panel is not None:
+            return "a sandwich clustered by unit"
         return "a heteroskedasticity-robust sandwich" if robust else "a sandwich"
 
     def residuals(self, result: Result) -> Array:
@@ -61,7 +63,13 @@ class Continuous(Family):
 
     def simulate(self, result: Result, generator: np.random.Generator, wild: bool) -> Array:
         residuals, n = result.residuals, len(result.residuals)
-        errors = residuals * generator.choice([-1, 1], n) if wild else generator.choice(self.resampled(residuals), n)
+        panel = result.process.panel
+        if not wild:
+            errors = generator.choice(self.resampled(residuals), n)
+        elif panel is None:
+            errors = residuals * generator.choice([-1, 1], n)
+        else:  # one sign for each unit keeps the correlation between its periods
+            errors = panel.reduce((panel.by_unit(residuals) * generator.choice([-1, 1], panel.n_units)).ravel())
         # Residuals are smaller than errors, by the degrees of freedom that the fit spent.
         spent = result.fit.score.df - self.dispersion_df
         errors = errors * np.sqrt(n / max(n - spent, 1))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..arrays import Array, mad
+from ..arrays import TINY, Array, mad
 from ..objective.family import AT_KINK, Family
 from ..objective.objective import Objective
 
@@ -25,6 +25,7 @@ def sandwich(objective: Objective, x: Array, directions: Array, unequal: bool) -
     G = W inv(A) and k = r psi(r), that adds the sum over i != j of G_ij G_ji k_i k_j to the variance.
     """
     family, n = objective.family, objective.n
+    clustered = unequal and objective.process.panel is not None
     residuals = objective.predictor.argument(x)
     u = residuals / family.scale
     design = objective.predictor.jacobian(x) @ directions
@@ -46,16 +47,45 @@ def sandwich(objective: Objective, x: Array, directions: Array, unequal: bool) -
             bread += k.mean() * of_theta.T @ products @ of_theta
             bread += np.outer(along, (psi + residuals * curvature) @ design)
         pairs = k.mean() ** 2 * (products - own.T @ own)
-        if unequal:  # each pair then has its own k_i k_j
+        if unequal and not clustered:  # each pair then has its own k_i k_j
             pairs = feedback.products(k) - (own.T * k**2) @ own
         # The scores' means differ between units, but that is no variance.
         pairs = pairs - k.mean() ** 2 * (own - mean_own).T @ (own - mean_own)
         between = of_theta.T @ pairs @ of_theta
 
-    meat = scores.T @ scores + between
+    meat = _clustered(objective, x, directions, psi) if clustered else scores.T @ scores + between
     if not family.least_squares:  # least squares keeps White's own form, HC0
         meat *= n / max(n - directions.shape[1], 1)
     return bread, meat
+
+
+def _clustered(objective: Objective, x: Array, directions: Array, psi: Array) -> Array:
+    """A panel's meat, from each unit's score summed over its periods (Arellano, 1987).
+
+    The scores of units i and j covary by G_ij G_ji tr(C_i C_j), where C_i is the matrix of psi(r) r' over the
+    periods. For that term alone, the C_i are taken to differ only in size.
+    """
+    process, panel = objective.process, objective.process.panel
+    assert panel is not None
+    slopes = panel.by_unit(psi)
+    scores = np.einsum("ti,tij->ij", slopes, panel.by_unit(objective.predictor.jacobian(x) @ directions))
+    of_theta = directions[objective.layout.spatial]
+    if not of_theta.any():
+        return scores.T @ scores
+
+    theta = objective.layout.theta(x)
+    residuals = panel.by_unit(objective.predictor.argument(x))
+    k = np.sum(slopes * residuals, axis=0)
+    if objective.jacobian is not None:
+        scores -= np.outer(k, process.logdet(theta).gradient @ of_theta)
+    summed = slopes @ residuals.T
+    overlap = (np.sum(summed * summed.T) - k @ k) / max(k.sum() ** 2 - k @ k, TINY)
+
+    feedback = process.cross_section.feedback(theta)
+    own = feedback.diagonals()
+    centred = own - own.mean(axis=0)
+    pairs = overlap * (feedback.products(k) - (own.T * k**2) @ own) - k.mean() ** 2 * centred.T @ centred
+    return scores.T @ scores + of_theta.T @ pairs @ of_theta
 
 
 def _influence(family: Family, u: Array) -> tuple[Array, Array]:

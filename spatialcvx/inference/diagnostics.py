@@ -13,6 +13,7 @@ from ..arrays import Array, rms
 from ..objective.error_process import ErrorProcess
 from ..rules.rule import RHO, RHO_ERROR
 from ..spatial.graph import degrees
+from ..spatial.panel import cross_section_of
 from . import specification
 from .regression import Links, Span, error_profile, lag_profile
 from .result import Result
@@ -123,6 +124,11 @@ class Diagnosis:
         held = self.result.objective.held.item()
         return None if math.isnan(held) else held
 
+    def _needs_observed_rows(self) -> None:
+        panel = self.result.process.panel
+        if panel is not None and panel.has_effects:
+            raise NotApplicable("removing the effects mixes the variances of different rows")
+
     # The tests
 
     def _least_squares(self, name: str) -> Test:
@@ -149,8 +155,9 @@ class Diagnosis:
     def breusch_pagan(self) -> Test:
         """As in spatialreg, the columns are those that the residuals come from: filtered, if the errors are."""
         columns, process = self._checked.columns, self.result.process
+        self._needs_observed_rows()
         if isinstance(process, ErrorProcess):
-            columns = process.errors.filter(self.result.theta[-1:]) @ columns
+            columns = columns - self.result.theta[-1] * process.error_graph.lag(columns)
         return specification.breusch_pagan(self.result.residuals, columns)
 
     # Further evidence, for the summary
@@ -160,11 +167,12 @@ class Diagnosis:
 
         The columns alone miss the last, which is the case that biases rho.
         """
+        self._needs_observed_rows()
         mean = self.result.y - self._span.residual(self.result.y)
         mean -= mean.mean()
         causes = [mean, mean**2]
         if graph := self.result.process.graph:
-            causes.append(1 / np.maximum(degrees(graph.W), 1))
+            causes.append(np.resize(1 / np.maximum(degrees(cross_section_of(graph).W), 1), len(mean)))
         return specification.breusch_pagan(self.result.residuals, np.column_stack(causes))
 
     def lead_of_error_model(self) -> float:

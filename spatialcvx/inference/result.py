@@ -130,8 +130,14 @@ class Result:
         return self.family.residuals(self)
 
     @cached_property
+    def observed_residuals(self) -> Array:
+        """One for each row of the data. With a panel's effects ``residuals`` are their contrasts, which are fewer."""
+        panel = self.process.panel
+        return self.residuals if panel is None else panel.restore(self.residuals)
+
+    @cached_property
     def outliers(self) -> Array:
-        return np.abs(self.residuals) >= OUTLIER * self.family.residual_scale(self)
+        return np.abs(self.observed_residuals) >= OUTLIER * self.family.residual_scale(self)
 
     @cached_property
     def loglik(self) -> float:

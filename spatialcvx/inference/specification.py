@@ -16,6 +16,7 @@ from scipy.special import chdtrc, ndtr
 from ..arrays import Array
 from ..spatial.graph import degrees
 from ..spatial.operator import Operator
+from ..spatial.panel import PanelMatrix, cross_section_of
 from ..spatial.probes import Probes
 from .regression import Links, Span, error_profile, lag_profile
 
@@ -52,7 +53,9 @@ def moran(y: Array, span: Span, links: Links) -> Test:
     As in spdep, n counts the units that have a neighbour.
     """
     residuals, basis, W = span.residual(y), span.basis, links.W
-    n = np.count_nonzero(degrees(W))
+    among_units = cross_section_of(links.space).W
+    linked = np.count_nonzero(degrees(among_units))
+    n = len(y) - (among_units.shape[0] - linked) * (len(y) // among_units.shape[0])
     free = n - span.rank
     if free < 2:
         raise NotApplicable("too few units have a neighbour")
@@ -65,11 +68,17 @@ def moran(y: Array, span: Span, links: Links) -> Test:
         raise NotApplicable("these weights give every set of residuals the same value")
     ratio = residuals @ (W @ residuals) / (residuals @ residuals)
     z = (ratio - mean) / math.sqrt(variance / (free * (free + 2.0)))
-    return Test(float(n / W.sum() * ratio), math.nan, float(2 * ndtr(-abs(z))))
+    return Test(
+        float(linked / (W if among_units is links.space.W else among_units).sum() * ratio),
+        math.nan,
+        float(2 * ndtr(-abs(z))),
+    )
 
 
 def _pair_trace(one: sp.csr_array, other: sp.csr_array) -> float:
     """tr(M'N + MN): the covariance of e'Me and e'Ne for standard normal e."""
+    if isinstance(one, PanelMatrix):
+        return one.pair_trace(other)
     return float(one.multiply(other + other.T).sum())
 
 

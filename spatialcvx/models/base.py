@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,7 @@ from ..data.dataset import Dataset, PredictionData, find_response
 from ..data.encoding import Encoder, pick
 from ..data.formula import FormulaEncoder
 from ..data.memory import check_fit_memory
+from ..data.panel import draw_panel, without_effects
 from ..data.response import on_formula_scale
 from ..data.rows import read_rows
 from ..data.sample import complete_rows, draw_sample
@@ -30,6 +31,7 @@ from ..rules.convex import Portable
 from ..rules.rule import INTERCEPT, RHO, Names
 from ..rules.ruleset import compile_rules
 from ..spatial.operator import Operator
+from ..spatial.panel import cross_section_of
 from ..spatial.weights import Weights
 from . import checks
 from .findings import Findings
@@ -39,6 +41,10 @@ PARAMETERS = """weights : libpysal Graph or W, SciPy sparse matrix, array, squar
         For the whole study area. None means no spatial term.
     unit : str, optional
         The column, or index level, of X that holds the weights' ids.
+    period : str, optional
+        The column, or index level, of the periods. X is then a balanced panel, with a row for each unit and period.
+    effects : {None, "unit", "period", "both"}
+        A panel's fixed effects, which take the place of the intercept. None pools the periods.
     match : {"auto", "label", "position"}
         Match the rows to the weights by their index, or in order. "auto" takes the index if it holds the ids,
         and warns where another reading would give another fit.
@@ -102,6 +108,8 @@ class SpatialModel(Findings, BaseEstimator):
     weights: Any = None
     _: KW_ONLY
     unit: Any = None
+    period: Any = None
+    effects: str | None = None
     match: str = "auto"
     normalize: str | None = "row"
     islands: str = "keep"
@@ -123,6 +131,8 @@ class SpatialModel(Findings, BaseEstimator):
     max_iter: int = 1000
     random_state: Any = None
     progress: bool | None = None
+
+    _fits_panels: ClassVar[bool] = False
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -149,7 +159,8 @@ class SpatialModel(Findings, BaseEstimator):
         response = find_response(y, table, encoder, weights)
         values, outcome = encoder(table), self._read_outcome(response)
         blocks = [(encoder.names, values), ([str(response.name)], outcome[:, None])]
-        sample = draw_sample(table, complete_rows(table, blocks, settings.drop_missing), weights, settings)
+        draw = draw_sample if settings.period is None else draw_panel
+        sample = draw(table, complete_rows(table, blocks, settings.drop_missing), weights, settings)
         if encoder.restrict(table, sample.rows[sample.used]):
             with collecting():  # the warning about lost levels is for predictions
                 values = encoder(table)
@@ -157,7 +168,7 @@ class SpatialModel(Findings, BaseEstimator):
         del values, blocks
         data, spec = self._assemble(data)
         with progress_bar(self.progress, type(self).__name__) as bar:
-            result = spec(data.y[sample.used], bar.update)
+            result = spec(data.fitted_response(), bar.update)
 
         self._data, self._spec, self._result, self._response = data, spec, result, str(response.name)
         self._geometry = None if (geometry := geometry_of(X)) is None else geometry.copy()
@@ -195,7 +206,14 @@ class SpatialModel(Findings, BaseEstimator):
         """The data with its Durbin terms, and the terms that the lag and logit models share."""
         data = data.with_durbin(self.durbin, data.encoder.names)
         columns, intercept = data.columns, data.encoder.intercept
-        process = self._process(data, data.sample.space, data.units)
+        space, panel = data.sample.space, data.panel
+        process = self._process(data, space and cross_section_of(space), data.units)
+        values = data.estimation()[0]
+        has_effects = panel is not None and panel.has_effects
+        if panel is not None:
+            process = process.over(panel)
+            values = without_effects(values, columns, panel)
+            intercept = intercept and not has_effects
         checks.check_names(columns, process.names)
         if not columns and not intercept:
             raise ValueError("The model has no columns. Give it at least one that varies.")
@@ -203,8 +221,7 @@ class SpatialModel(Findings, BaseEstimator):
         names = Names(columns, extra, blocks=data.encoder.blocks_among(columns), shapes=data.shapes)
         rules = compile_rules(self.constraints, names)
         check_feasible(rules)
-        values = data.estimation()[0]
-        design = Design(values, intercept)
+        design = Design(values, intercept, contrasts=has_effects)
         checks.check_idle(rules, design.idle, design.idle[values[0, design.idle] != 0])
         never_shrunk: dict[str, list[str]] = {name: [] for name in (INTERCEPT, RHO, *process.names)}
         spared = pick("unpenalized", self.unpenalized, columns, data.encoder.groups | never_shrunk)
@@ -221,7 +238,7 @@ class SpatialModel(Findings, BaseEstimator):
         for name, value in result.spatial_params(result.x).items():
             setattr(self, f"{name}_", value)
         self.sigma2_ = result.family.sigma2(result)
-        self.residuals_ = self._data.by_row(result.residuals, "residual")
+        self.residuals_ = self._data.by_row(result.observed_residuals, "residual")
         self.loglik_ = result.loglik
         self.df_ = fit.score.df
         self.bic_ = fit.score.plain("bic")
@@ -237,7 +254,9 @@ class SpatialModel(Findings, BaseEstimator):
     def _scene(self, X: Any) -> tuple[PredictionData, SpatialProcess, Array]:
         """The units of X among the training units, the process on their graph, and the fitted theta on its scale."""
         self._fitted()
-        scene = self._data.scene(self._data.read(X, type(self).__name__))
+        return self._staged(self._data.scene(self._data.read(X, type(self).__name__)))
+
+    def _staged(self, scene: PredictionData) -> tuple[PredictionData, SpatialProcess, Array]:
         process = self._process(self._data, scene.space, scene.units)
         fitted = [getattr(self, f"{name}_") for name in process.names]
         theta = np.multiply(fitted, process.radii)

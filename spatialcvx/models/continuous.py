@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +14,7 @@ from sklearn.metrics import r2_score
 from ..arrays import Array
 from ..data.dataset import Dataset, PredictionData
 from ..data.response import warn_against_order
+from ..data.rows import Rows
 from ..data.settings import check_flag
 from ..data.standardize import is_constant
 from ..data.tables import is_factor, numbers
@@ -70,16 +72,24 @@ class ContinuousModel(RegressorMixin, SpatialModel):
             False gives E[y | X]. True gives the best linear predictor, which also uses the responses of the
             other training units; a unit's own response is never used.
         """
-        scene, process, theta = self._scene(X)
-        mean = process.spread_mean(theta, self._mean(scene))
-        predicted = mean[scene.wanted]
-        if check_flag("conditional", conditional) and theta.any():
-            predicted = predicted + conditional_shift(process.filter(theta), scene.y - mean, scene.wanted)
-        return scene.spread(predicted)
+        self._fitted()
+        conditional = check_flag("conditional", conditional)
+        table = self._data.read(X, type(self).__name__)
+        predicted = np.full(len(table.frame), np.nan)
+        for scene, process, theta in map(self._staged, self._scenes(table)):
+            mean = process.spread_mean(theta, self._mean(scene))
+            predicted[scene.rows] = mean[scene.wanted]
+            if conditional and theta.any():
+                predicted[scene.rows] += conditional_shift(process.filter(theta), scene.y - mean, scene.wanted)
+        return predicted
+
+    def _scenes(self, table: Rows) -> Iterable[PredictionData]:
+        """The rows to predict, in groups that do not spill over to each other."""
+        return [self._data.scene(table)]
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """R² of ``predict(X)``, on the scale of the formula's left side if there is one."""
         observed, predicted = numbers(self._observed(X, y)), self.predict(X)
-        kept = np.isfinite(observed + predicted) | (self.missing != "drop")
+        kept = np.isfinite(observed + predicted) | (self.missing != "drop" and self.islands != "drop")
         weight = None if sample_weight is None else np.asarray(sample_weight)[kept]
         return float(r2_score(observed[kept], predicted[kept], sample_weight=weight))

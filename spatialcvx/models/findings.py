@@ -38,7 +38,20 @@ class Findings:
         check_is_fitted(self)
         return self._result
 
-    def coef_table(self, level: float = 0.95, *, robust: bool = False) -> pd.DataFrame:
+    def _robust(self, robust: Any, cluster: Any) -> bool:
+        """Whether to use the robust sandwich. In a panel that is the clustered one: with unit effects and few
+        periods, White's is not consistent (Stock and Watson, 2008)."""
+        robust = check_flag("robust", robust)
+        if cluster is False or cluster is None:
+            return robust
+        settings = self._spec.settings
+        if settings.period is None:
+            raise ValueError("cluster needs a panel, fitted with unit= and period=. On one period use robust=True.")
+        if cluster is not True and not (isinstance(cluster, str) and cluster in ("unit", settings.unit)):
+            raise ValueError(f"Errors can be clustered only by the unit, {settings.unit!r}. Pass cluster=True.")
+        return True
+
+    def coef_table(self, level: float = 0.95, *, robust: bool = False, cluster: bool | str = False) -> pd.DataFrame:
         """Estimates with standard errors and intervals.
 
         A coefficient that was dropped, or that a rule pins, has none, and ``note`` says why. After selection
@@ -49,16 +62,18 @@ class Findings:
         level : float
             The coverage of ``lower`` to ``upper``.
         robust : bool
-            Allow the errors of a continuous response to differ in variance.
+            Allow the errors of a continuous response to differ in variance. In a panel it is ``cluster=True``.
+        cluster : bool, or the name in ``unit``
+            In a panel, cluster the errors by unit: each has its own variance, and any correlation over the periods.
 
         Returns
         -------
         DataFrame
             By name: ``estimate``, ``std_error``, ``z``, ``p_value``, ``lower``, ``upper`` and ``note``.
         """
-        return coefficient_table(self._fitted(), level, check_flag("robust", robust))
+        return coefficient_table(self._fitted(), level, self._robust(robust, cluster))
 
-    def impacts(self, *, robust: bool = False, by: str = "column") -> pd.DataFrame:
+    def impacts(self, *, robust: bool = False, cluster: bool | str = False, by: str = "column") -> pd.DataFrame:
         """The average effect of each variable on the unit's own outcome, on the others', and on all.
 
         They are slopes: of probabilities for the logit, and through both the index and the functions for
@@ -66,7 +81,8 @@ class Findings:
 
         Parameters
         ----------
-        robust : bool
+        robust, cluster
+            As in ``coef_table``.
         by : {"column", "variable"}
             "variable" combines all the terms that are made from one column of your table: powers, logs, splines
             and interactions. A dummy, or a level of a factor, then has the change from the reference in place of a
@@ -80,7 +96,7 @@ class Findings:
         result = self._fitted()
         check_choice("by", by, ("column", "variable"))
         changes = self._changes() if by == "variable" else None
-        return impact_table(result, check_flag("robust", robust), changes)
+        return impact_table(result, self._robust(robust, cluster), changes)
 
     def _changes(self) -> Changes | None:
         """How the columns change with the user's variables. What cannot be combined is warned of."""
@@ -93,7 +109,9 @@ class Findings:
             warn(note)
         return variables.changes
 
-    def effect(self, name: str, at: Any = None, *, level: float = 0.95, robust: bool = False) -> pd.DataFrame:
+    def effect(
+        self, name: str, at: Any = None, *, level: float = 0.95, robust: bool = False, cluster: bool | str = False
+    ) -> pd.DataFrame:
         """A variable's contribution to Z beta, through all the terms that are made from it.
 
         It is the mean over the units if all had the given value: what the variable interacts with stays as observed,
@@ -107,7 +125,8 @@ class Findings:
         at : value or values, optional
             By default a grid over the observed range, or the levels of a factor.
         level : float
-        robust : bool
+        robust, cluster
+            As in ``coef_table``.
 
         Returns
         -------
@@ -117,7 +136,7 @@ class Findings:
         result = self._fitted()
         if result.function_names:
             raise ValueError("In a single-index model a variable's effect depends on the index. See functions().")
-        return effect_table(result, *self._data.user_variables.curve(name, at), level, check_flag("robust", robust))
+        return effect_table(result, *self._data.user_variables.curve(name, at), level, self._robust(robust, cluster))
 
     def rule_report(self, *, parts: bool = False) -> pd.DataFrame:
         """Which rules bind, and what they cost.
@@ -137,7 +156,7 @@ class Findings:
         """
         return rule_table(self._fitted(), check_flag("parts", parts))
 
-    def test_rules(self, *, robust: bool = False) -> RuleTest:
+    def test_rules(self, *, robust: bool = False, cluster: bool | str = False) -> RuleTest:
         """Test whether the data contradict the hard rules.
 
         It compares unpenalised fits with and without them: by the likelihood ratio for Gaussian maximum
@@ -148,7 +167,7 @@ class Findings:
         RuleTest
             With ``statistic``, ``p_value`` and ``method``.
         """
-        return assess_rules(self._fitted(), check_flag("robust", robust))
+        return assess_rules(self._fitted(), self._robust(robust, cluster))
 
     def diagnostics(self) -> pd.DataFrame:
         """The specification tests that apply to the model. A small ``p_value`` speaks against the simpler side.
@@ -187,7 +206,7 @@ class Findings:
         level : float
         wild : bool
             For a continuous response, flip the signs of the residuals in place of resampling them. That
-            allows for unequal variances.
+            allows for unequal variances. In a panel a unit has one sign for all its periods.
         n_jobs : int, optional
             As in joblib, whose ``parallel_config`` also applies. The numbers do not depend on it.
         random_state : int, optional
@@ -202,9 +221,9 @@ class Findings:
         seed = result.seed if random_state is None else as_seed(random_state)
         return bootstrap(result, self._spec, n, level, check_flag("wild", wild), n_jobs, seed, self.progress)
 
-    def summary(self, *, robust: bool = False) -> Summary:
+    def summary(self, *, robust: bool = False, cluster: bool | str = False) -> Summary:
         """The fit on one screen. Print it, or let a notebook show it as HTML."""
-        return summarize(self, self._fitted(), check_flag("robust", robust))
+        return summarize(self, self._fitted(), self._robust(robust, cluster))
 
     def subproblem(self) -> cp.Problem:
         """A fresh CVXPY problem: the step in the coefficients at the solution, with rho held.

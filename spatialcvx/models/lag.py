@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 from ..arrays import Array
 from ..data.dataset import Dataset, PredictionData
+from ..data.effects import label_effects, period_scenes
+from ..data.rows import Rows
+from ..inference.result import Result
 from .continuous import ContinuousModel
 from .spec import ContinuousSpec, ModelSpec
 
@@ -14,13 +18,36 @@ from .spec import ContinuousSpec, ModelSpec
 class LinearModel(ContinuousModel):
     """A continuous response with one coefficient for each column."""
 
+    _fits_panels = True
+
     def _assemble(self, data: Dataset) -> tuple[Dataset, ModelSpec]:
         family = self._family(data)
+        if self.effects is not None and not family.least_squares:
+            raise ValueError(
+                f"effects={self.effects!r} cannot be used with loss={self.loss!r}: removing the effects is exact only "
+                "for the squared loss, and would spread each outlier over its unit or period. Use the squared loss "
+                "with cluster=True in the tables, or effects=None with the effects as factors in a formula."
+            )
         data, parts = self._linear_parts(data)
         return data, ContinuousSpec(**vars(parts), family=family, jacobian=self.jacobian)
 
     def _mean(self, scene: PredictionData) -> Array:
-        return scene.values @ self.coef_ + self.intercept_
+        return scene.values @ self.coef_ + self.intercept_ + scene.effects
+
+    def _label(self, result: Result) -> None:
+        super()._label(result)
+        self.effects_ = None
+        if (periods := self._data.sample.periods) is not None:
+            # y without its errors is rho times its own lag, plus the columns' part, plus the effects.
+            values, y = self._data.estimation()
+            process = result.process.cross_section.over(periods.panel.pooled)
+            mean = y - process.spread_errors(result.theta, result.observed_residuals)
+            self.effects_ = label_effects(periods, mean - process.lags(mean) @ result.theta - values @ self.coef_)
+
+    def _scenes(self, table: Rows) -> Iterable[PredictionData]:
+        if self._data.panel is None:
+            return super()._scenes(table)
+        return period_scenes(self._data, table, self.effects_)
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
@@ -45,6 +72,9 @@ class SpatialLag(LinearModel):
     coef_ : ndarray
         In column order, Durbin terms last, with exact zeros.
     intercept_ : float
+    effects_ : Series or None
+        A panel's fixed effects, by unit or by period. With both, ``effects_["unit"]`` holds the level, and
+        ``effects_["period"]`` sums to zero.
     selected_ : list of str
         The columns whose coefficient is not zero.
     {attributes}

@@ -31,6 +31,7 @@ from ..objective.process import SpatialProcess
 from ..rules.rule import INTERCEPT
 from ..rules.ruleset import RuleSet
 from ..spatial.graph import spatial_blocks
+from ..spatial.panel import cross_section_of
 from ..terms.losses import Loss
 from ..terms.penalties import goes_flat
 from . import checks
@@ -79,12 +80,15 @@ class ModelSpec:
     def folds(self) -> Array | None:
         if self.settings.lam != "cv" or self.settings.penalty is None:
             return None
-        n = len(self.design.matrix)
+        graph, panel = self.process.graph, self.process.panel
+        n = len(self.design.matrix) if panel is None else panel.n_units
         if n < 2 * FOLDS:
             raise ValueError(f"lam='cv' needs at least {2 * FOLDS} units; there are {n}. Use lam='bic'.")
-        if self.process.graph is None:
-            return np.random.default_rng(self.settings.seed).permutation(n) % FOLDS
-        return spatial_blocks(self.process.graph.W, FOLDS)
+        if graph is None:
+            folds = np.random.default_rng(self.settings.seed).permutation(n) % FOLDS
+        else:
+            folds = spatial_blocks(cross_section_of(graph).W, FOLDS)
+        return folds if panel is None else panel.repeat(folds)  # a unit is held out in all its periods
 
     def constraints_on_x(self, rules: RuleSet, to_user: sp.csr_array, level: Array, outcome: Outcome) -> Constraints:
         """The rules on x. The user's coefficients are ``to_user`` times ours plus a multiple of ``level``."""

@@ -5,6 +5,7 @@ With B = I - rho_error M, and A = I - rho W or the identity, the residual is B (
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -13,6 +14,7 @@ import scipy.sparse as sp
 from ..arrays import Array
 from ..rules.rule import RHO_ERROR
 from ..spatial.operator import Operator
+from ..spatial.panel import PanelOperator, cross_section_of, on_observed_rows
 from .multiplier import LocalMultiplier, Multiplier
 from .predictors import LinearPredictor, Predictor, triangular_factor
 from .process import Feedback, Lag, LagFeedback, LogDet, SpatialProcess
@@ -35,6 +37,11 @@ class ErrorProcess(SpatialProcess):
         self.mean = Lag(graph) if lagged else SpatialProcess()
         self.errors = Lag(error_graph)  # u follows a lag process with no mean
         self.names = (*self.mean.names, RHO_ERROR)
+
+    def with_graphs(self, change: Callable[[Operator], Operator]) -> SpatialProcess:
+        graph = change(self.graph)
+        error_graph = graph if self.error_graph is self.graph else change(self.error_graph)
+        return ErrorProcess(graph, error_graph, bool(self.mean.names))
 
     def _parts(self, theta: Array) -> list[tuple[SpatialProcess, Array]]:
         return [(self.mean, theta[:-1]), (self.errors, theta[-1:])]
@@ -80,14 +87,16 @@ class ErrorProcess(SpatialProcess):
         return PairFeedback(self, theta) if self.mean.names else self.errors.feedback(theta)
 
     def multiplier(self, theta: Array) -> Multiplier:
-        return self.mean.multiplier(theta[:-1]) if self.mean.names else LocalMultiplier(self.graph)
+        return self.mean.multiplier(theta[:-1]) if self.mean.names else LocalMultiplier(on_observed_rows(self.graph))
 
     @cached_property
     def joint_graph(self) -> Operator:
         """The links of both graphs. Probes for a product of their operators must keep apart on this one."""
         if self.error_graph is self.graph:
             return self.graph
-        return Operator(self.graph.W + self.error_graph.W, True, self.graph.requested, self.graph.seed)
+        links = cross_section_of(self.graph).W + cross_section_of(self.error_graph).W
+        joint = Operator(links, True, self.graph.requested, self.graph.seed)
+        return joint if self.panel is None else PanelOperator(joint, self.panel)
 
     def approximations(self) -> list[str]:
         graphs = self.graph, self.error_graph, self.joint_graph

@@ -66,7 +66,7 @@ class LocalMultiplier(Multiplier):
 
     def __init__(self, graph: Operator) -> None:
         self.W = graph.radius * graph.W
-        self.row_sums = self.W.sum(axis=1)
+        self.row_sums = self.W @ np.ones(graph.n)
 
     def total(self, own: Array, lag: Array, gains: Array = UNIT_GAINS) -> Array:
         return average(gains, own) + average(gains * self.row_sums, lag)

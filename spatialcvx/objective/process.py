@@ -6,6 +6,7 @@ filter F(theta), which turns y - E[y] into independent errors. For the lag it is
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple, Protocol
 
@@ -15,6 +16,7 @@ import scipy.sparse as sp
 from ..arrays import Array
 from ..rules.rule import RHO
 from ..spatial.operator import Operator
+from ..spatial.panel import Panel, PanelOperator, on_observed_rows
 from .layout import Layout
 from .multiplier import LagMultiplier, Multiplier
 from .predictors import LinearPredictor, Predictor
@@ -55,6 +57,19 @@ class SpatialProcess:
 
     names: tuple[str, ...] = ()
     graph: Operator | None = None
+    panel: Panel | None = None
+    cross_section: SpatialProcess
+
+    def over(self, panel: Panel) -> SpatialProcess:
+        """The same process on the transformed rows of a panel. This one becomes its ``cross_section``."""
+        process = self.with_graphs(lambda graph: PanelOperator(graph, panel))
+        process.panel = panel
+        process.cross_section = self
+        return process
+
+    def with_graphs(self, change: Callable[[Operator], Operator]) -> SpatialProcess:
+        """A new process, with each graph changed."""
+        return SpatialProcess()
 
     @property
     def radii(self) -> Array:
@@ -120,6 +135,9 @@ class Lag(SpatialProcess):
     def __init__(self, graph: Operator) -> None:
         self.graph = graph
 
+    def with_graphs(self, change: Callable[[Operator], Operator]) -> SpatialProcess:
+        return Lag(change(self.graph))
+
     @property
     def radii(self) -> Array:
         return np.array([self.graph.radius])
@@ -155,7 +173,7 @@ class Lag(SpatialProcess):
         return LagFeedback(self.graph, theta.item())
 
     def multiplier(self, theta: Array) -> Multiplier:
-        return LagMultiplier(self.graph, theta.item())
+        return LagMultiplier(on_observed_rows(self.graph), theta.item())
 
     def approximations(self) -> list[str]:
         return self.graph.approximations()

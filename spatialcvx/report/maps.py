@@ -11,12 +11,12 @@ from ..arrays import Array
 from ..data.tables import geometry_of
 from ..errors import few, suggest
 from ..inference.index_result import IndexResult
-from ..spatial.build import read_points
 from ..spatial.ids import is_default, locate
+from ..spatial.places import read_points
 from .canvas import colour_scale, marker_size, new_axes, plain
 
 
-def map(model: Any, geometry: Any = None, ax: Any = None, *, values: Any = "residuals") -> Any:
+def map(model: Any, geometry: Any = None, ax: Any = None, *, values: Any = "residuals", period: Any = None) -> Any:
     """A value for each unit, on a map.
 
     Parameters
@@ -26,10 +26,24 @@ def map(model: Any, geometry: Any = None, ax: Any = None, *, values: Any = "resi
         weights were built from, then a two-column index.
     values : str or array
         "residuals", "fitted" or "observed"; for a single-index model also "index" or a function's name; or
-        a number for each row of X.
+        a number for each row of X. For a panel with unit effects, also "effects".
+    period : optional
+        Which of a panel's periods; by default the last. A panel's ``geometry`` may have one row for each unit,
+        indexed by the ids.
     """
     title, numbers = _values(model, values)
     places = _places(model, geometry)
+    if (periods := model._data.sample.periods) is not None:
+        chosen = len(periods.labels) - 1 if period is None else locate(pd.Index([period]), periods.labels)[0]
+        if chosen < 0:
+            raise ValueError(f"period={period!r} was not in the fit. The periods are {few(periods.labels)}.")
+        rows = np.arange(len(periods.units)) + chosen * len(periods.units)
+        numbers = numbers[rows]
+        places = places.iloc[rows] if hasattr(places, "iloc") else places[rows]
+        if title != "effects":
+            title = f"{title} in {periods.labels[chosen]}"
+    elif period is not None:
+        raise ValueError("period= is for a panel, and this model has one cross-section. Leave it out.")
     ax = new_axes(size=(6.2, 5.2))[0] if ax is None else ax
     colours = colour_scale(numbers, np.nanmin(numbers) < 0 < np.nanmax(numbers))
     if geometry_of(places) is not None and not (places.geom_type == "Point").all():
@@ -53,7 +67,11 @@ def _values(model: Any, values: Any) -> tuple[str, Array]:
     result = model._fitted()
     if not isinstance(values, str):
         return str(getattr(values, "name", None) or ""), np.asarray(_by_unit(model, values, "values"), float)
-    known = {"residuals": result.residuals, "fitted": result.y - result.residuals, "observed": result.y}
+    data, residuals = model._data, result.observed_residuals
+    y = data.y[data.sample.used]
+    known = {"residuals": residuals, "fitted": y - residuals, "observed": y}
+    if data.panel is not None and data.panel.unit_effects:
+        known["effects"] = np.tile(model.effects_.to_numpy()[: data.panel.n_units], data.panel.n_periods)
     if isinstance(result, IndexResult):
         curves = result.functions(result.index_values).T
         known = dict(zip(result.columns.functions, curves, strict=True)) | known | {"index": result.index_values}
@@ -64,7 +82,12 @@ def _values(model: Any, values: Any) -> tuple[str, Array]:
 
 def _by_unit(model: Any, rows: Any, what: str) -> Any:
     """Rows that go with X's, in the order of the units in the estimation."""
-    data = model._data
+    data, periods = model._data, model._data.sample.periods
+    if periods is not None and len(rows) != len(data.index) and isinstance(rows, pd.Series | pd.DataFrame):
+        found = locate(periods.units, rows.index) if rows.index.is_unique else np.full(len(periods.units), -1)
+        if (found < 0).any():
+            raise ValueError(f"{what} lacks the units {few(periods.units[found < 0])}. Index it by the ids, each once.")
+        return rows.iloc[np.tile(found, len(periods.labels))]
     if not isinstance(rows, pd.Series | pd.DataFrame):
         rows = np.asarray(rows)
     elif rows.index.is_unique:

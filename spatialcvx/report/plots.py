@@ -111,8 +111,8 @@ def residuals(model: Any, ax: Any = None) -> Any:
     """The residuals against the fitted values, with the outliers marked and the worst of them named."""
     result, data = model._fitted(), model._data
     ax = new_axes()[0] if ax is None else ax
-    errors = result.residuals
-    fitted, size = result.y - errors, marker_size(len(errors))
+    errors = result.observed_residuals
+    fitted, size = data.y[data.sample.used] - errors, marker_size(len(errors))
     far, scale = result.outliers, result.family.residual_scale(result)
     if np.ndim(scale) == 0:  # one threshold for all the units
         for side in (-1, 1):
@@ -124,7 +124,7 @@ def residuals(model: Any, ax: Any = None) -> Any:
         ax.scatter(fitted[far], errors[far], s=max(size, 8), color=RED, marker="x", lw=1, label=label)
         ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), fontsize=8, frameon=False)
     for i in np.argsort(-np.abs(errors) * far)[: min(3, far.sum())]:
-        name = plain(data.index[data.rows[i]])
+        name = plain(data.row_label(i))
         ax.annotate(name, (fitted[i], errors[i]), (4, -3), textcoords="offset points", fontsize=8)
     ax.set(xlabel=result.family.wording.fitted, ylabel=result.family.wording.residual)
     return ax

@@ -93,6 +93,10 @@ def summarize(model: Any, result: Result, robust: bool) -> Summary:
         order = [name for kind in ("direct", "indirect", "total") for name in (kind, f"{kind}_se")]
         tables[result.family.wording.impacts] = impacts.loc[impacts["direct"] != 0, order]
     notes = [*model._notes, *coefficients.attrs["notes"], *not_combined]
+    if result.process.panel and not robust:
+        notes.append(
+            "A unit's errors are taken as uncorrelated over time; summary(cluster=True) drops that assumption."
+        )
     rules = model.rule_report()
     if len(rules):
         tables["Binding rules"] = rules.loc[rules["binding"], ["slack", "multiplier"]]
@@ -120,6 +124,8 @@ def _terms(model: Any, result: Result) -> list[str]:
     """What the objective is made of."""
     family, settings = result.family, model._spec.settings
     terms = [f"n = {result.objective.n:,}", f"{family.wording.loss} {type(family.loss).__name__}"]
+    if panel := result.process.panel:
+        terms.insert(1, f"{panel.n_units:,} units by {panel.n_periods:,} periods, with {panel.kinds()} effects")
     if result.fit.lam is not None:
         penalty = f"penalty {settings.penalty!r}, lam = {model.lam_:.4g}"
         if isinstance(settings.lam, str):

@@ -13,7 +13,6 @@ from scipy.spatial import KDTree
 from ..arrays import Array
 from ..errors import check_count, check_memory, few, warn
 from .ids import as_ids, locate
-from .places import read_points as read_points
 from .places import spaced_sample
 
 MAX_LINKS = 200_000_000
