@@ -172,8 +172,10 @@ class Sharpening:
 
     def __init__(self, series: Series, rho: float) -> None:
         self.traces = traces = series.traces
-        # The information in rho is at least about tr(G²), which is minus the curvature of log|A|.
-        self.allowed = NOISE**2 * max(abs(series(rho)[2]), np.finfo(float).tiny)
+        # The information in rho is at least about tr(G'G). That exceeds tr(G²), which is minus the curvature of
+        # log|A|. It also exceeds about tr(W'W), which says more where few links are returned.
+        by_links = float(traces.matrix.data @ traces.matrix.data) / (1 - min(rho, 0)) ** 2
+        self.allowed = NOISE**2 * max(abs(series(rho)[2]), by_links)
         with stage("log-determinant: probes"):
             self.pilot = traces.block(0, _length(traces, max(abs(rho), PILOT_RHO), PILOT_WEIGHT))
         length = self.pilot.shape[1]

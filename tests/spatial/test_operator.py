@@ -78,16 +78,17 @@ def test_the_series_is_as_precise_as_it_aims_to_be(graph, rho):
     links = GRAPHS[graph](1500)
     exact = Operator(links, True, "lu")
     _, slope, curvature = exact.logdet(rho, 2)
+    information = exact.frobenius(rho, exact.inverse(rho)) - curvature - 2 * slope**2 / exact.n  # with no columns
     moves = []
     for seed in range(5):
         space = Operator(links, True, "series", seed)
         space.sharpen(rho)
-        moves.append((space.logdet(rho, 2)[1] - slope) / np.sqrt(-curvature))  # in standard errors, at most
+        moves.append((space.logdet(rho, 2)[1] - slope) / np.sqrt(information))  # in standard errors, at most
     # Among hubs the probes can run out. Then the summary must own up to the noise that is left.
     noise = max(series.NOISE, space.logdet.noise)
     assert (noise > series.NOISE) == ("whose noise" in space.approximations()[0])
     assert noise == series.NOISE or graph == "tangled"
-    assert np.sqrt(np.mean(np.square(moves))) < 2 * noise
+    assert np.sqrt(np.mean(np.square(moves))) < 1.5 * noise
 
 
 @pytest.mark.parametrize("graph", ["knn", "delaunay", "tangled"])
