@@ -75,6 +75,8 @@ def _why_theta_is_stuck(result: Result, k: int) -> str:
 def remarks(result: Result, robust: bool) -> list[str]:
     """How the standard errors were found, and what they are conditional on."""
     told = [f"Standard errors from {result.family.covariance_method(result.objective, robust)}."]
+    if result.function_names:
+        told.append("Those of alpha are widened for the misfit of the splines; bands() has the functions'.")
     given = []
     if result.fit.lam:
         given.append("the selection")
