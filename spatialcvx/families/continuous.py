@@ -6,11 +6,14 @@ import math
 from abc import abstractmethod
 
 import numpy as np
+from sklearn.metrics import r2_score
 
 from ..arrays import TINY, Array
+from ..inference.prediction import conditional_shift
 from ..inference.result import Result
 from ..objective.family import Family
 from ..objective.objective import Objective
+from ..objective.process import SpatialProcess
 from ..objective.term import Point
 from ..terms.bounds import cccp
 from .sandwich import sandwich
@@ -61,13 +64,30 @@ class Continuous(Family):
         """The values that the bootstrap draws errors from."""
         return residuals
 
+    def flipped(self, residuals: Array, generator: np.random.Generator) -> Array:
+        """The wild bootstrap's errors: each unit keeps the size of its own."""
+        return residuals * generator.choice([-1, 1], len(residuals))
+
+    def predict(
+        self, result: Result, process: SpatialProcess, theta: Array, mean: Array, y: Array, wanted: Array, given: bool
+    ) -> Array:
+        """y at the ``wanted`` units of a graph, from each unit's own ``mean``; ``given`` the others' y, if set."""
+        spread = process.spread_mean(theta, mean)
+        if not given or not theta.any():
+            return spread[wanted]
+        return spread[wanted] + conditional_shift(process.filter(theta), y - spread, wanted)
+
+    def accuracy(self, observed: Array, predicted: Array, weight: Array | None) -> float:
+        """R²."""
+        return float(r2_score(observed, predicted, sample_weight=weight))
+
     def simulate(self, result: Result, generator: np.random.Generator, wild: bool) -> Array:
         residuals, n = result.residuals, len(result.residuals)
         panel = result.process.panel
         if not wild:
             errors = generator.choice(self.resampled(residuals), n)
         elif panel is None:
-            errors = residuals * generator.choice([-1, 1], n)
+            errors = self.flipped(residuals, generator)
         else:  # one sign for each unit keeps the correlation between its periods
             errors = panel.reduce((panel.by_unit(residuals) * generator.choice([-1, 1], panel.n_units)).ravel())
         # Residuals are smaller than errors, by the degrees of freedom that the fit spent.

@@ -18,7 +18,7 @@ from ..inference.result import Result
 from ..objective.objective import Objective
 from ..objective.term import Point
 from ..terms.leverage import bulk, is_misled
-from ..terms.losses import ExpSquared, Huber, Loss, is_squared
+from ..terms.losses import ExpSquared, Huber
 from ..terms.penalties import SCAD
 from ..terms.scale import ROUNDED_KINKS, residual_scale, scale_schedule
 from .continuous import Continuous
@@ -116,13 +116,6 @@ class Robust(Continuous):
         if isinstance(self.loss, ExpSquared):
             found.append(f"gamma = {self.loss.width * self.residual_scale(result) ** 2:.4g}")
         return [*found, f"{result.outliers.sum():,} outliers"]
-
-
-def continuous_family(loss: Loss) -> Continuous:
-    """The family of a loss. A subclass of ``Squared`` is Gaussian unless it changes the loss itself."""
-    if is_squared(loss):
-        return Gaussian(loss)
-    return Robust(loss)
 
 
 def _columns(objective: Objective, x: Array) -> Array:

@@ -4,15 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..arrays import TINY, Array, mad
+from ..arrays import TINY, Array
 from ..objective.family import AT_KINK, Family
 from ..objective.objective import Objective
-
-WINDOW = 1.5
-"""A kink is spread over this many robust standard deviations, times n ** -1/5, on each side."""
-
-LEAST_SPREAD = 0.1
-"""That deviation is at least this share of the residuals' median size, in case they are nearly all equal."""
 
 LEAST_DENSITY = 0.5
 """The correction for the residuals that the fit puts at the kink takes at most half of the density."""
@@ -29,7 +23,7 @@ def sandwich(objective: Objective, x: Array, directions: Array, unequal: bool) -
     residuals = objective.predictor.argument(x)
     u = residuals / family.scale
     design = objective.predictor.jacobian(x) @ directions
-    curvature = _curvature(family, u, directions.shape[1])
+    curvature = curvatures(family, u, directions.shape[1])
     psi, size = _influence(family, u)
     bread = (design.T * curvature) @ design
     scores = design * size[:, None]
@@ -99,14 +93,12 @@ def _influence(family: Family, u: Array) -> tuple[Array, Array]:
     return np.where(at_kink, 0.0, psi), np.where(at_kink, family.scale * np.sqrt(abs(left * right)), psi)
 
 
-def _curvature(family: Family, u: Array, fitted: int) -> Array:
+def curvatures(family: Family, u: Array, fitted: int) -> Array:
     """The loss's second derivative; a kink is spread over a window that shrinks with n (Powell, 1991)."""
     loss = family.loss
     if loss.smooth and family.kink is None:
         return loss.curvature(u)
-    away = u[np.abs(u) > AT_KINK]  # over half of the residuals may be exactly zero
-    deviation = max(mad(away), LEAST_SPREAD * np.median(np.abs(away))) if away.size else 1.0
-    width = WINDOW * deviation * len(u) ** -0.2
+    width = family.kink_window(u)
     spread = (loss.derivative(u + width) - loss.derivative(u - width)) / (2 * width)
     # The fit itself puts one residual at the kink for each coefficient: they overstate the density there.
     inside = max(int(np.count_nonzero(spread)), 1)

@@ -137,7 +137,8 @@ class Result:
 
     @cached_property
     def outliers(self) -> Array:
-        return np.abs(self.observed_residuals) >= OUTLIER * self.family.residual_scale(self)
+        residuals = self.observed_residuals
+        return np.abs(residuals - self.family.residual_centre(residuals)) >= OUTLIER * self.family.residual_scale(self)
 
     @cached_property
     def loglik(self) -> float:

@@ -4,12 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 from sklearn.base import RegressorMixin
-from sklearn.metrics import r2_score
 
 from ..arrays import Array
 from ..data.dataset import Dataset, PredictionData
@@ -19,8 +18,7 @@ from ..data.settings import check_flag
 from ..data.standardize import is_constant
 from ..data.tables import is_factor, numbers
 from ..families.continuous import Continuous
-from ..families.robust import continuous_family
-from ..inference.prediction import conditional_shift
+from ..families.quantile import continuous_family
 from ..inference.result import Result
 from ..terms.losses import LOSSES, OUTLIER, ExpSquared, Loss
 from ..terms.term import resolve
@@ -55,7 +53,8 @@ class ContinuousModel(RegressorMixin, SpatialModel):
         loss = result.family.loss
         self.scale_ = float(result.family.residual_scale(result))
         self.gamma_ = loss.width * self.scale_**2 if isinstance(loss, ExpSquared) else None
-        self.outliers_ = np.abs(self.residuals_.to_numpy()) >= OUTLIER * self.scale_
+        residuals = self.residuals_.to_numpy()
+        self.outliers_ = np.abs(residuals - result.family.residual_centre(residuals)) >= OUTLIER * self.scale_
 
     def _mean(self, scene: PredictionData) -> Array:
         """The part of y that comes from the columns, before it spreads over the graph."""
@@ -70,17 +69,17 @@ class ContinuousModel(RegressorMixin, SpatialModel):
             Its units need not be in the training set, but they must be in the weights.
         conditional : bool
             False gives E[y | X]. True gives the best linear predictor, which also uses the responses of the
-            other training units; a unit's own response is never used.
+            other training units; a unit's own response is never used. With ``sx.Quantile(tau)`` both give
+            that quantile of y. With another robust loss and skewed errors, neither is a mean.
         """
-        self._fitted()
+        result = self._fitted()
+        family = cast(Continuous, result.family)
         conditional = check_flag("conditional", conditional)
         table = self._data.read(X, type(self).__name__)
         predicted = np.full(len(table.frame), np.nan)
         for scene, process, theta in map(self._staged, self._scenes(table)):
-            mean = process.spread_mean(theta, self._mean(scene))
-            predicted[scene.rows] = mean[scene.wanted]
-            if conditional and theta.any():
-                predicted[scene.rows] += conditional_shift(process.filter(theta), scene.y - mean, scene.wanted)
+            mean = self._mean(scene)
+            predicted[scene.rows] = family.predict(result, process, theta, mean, scene.y, scene.wanted, conditional)
         return predicted
 
     def _scenes(self, table: Rows) -> Iterable[PredictionData]:
@@ -88,8 +87,8 @@ class ContinuousModel(RegressorMixin, SpatialModel):
         return [self._data.scene(table)]
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
-        """R² of ``predict(X)``, on the scale of the formula's left side if there is one."""
+        """R² of ``predict(X)``, or D² for a quantile loss, on the scale of the formula's left side if there is one."""
         observed, predicted = numbers(self._observed(X, y)), self.predict(X)
         kept = np.isfinite(observed + predicted) | (self.missing != "drop" and self.islands != "drop")
         weight = None if sample_weight is None else np.asarray(sample_weight)[kept]
-        return float(r2_score(observed[kept], predicted[kept], sample_weight=weight))
+        return cast(Continuous, self._fitted().family).accuracy(observed[kept], predicted[kept], weight)

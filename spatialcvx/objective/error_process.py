@@ -79,6 +79,9 @@ class ErrorProcess(SpatialProcess):
     def spread_mean(self, theta: Array, mean: Array) -> Array:
         return self.mean.spread_mean(theta[:-1], mean)
 
+    def variances(self, theta: Array) -> Array:
+        return np.sum([np.sum(self.spread_errors(theta, block) ** 2, axis=1) for block in self.joint_graph.probes], 0)
+
     def filter(self, theta: Array) -> sp.csr_array:
         B = self.errors.filter(theta[-1:])
         return B @ self.mean.filter(theta[:-1]) if self.mean.names else B

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, mad
 from ..terms.losses import Loss, linear_slopes
 from .term import Point
 
@@ -24,6 +24,12 @@ if TYPE_CHECKING:  # a family serves every layer, so its signatures name their t
 
 AT_KINK = 1e-7
 """A residual within this many scales of a loss's kink sits on it, to a solver's precision."""
+
+WINDOW = 1.5
+"""A kink is spread over this many robust standard deviations, times n ** -1/5, on each side."""
+
+LEAST_SPREAD = 0.1
+"""That deviation is at least this share of the residuals' median size, in case they are nearly all equal."""
 
 
 @dataclass(frozen=True)
@@ -116,6 +122,12 @@ class Family(ABC):
         """Whether differences of the deviance are likelihood ratios."""
         return False
 
+    def kink_window(self, u: Array) -> float:
+        """How far to each side a kink is spread, to estimate the density of the residuals there."""
+        away = u[np.abs(u) > AT_KINK]  # over half of the residuals may be exactly zero
+        deviation = max(mad(away), LEAST_SPREAD * np.median(np.abs(away))) if away.size else 1.0
+        return float(WINDOW * deviation * len(u) ** -0.2)
+
     @abstractmethod
     def bread_and_meat(self, objective: Objective, x: Array, directions: Array, robust: bool) -> tuple[Array, Array]:
         """The slope and the variance of n times the gradient of the loss and Jacobian terms, along ``directions``."""
@@ -131,6 +143,10 @@ class Family(ABC):
     @abstractmethod
     def residual_scale(self, result: Result) -> Array | float:
         """What a residual is measured against, to call it an outlier."""
+
+    def residual_centre(self, residuals: Array) -> float:
+        """What a residual is measured from."""
+        return 0.0
 
     @abstractmethod
     def sigma2(self, result: Result) -> float: ...

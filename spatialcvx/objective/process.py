@@ -111,6 +111,10 @@ class SpatialProcess:
         """E[y], from the part of y that comes from a unit's own columns."""
         return mean
 
+    def variances(self, theta: Array) -> Array:
+        """The diagonal of inv(F'F): each unit's variance of y, as a multiple of sigma²."""
+        raise NotImplementedError("Only a process with parameters has unequal variances.")
+
     def filter(self, theta: Array) -> sp.csr_array:
         """F, as a sparse matrix."""
         raise NotImplementedError("Only a process with parameters has a filter.")
@@ -165,6 +169,9 @@ class Lag(SpatialProcess):
 
     def spread_mean(self, theta: Array, mean: Array) -> Array:
         return self.spread_errors(theta, mean)
+
+    def variances(self, theta: Array) -> Array:
+        return self.graph.variances(self.graph.inverse(theta.item()))
 
     def filter(self, theta: Array) -> sp.csr_array:
         return sp.eye_array(self.graph.n, format="csr") - theta.item() * self.graph.W

@@ -114,16 +114,17 @@ def residuals(model: Any, ax: Any = None) -> Any:
     errors = result.observed_residuals
     fitted, size = data.y[data.sample.used] - errors, marker_size(len(errors))
     far, scale = result.outliers, result.family.residual_scale(result)
+    centre = result.family.residual_centre(errors)
     if np.ndim(scale) == 0:  # one threshold for all the units
         for side in (-1, 1):
-            ax.axhline(side * OUTLIER * scale, color=GREY, linewidth=0.8, linestyle="--")
+            ax.axhline(centre + side * OUTLIER * scale, color=GREY, linewidth=0.8, linestyle="--")
     ax.axhline(0, color=GREY, linewidth=0.8)
     ax.scatter(fitted[~far], errors[~far], s=size, color=BLUE, alpha=0.6, linewidths=0)
     if far.any():
         label = f"{far.sum():,} outliers ({OUTLIER} scales or more)"
         ax.scatter(fitted[far], errors[far], s=max(size, 8), color=RED, marker="x", lw=1, label=label)
         ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), fontsize=8, frameon=False)
-    for i in np.argsort(-np.abs(errors) * far)[: min(3, far.sum())]:
+    for i in np.argsort(-np.abs(errors - centre) * far)[: min(3, far.sum())]:
         name = plain(data.row_label(i))
         ax.annotate(name, (fitted[i], errors[i]), (4, -3), textcoords="offset points", fontsize=8)
     ax.set(xlabel=result.family.wording.fitted, ylabel=result.family.wording.residual)

@@ -1,0 +1,118 @@
+"""A quantile loss. Its residuals are not centred on zero, and a sum of quantiles is no quantile."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.stats import norm
+from sklearn.metrics import d2_pinball_score
+
+from ..arrays import TINY, Array
+from ..fitting.criteria import Score
+from ..inference.prediction import conditional_moments
+from ..inference.result import Result
+from ..objective.family import AT_KINK
+from ..objective.objective import Face, Objective
+from ..objective.process import SpatialProcess
+from ..objective.term import Point
+from ..terms.losses import Loss, is_squared, quantile_level
+from .continuous import Continuous
+from .gaussian import Gaussian
+from .robust import Robust
+from .sandwich import curvatures
+
+DRAWS = 100_000
+"""This many simulated values fix a quantile to about a hundredth of a standard deviation."""
+
+
+@dataclass(frozen=True)
+class CalibratedScore(Score):
+    """A useless column gains ``inflation`` times a chi-square in deviance, so every charge grows as much."""
+
+    def __getitem__(self, criterion: str) -> float:
+        return self.deviance + self.inflation * (self.plain(criterion) - self.deviance)
+
+
+@dataclass(frozen=True)
+class QuantileFamily(Robust):
+    """The fit is the tau quantile of y - rho W y, with one rho for all quantiles."""
+
+    adjusts_criteria = True
+
+    @property
+    def tau(self) -> float:
+        level = quantile_level(self.loss)
+        assert level is not None
+        return level
+
+    def kink_window(self, u: Array) -> float:
+        """Hall and Sheather's (1988), in ranks: the tails are sparse, and a skewed density changes fast."""
+        z, tau = norm.ppf(self.tau), self.tau
+        share = (1.5 * (norm.ppf(0.975) * norm.pdf(z)) ** 2 / (2 * z * z + 1) / len(u)) ** (1 / 3)
+        share += np.mean(np.abs(u) <= AT_KINK) / 2  # the fit's exact zeros take up ranks, but no width
+        low, high = np.quantile(u, np.clip([tau - share, tau + share], 0, 1))
+        return float(high - low) / 2 if high - low > AT_KINK else super().kink_window(u)
+
+    def adjusted(self, score: Score, objective: Objective, point: Point, face: Face) -> Score:
+        return CalibratedScore(**vars(score))
+
+    def design_effect(self, objective: Objective, x: Array) -> float:
+        """The scale of the likelihood ratio (Koenker and Machado, 1999): 2.2 for normal errors at tau = 0.95."""
+        assert self.kink is not None
+        point, (left, right) = objective.at(x), self.kink
+        curvature = float(curvatures(self, point.u, int(np.count_nonzero(x))).mean())
+        return max(-left * right * self.scale**2 / max(2 * curvature * point.loss, TINY), 1.0)
+
+    def residual_centre(self, residuals: Array) -> float:
+        return float(np.nanmedian(residuals))
+
+    def sigma2(self, result: Result) -> float:
+        return float(np.nanvar(result.residuals))
+
+    def flipped(self, residuals: Array, generator: np.random.Generator) -> Array:
+        """Each unit takes a side of zero at random, and there the rank in size that it has on its own side."""
+        sides = [-residuals[residuals < 0], residuals[residuals >= 0]]
+        ranks = np.zeros(len(residuals))
+        for sizes, own in zip(sides, (residuals < 0, residuals >= 0), strict=True):
+            ranks[own] = (np.argsort(np.argsort(sizes)) + 0.5) / max(len(sizes), 1)
+        below, above = (np.quantile(sizes if sizes.size else 0.0, ranks, method="inverted_cdf") for sizes in sides)
+        return np.where(generator.random(len(residuals)) < self.tau, -below, above)
+
+    def predict(
+        self, result: Result, process: SpatialProcess, theta: Array, mean: Array, y: Array, wanted: Array, given: bool
+    ) -> Array:
+        """The tau quantile of y: its mean, plus the multiple of its standard deviation that suits the known units.
+
+        Spreading the fitted quantile over the graph would give the y of a world in which every unit's error is
+        at its quantile at once.
+        """
+        if not theta.any():
+            return mean[wanted]
+        residuals = result.residuals[np.isfinite(result.residuals)]
+        centre = process.spread_mean(theta, mean) + process.spread_errors(theta, np.full(len(y), residuals.mean()))
+        known = np.isfinite(y)
+        if given and known.any():
+            shift, variances = conditional_moments(process.filter(theta), y - centre)
+            centre = centre + shift
+        else:
+            variances = process.variances(theta)
+        sds = np.sqrt(variances)
+        if known.any():
+            misses = ((y - centre) / sds)[known]
+        else:  # a panel's new period: made-up errors stand in for known ones
+            shape = len(y), 1 + DRAWS // len(y)
+            errors = np.random.default_rng(result.seed).choice(np.sort(residuals - residuals.mean()), shape)
+            misses = process.spread_errors(theta, errors) / sds[:, None]
+        return (centre + sds * np.quantile(misses, self.tau))[wanted]
+
+    def accuracy(self, observed: Array, predicted: Array, weight: Array | None) -> float:
+        """D²: the share of a constant quantile's check loss that the predictions remove."""
+        return float(d2_pinball_score(observed, predicted, sample_weight=weight, alpha=self.tau))
+
+
+def continuous_family(loss: Loss) -> Continuous:
+    """The family of a loss, by what it does and not by its class."""
+    if is_squared(loss):
+        return Gaussian(loss)
+    return Robust(loss) if quantile_level(loss) is None else QuantileFamily(loss)
