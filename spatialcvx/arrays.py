@@ -5,7 +5,9 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 from numpy.typing import NDArray
+from scipy.linalg.lapack import dpocon, dpotrf
 
 Array = NDArray[Any]
 
@@ -14,6 +16,75 @@ TINY = 1e-300
 
 RANK_CUTOFF = 1e-9
 """Rows of unit length whose combination is shorter than this are linearly dependent."""
+
+WIDE = 64
+"""With fewer columns than this, the plain and most careful decomposition costs too little to improve on."""
+
+WELL_CONDITIONED = 1e6
+"""Working from a Gram matrix loses about its condition number times the rounding: here 1e-10 at worst."""
+
+RARE = 0.05
+"""With at most this share of its cells filled, a matrix multiplies faster in sparse form."""
+
+
+class Columns:
+    """A matrix, for products. A factor's dummies cost only their ones, even after centring and scaling.
+
+    If it has many such columns, it is held as a row of ``usual`` values plus a ``sparse`` matrix.
+    """
+
+    def __init__(self, matrix: Array) -> None:
+        self.matrix = matrix
+        self.sparse: sp.csc_array | None = None
+        n, p = matrix.shape
+        if min(n, p) < WIDE:
+            return
+        self.usual = np.median(matrix[:: n // 9][:9], axis=0)  # of an odd number of rows, so one of the values
+        unusual = matrix != self.usual
+        if np.count_nonzero(unusual) <= RARE * n * p:
+            columns, rows = np.divmod(np.flatnonzero(unusual.T), n)
+            self.sparse = sp.csc_array((matrix[rows, columns] - self.usual[columns], (rows, columns)), shape=(n, p))
+
+    def times(self, values: Array) -> Array:
+        """matrix @ values."""
+        if self.sparse is None:
+            return self.matrix @ values
+        return self.sparse @ values + self.usual @ values
+
+    def products(self, values: Array) -> Array:
+        """matrix.T @ values."""
+        if self.sparse is None:
+            return self.matrix.T @ values
+        return self.sparse.T @ values + np.multiply.outer(self.usual, values.sum(axis=0))
+
+    def gram(self) -> Array:
+        """matrix.T @ matrix."""
+        if self.sparse is None:
+            return self.matrix.T @ self.matrix
+        cross = np.outer(self.usual, self.sparse.sum(axis=0) + len(self.matrix) / 2 * self.usual)
+        return (self.sparse.T @ self.sparse).toarray() + cross + cross.T
+
+
+def product(left: Array, right: Array) -> Array:
+    """left @ right, which is quick if either is wide and mostly zeros, as a choice of directions is."""
+    if min(*left.shape, *right.shape) >= WIDE:
+        if np.count_nonzero(left) <= RARE * left.size:
+            return sp.csr_array(left) @ right
+        if np.count_nonzero(right) <= RARE * right.size:
+            return left @ sp.csc_array(right)
+    return left @ right
+
+
+def quick_factor(gram: Array) -> Array | None:
+    """Upper triangular R with R'R = gram, by Cholesky; None unless the matrix is wide and well conditioned."""
+    if len(gram) < WIDE or not np.all(gram.diagonal() > 0):
+        return None
+    lengths = np.sqrt(gram.diagonal())
+    scaled = gram / np.outer(lengths, lengths)
+    factor, failed = dpotrf(scaled)
+    if failed or not dpocon(factor, np.linalg.norm(scaled, 1))[0] * WELL_CONDITIONED >= 1:
+        return None
+    return factor * lengths
 
 
 def row_space(rows: Array) -> tuple[Array, Array]:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..arrays import TINY, Array, mad, rms
+from ..arrays import TINY, Array, mad, product, rms
 from ..fitting.driver import Driver, Solution
 from ..fitting.search import cold_start
 from ..fitting.task import Start, Task
@@ -75,14 +75,15 @@ def information(objective: Objective, x: Array, directions: Array) -> tuple[Arra
     """
     residuals = objective.predictor.argument(x)
     sigma2 = max(float(np.mean(residuals**2)), TINY)
-    design = objective.predictor.jacobian(x) @ directions
+    design = product(objective.predictor.compressed.jacobian(x), directions)  # fewer rows, and the same products
+    bread = design.T @ design
     of_theta = directions[objective.layout.spatial]
-    spatial: Array | float = 0.0
     if of_theta.any():
         feedback = objective.process.feedback(objective.layout.theta(x))
-        design += feedback.apply(residuals) @ of_theta  # Wy gives way to its expectation
+        # Wy gives way to its expectation, which adds ``noise`` to the columns of theta.
+        noise = feedback.apply(residuals)
+        cross = of_theta.T @ (noise.T @ objective.predictor.jacobian(x) @ directions)
         traces = feedback.traces()
         block = feedback.products() + feedback.gram() - 2 * np.outer(traces, traces) / objective.n
-        spatial = of_theta.T @ block @ of_theta
-    bread = design.T @ design + sigma2 * spatial
+        bread += cross + cross.T + of_theta.T @ (noise.T @ noise + sigma2 * block) @ of_theta
     return bread, sigma2 * bread

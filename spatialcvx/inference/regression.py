@@ -14,9 +14,10 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.linalg.lapack import dtrtri
 from scipy.optimize import minimize_scalar
 
-from ..arrays import Array
+from ..arrays import Array, Columns, quick_factor
 from ..spatial.operator import RHO_LIMIT, Operator
 
 REDUNDANT = 1e-12
@@ -33,23 +34,26 @@ class Span:
 
     def __init__(self, columns: Array) -> None:
         self.columns = columns
-        self.whitener = whitener(columns.T @ columns)
+        self._held = Columns(columns)
+        self.whitener = whitener(self._held.gram())
         self.rank = self.whitener.shape[1]
 
     @cached_property
     def basis(self) -> Array:
         """Orthonormal columns."""
-        return self.columns @ self.whitener
+        return self._held.times(self.whitener)
 
     def residual(self, values: Array) -> Array:
         """What least squares leaves of ``values``. The second pass wins back the digits that a Gram matrix loses."""
         for _ in range(2):
-            values = values - self.columns @ (self.whitener @ (self.whitener.T @ (self.columns.T @ values)))
+            values = values - self._held.times(self.whitener @ (self.whitener.T @ self._held.products(values)))
         return values
 
 
 def whitener(gram: Array) -> Array:
     """T with T' gram T = I, with a column for each direction that is not redundant."""
+    if (factor := quick_factor(gram)) is not None:
+        return dtrtri(factor)[0]
     lengths = np.sqrt(gram.diagonal())
     lengths[lengths == 0] = 1
     values, vectors = np.linalg.eigh(gram / np.outer(lengths, lengths))

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import WIDE, Array, Columns, quick_factor
 from .layout import Layout
 
 QR_BLOCK = 4096
@@ -100,11 +100,21 @@ class LinearPredictor(Predictor):
 
 
 def triangular_factor(*columns: Array) -> Array:
-    """R with R'R = M'M, for the matrix M of these columns side by side. Unlike M'M, it keeps full precision."""
+    """R with R'R = M'M, for the matrix M of these columns side by side. It keeps the precision that M'M may lose."""
     width = np.column_stack([part[:1] for part in columns]).shape[1]
+    if width >= WIDE and (quick := quick_factor(_joint_gram(columns))) is not None:
+        return quick
     block = max(QR_BLOCK, 8 * width)
     factor = np.zeros((0, width))
     for first in range(0, len(columns[0]), block):
         rows = np.column_stack([part[first : first + block] for part in columns])
         factor = np.asarray(np.linalg.qr(np.vstack([factor, rows]), mode="r"))
     return factor
+
+
+def _joint_gram(columns: tuple[Array, ...]) -> Array:
+    """The Gram matrix of some columns side by side. The first part is the large one, and is not copied."""
+    first = Columns(columns[0])
+    rest = np.column_stack([columns[0][:, :0], *columns[1:]])
+    cross = first.products(rest)
+    return np.block([[first.gram(), cross], [cross.T, rest.T @ rest]])
