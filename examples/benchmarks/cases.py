@@ -261,6 +261,30 @@ def dense_weights(n=4200):
     return Case(graph_path("dense", n, 0.5), peer, "one dense eigvalsh", 2, agree, 1)
 
 
+def large_factor(n=20_000):
+    """A fit and its summary, on a graph that is built anew each time, so that nothing is remembered."""
+
+    def side(levels):
+        def prepare():
+            links = data.GRAPHS["knn"](n).sparse
+            X, y, _ = data.simulate(sx.Weights(links), BETA)
+            rng = np.random.default_rng(0)
+            X["group"] = pd.Categorical(rng.permutation(n) % levels)
+            frame = X.assign(y=y + sx.Weights(links).solve(0.5, rng.normal(size=levels)[X["group"].cat.codes]))
+            sx.SpatialLag(sx.Weights.lattice(10), formula="y ~ x1").fit(frame[:100]).summary()
+
+            def work():
+                model = sx.SpatialLag(sx.Weights(links), formula="y ~ .", progress=False).fit(frame)
+                str(model.summary())
+                return [model.rho_, *model.coef_]
+
+            return work
+
+        return prepare
+
+    return Case(side(1000), side(100), "a factor of 100 levels", 3, near([0.5, *BETA], 0.05), 3)
+
+
 def repeated_fits(study, fits=20, n=20_000):
     """The time for each fit of a bootstrap or a study, which share their work on the graph."""
     weights = data.GRAPHS["knn"](n)
@@ -343,6 +367,7 @@ CASES = {
     "delaunay-1e5-strong": lambda _: beside_lu("delaunay", 0.95),
     "knn-1e6": lambda _: million_points(),
     "dense": lambda _: dense_weights(),
+    "factor": lambda _: large_factor(),
     "bootstrap": lambda _: repeated_fits(study=False),
     "study": lambda _: repeated_fits(study=True),
     "lattice-1e5": lambda _: lattice_step(316, 100),

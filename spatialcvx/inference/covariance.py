@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy.linalg.lapack import dgecon, dgetrf, dgetrs
 from scipy.special import ndtri
 
-from ..arrays import TINY, Array
-from ..objective.index import IndexPredictor
+from ..arrays import TINY, Array, product, quick_factor
 from ..objective.objective import Face, Objective
 from ..objective.pieces import Quadratic
-from .index_errors import widened
 from .result import Result
 
 SINGULAR = 1e14
@@ -48,13 +47,20 @@ def root_at(objective: Objective, x: Array, directions: Array, robust: bool) -> 
     scale = np.sqrt(np.abs(bread.diagonal())) + TINY
     bread = bread / np.outer(scale, scale)
     meat = meat / np.outer(scale, scale)
-    if not np.isfinite(bread + meat).all() or np.linalg.cond(bread) > SINGULAR:
+    if not np.isfinite(bread + meat).all():
         return np.full(directions.shape, np.nan)
-    values, vectors = np.linalg.eigh((meat + meat.T) / 2)
-    root = directions / scale @ np.linalg.solve(bread, vectors * np.sqrt(np.maximum(values, 0)))
-    if isinstance(objective.predictor, IndexPredictor):
-        return widened(objective, x, directions / scale, bread, root)
-    return root
+    factors, pivots, _ = dgetrf(bread)
+    if not dgecon(factors, np.linalg.norm(bread, 1))[0] * SINGULAR >= 1:
+        return np.full(directions.shape, np.nan)
+    return product(directions / scale, dgetrs(factors, pivots, _square_root((meat + meat.T) / 2))[0])
+
+
+def _square_root(variance: Array) -> Array:
+    """L with L @ L.T the variance, which may be singular."""
+    if (factor := quick_factor(variance)) is not None:
+        return factor.T
+    values, vectors = np.linalg.eigh(variance)
+    return vectors * np.sqrt(np.maximum(values, 0))
 
 
 def critical_value(level: float) -> float:

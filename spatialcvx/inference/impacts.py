@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array
+from ..arrays import Array, product
 from ..objective.changes import Changes
 from ..objective.multiplier import Multiplier
 from .covariance import covariance_root
@@ -65,7 +65,8 @@ def _impact_table(result: Result, robust: bool, changes: Changes) -> pd.DataFram
     multiplier = result.process.multiplier(result.theta)
     effects = impacts_at(result, result.x, multiplier, changes)
     moving = np.flatnonzero(root.any(axis=1))
-    errors = np.linalg.norm(impact_slopes(result, result.x, multiplier, moving, changes) @ root[moving], axis=2)
+    slopes = impact_slopes(result, result.x, multiplier, moving, changes)
+    errors = np.array([np.linalg.norm(product(kind, root[moving]), axis=1) for kind in slopes])
 
     _, indirect, total = effects
     indirect[np.abs(indirect) <= CANCELLED * np.abs(total)] = 0

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, quick_factor
 from ..data.aliased import COLLINEAR
 from ..errors import ConvergenceWarning, InfeasibleRulesError, SpatialWarning, few, warn
 from ..inference.coefficients import EDGE
@@ -97,7 +97,7 @@ def check_size(free: int, n: int) -> None:
 
 def check_collinear(matrix: Array, names: Sequence[str]) -> None:
     """Raise if some combination of the columns, which have about unit length, is zero."""
-    if not names:
+    if not names or quick_factor(matrix.T @ matrix) is not None:
         return
     square = np.linalg.qr(np.vstack([matrix, np.zeros((len(names), len(names)))]), mode="r")
     _, values, vectors = np.linalg.svd(square)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import html
+import math
 import textwrap
 from dataclasses import dataclass
 from typing import Any
@@ -32,8 +33,7 @@ class Summary:
     def __str__(self) -> str:
         lines = [self.title, "=" * min(len(self.title), WIDTH), *_wrapped(self.facts)]
         for heading, table in self.tables.items():
-            shown = _formatted(table).rename(index=lambda name: shorten(name, 60)).rename_axis(columns=heading)
-            lines += ["", *(line.rstrip() for line in shown.to_string().splitlines())]
+            lines += ["", *_aligned(heading, _formatted(table))]
         return "\n".join([*lines, "", *_wrapped(self.notes)])
 
     __repr__ = __str__
@@ -53,6 +53,18 @@ class Summary:
     _repr_html_ = to_html
 
 
+def _aligned(heading: str, shown: pd.DataFrame) -> list[str]:
+    """A table of text as lines. pandas' own layout takes as long as the fit when there are a thousand rows."""
+    names = [heading, *(shorten(str(name), 60).replace("\n", " ") for name in shown.index)]
+    columns = [[str(title), *cells] for title, cells in shown.items()]
+    widths = [max(map(len, column)) for column in columns]
+    name_width = max(map(len, names))
+    return [
+        " ".join([name.ljust(name_width), *map(str.rjust, cells, widths)]).rstrip()
+        for name, *cells in zip(names, *columns, strict=True)
+    ]
+
+
 def _wrapped(paragraphs: list[str]) -> list[str]:
     options: dict[str, Any] = {"subsequent_indent": "  ", "break_on_hyphens": False}
     return [line for paragraph in paragraphs for line in textwrap.wrap(paragraph, WIDTH, **options)]
@@ -62,7 +74,7 @@ def _formatted(table: pd.DataFrame) -> pd.DataFrame:
     def cell(value: Any) -> str:
         if isinstance(value, bool | np.bool_):
             return "yes" if value else "no"
-        return value if isinstance(value, str) else "" if np.isnan(value) else f"{value:.4g}"
+        return value if isinstance(value, str) else "" if math.isnan(value) else f"{value:.4g}"
 
     shown = table.map(cell).rename_axis(None)
     if "p_value" in table:
