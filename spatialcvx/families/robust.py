@@ -10,6 +10,7 @@ from functools import partial
 import numpy as np
 
 from ..arrays import TINY, Array, mad, rms
+from ..errors import SpatialWarning, few
 from ..fitting.driver import ROUGH, Driver, Solution
 from ..fitting.path import Path
 from ..fitting.search import cold_start
@@ -17,7 +18,7 @@ from ..fitting.task import Start, Task
 from ..inference.result import Result
 from ..objective.objective import Objective
 from ..objective.term import Point
-from ..terms.leverage import bulk, is_misled
+from ..terms.leverage import REJECTED, bulk, is_misled, spoiled_columns
 from ..terms.losses import ExpSquared, Huber
 from ..terms.penalties import SCAD
 from ..terms.scale import ROUNDED_KINKS, residual_scale, scale_schedule
@@ -110,6 +111,24 @@ class Robust(Continuous):
 
     def residual_scale(self, result: Result) -> float:
         return self.scale * result.spread
+
+    def caveats(self, result: Result, names: list[str]) -> list[tuple[str, type[Warning]]]:
+        """A wrong value of X also moves its neighbours' Durbin lag, by too little for any loss to reject them."""
+        told = super().caveats(result, names)
+        variables = result.variables
+        lagged = {name for name, lag in zip(variables.names, variables.lag, strict=True) if lag >= 0}
+        if self.loss.convex or not lagged:
+            return told
+        rejected = np.abs(result.fit.solution.at.u) > REJECTED
+        spoiled = spoiled_columns(_columns(result.objective, result.x), rejected)
+        if culprits := [names[j] for j in np.flatnonzero(spoiled) if names[j] in lagged]:
+            text = (
+                f"The fit rejects units with extreme values of {few(culprits)}. If those values are wrong, so are "
+                "their neighbours' Durbin lags, which biases the lags' coefficients and rho. Look at outliers_, "
+                "set the wrong values to NaN, and pass missing='keep'."
+            )
+            told.append((text, SpatialWarning))
+        return told
 
     def statistics(self, result: Result) -> list[str]:
         found = [f"sigma2 = {self.sigma2(result):.4g}", f"scale = {self.residual_scale(result):.4g}"]

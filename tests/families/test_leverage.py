@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from statsmodels.robust.norms import TukeyBiweight
 
 import spatialcvx as sx
+from spatialcvx.errors import collecting
 from spatialcvx.families import robust
 from spatialcvx.terms.leverage import bulk
 
@@ -79,3 +80,12 @@ def test_a_problem_finds_the_same_fit(loss):
     sx.Problem(weights, y, X.to_numpy() @ beta + cp.Variable(), loss=loss, rho=0.4).solve()
     assert beta.value[0] > 1.2
     assert_allclose(beta.value, model.coef_, atol=1e-4)
+
+
+def test_spoiled_durbin_lags_are_named():
+    X, y, weights = spoiled(share=0.05)
+    with pytest.warns(sx.SpatialWarning, match="extreme values of 'x1'.*Durbin lags"):
+        assert abs(sx.SpatialLag(weights, loss="tukey", durbin=True).fit(X, y).params_["x1"] - 1.5) < 0.15
+    with collecting() as told:
+        sx.SpatialLag(weights, loss="tukey", durbin=["x2"]).fit(X, y)
+    assert not told
