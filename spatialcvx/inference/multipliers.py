@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import block_diag
 from scipy.optimize import linprog
 
 from ..arrays import TINY, Array
-from ..objective.function_rules import touches
-from ..objective.pieces import Kinks, Rows
+from ..objective.pieces import Kinks, Piece
 from .result import Result
 
 NO_RULE = -1
@@ -23,22 +23,23 @@ def rule_table(result: Result, parts: bool) -> pd.DataFrame:
     constraints, rules, x = result.objective.constraints, result.rules, result.x
     rows = constraints.rows
     ends = len(rows) - len(constraints.rules)
-    tight = rows.tight(x)
     owner = np.append(rules.owner, np.full(ends, NO_RULE))
     units = np.append(constraints.lengths * result.rule_scale(), np.ones(ends))
     words = [str(part) if "\0" not in str(part) else "a B-spline coefficient" for part in rules.parts] + [""] * ends
-    for number in constraints.functions.rules:
-        tangents = constraints.functions.tangents(x, number)
-        rows = rows + tangents
-        tight = np.append(tight, touches(tangents, x))
-        owner = np.append(owner, np.full(len(tangents), number))
-        units = np.append(units, np.ones(len(tangents)))
-        words += [f"entry {k}" for k in range(len(tangents))]
 
+    tight = rows.tight(x)
     values = np.where(tight, 0.0, rows.values(x))
-    slack = np.where(rows.high > 0, -np.abs(values), values) * units + 0.0
-    multiplier = -_row_slopes(result, rows, tight, values) * constraints.scaling.unit / units + 0.0
-    table = pd.DataFrame({"part": words, "binding": slack <= 0, "slack": slack, "multiplier": multiplier}, owner)
+    slopes = np.where(values > 0, rows.high, rows.low)
+    slopes[tight | np.isinf(slopes)] = 0
+    slopes[tight], *of_functions = _multiples(result, [rows, *constraints.conic_pieces(x)])
+    slack = np.where(rows.high > 0, -np.abs(values), values) * units
+    tables = [_table(owner, words, slack, -slopes * constraints.scaling.unit / units)]
+    for (number, rule), multiples in zip(constraints.functions.items(), of_functions, strict=True):
+        slack = rule.slack(x)
+        entries = [f"entry {k}" for k in range(len(slack))]
+        tables.append(_table(np.full(len(slack), number), entries, slack, rule.multipliers(x, multiples)))
+
+    table = pd.concat(tables)
     numbers = range(len(rules.labels) - result.conventions)
     if parts:
         table = table[table.index.isin(numbers)].sort_index(kind="stable")
@@ -49,23 +50,28 @@ def rule_table(result: Result, parts: bool) -> pd.DataFrame:
     return table.set_axis(pd.Index([rules.labels[number] for number in table.index], name="rule", dtype=object))
 
 
-def _row_slopes(result: Result, rows: Rows, tight: Array, values: Array) -> Array:
-    """The subgradient of each row's cost that balances the objective's gradient.
+def _table(owner: Array, words: list[str], slack: Array, multiplier: Array) -> pd.DataFrame:
+    columns = {"part": words, "binding": slack <= 0, "slack": slack + 0.0, "multiplier": multiplier + 0.0}
+    return pd.DataFrame(columns, owner)
 
-    Where several do, as with a repeated rule or a sign rule on a zero, this is the smallest: the gain from
+
+def _multiples(result: Result, pieces: list[Piece]) -> list[Array]:
+    """For each piece of the rules, the multiples of its kinks that balance the objective's gradient.
+
+    Where several do, as with a repeated rule or a sign rule on a zero, these are the smallest: the gain from
     relaxing the rules.
     """
-    slopes = np.where(values > 0, rows.high, rows.low)
-    slopes[tight | np.isinf(slopes)] = 0
-    if not tight.any():
-        return slopes
-    columns, gradient, kinks = _other_terms(result)
-    gradient = gradient + (slopes @ rows.matrix)[columns]
-    slopes[tight] = _least_multipliers(gradient, rows.take(tight).on(columns, result.x), kinks)
-    return slopes
+    x = result.x
+    ruled = [piece.kinks(x) for piece in pieces]
+    if not any(len(kinks.low) for kinks in ruled):
+        return [np.zeros(0) for _ in ruled]
+    columns, gradient, others = _other_terms(result)
+    gradient = gradient + sum(piece.slope(x)[columns] for piece in pieces)
+    ruled = [kinks._replace(directions=kinks.directions[:, columns]) for kinks in ruled]
+    return _least_multiples(gradient, ruled, others)
 
 
-def _other_terms(result: Result) -> tuple[Array, Array, Kinks]:
+def _other_terms(result: Result) -> tuple[Array, Array, list[Kinks]]:
     """The entries whose gradient the rules must balance; there, the gradient and the kinks of all but the rules."""
     objective, x = result.objective, result.x
     point = objective.at(x)
@@ -81,27 +87,37 @@ def _other_terms(result: Result) -> tuple[Array, Array, Kinks]:
     columns = np.flatnonzero(balanced)
     gradient = sum(piece.slope(x) for piece in pieces)[columns]  # type: ignore[index]
     kinks = [piece.on(columns, x).kinks(x[columns]) for piece in pieces]
-    return columns, gradient, Kinks(*map(np.concatenate, zip(*kinks, strict=True)))
+    return columns, gradient, kinks
 
 
-def _least_multipliers(gradient: Array, rows: Rows, kinks: Kinks) -> Array:
-    """The multipliers of least L1 norm with gradient + multipliers @ rows + some subgradient of the kinks = 0."""
+def _least_multiples(gradient: Array, ruled: list[Kinks], others: list[Kinks]) -> list[Array]:
+    """The multiples of the ``ruled`` kinks, of least L1 norm, that cancel the gradient with some of the others'."""
     size = max(np.abs(gradient).max(), TINY)  # the programme is solved for a gradient of size 1
-    lengths = np.maximum(np.linalg.norm(rows.matrix, axis=1), TINY)
-    normals = rows.matrix.T / lengths
-    identity = np.eye(len(gradient))
-    blocks = [  # columns, their cost, and their least and greatest multiples
-        (normals, 1.0, 0.0, rows.high * lengths / size),
-        (-normals, 1.0, 0.0, -rows.low * lengths / size),
-        (kinks.directions.T, 0.0, kinks.low / size, kinks.high / size),
-        (np.hstack([identity, -identity]), IMBALANCE_COST, 0.0, np.inf),
-    ]
-    cost, low, high = (
-        np.concatenate([np.broadcast_to(block[k], block[0].shape[1]) for block in blocks]) for k in (1, 2, 3)
-    )
-    matrix = np.hstack([block[0] for block in blocks])
-    found = linprog(cost, A_eq=matrix, b_eq=-gradient / size, bounds=np.column_stack([low, high]))
-    if not found.success:
-        return np.full(len(rows), np.nan)
-    positive, negative = np.split(found.x[: 2 * len(rows)], 2)
-    return (positive - negative) * size / lengths
+    every = [*ruled, *others]
+    lengths = np.concatenate([_lengths(kinks.directions) for kinks in every])
+    low = np.concatenate([kinks.low for kinks in every]) * lengths / size
+    high = np.concatenate([kinks.high for kinks in every]) * lengths / size
+    ties = [kinks.ties or (np.zeros((len(kinks.low), 0)), np.zeros(0)) for kinks in every]
+    tied = block_diag(*(matrix for matrix, _ in ties)).T / lengths
+    tie_sizes = np.abs(tied).max(axis=1, initial=TINY)
+    matrix = np.vstack([np.vstack([kinks.directions for kinks in every]).T / lengths, tied / tie_sizes[:, None]])
+    wanted = np.append(-gradient, np.concatenate([values for _, values in ties]) / tie_sizes) / size
+
+    counts = [len(kinks.low) for kinks in ruled]
+    price = 1.0 * (np.arange(len(low)) < sum(counts))
+    matrix = np.hstack([matrix, np.eye(len(matrix), len(gradient))])
+    # Each multiple is its positive part less its negative part, and so is each entry of the imbalance.
+    cost = np.tile(np.append(price, np.full(len(gradient), IMBALANCE_COST)), 2)
+    unbounded = np.full(len(gradient), np.inf)
+    most = np.concatenate([high, unbounded, -low, unbounded])
+    bounds = np.column_stack([np.zeros(len(most)), most])
+    found = linprog(cost, A_eq=np.hstack([matrix, -matrix]), b_eq=wanted, bounds=bounds)
+    positive, negative = np.split(found.x if found.success else np.full(len(most), np.nan), 2)
+    multiples = (positive - negative)[: len(lengths)] * size / lengths
+    return np.split(multiples, np.cumsum(counts))[:-1]
+
+
+def _lengths(directions: Array) -> Array:
+    """Of each direction. One that acts only through ties has none, and takes the longest."""
+    lengths = np.linalg.norm(directions, axis=1)
+    return np.where(lengths > 0, lengths, lengths.max(initial=0) or 1.0)

@@ -3,11 +3,9 @@
 from __future__ import annotations
 
 import math
-import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
-import cvxpy as cp
 import numpy as np
 from scipy.optimize import nnls
 from scipy.special import chdtrc
@@ -18,7 +16,7 @@ from ..fitting.driver import Solution
 from ..fitting.search import minimize_widely
 from ..objective.constraints import Constraints
 from ..objective.objective import Face, Objective
-from ..rules.convex import CVXPY_LOCK
+from ..rules.conic.form import ConicForm
 from ..solve.engine import Engine
 from .covariance import root_at
 from .result import Result
@@ -116,34 +114,20 @@ class _Distance:
         self.constraints = constraints
         self.root = root
         rows = constraints.rules
-        normals = rows.matrix @ root
-        lengths = np.linalg.norm(normals, axis=1)
+        lengths = np.linalg.norm(rows.matrix @ root, axis=1)
         live = lengths > IMMOVABLE * np.abs(root).max()
-        with CVXPY_LOCK:
-            self.start, self.move = cp.Parameter(len(root)), cp.Variable(root.shape[1])
-            declared = constraints.functions.declare(self.start + root @ self.move)[1]
-            for equal in (True, False):
-                if (chosen := np.flatnonzero(live & (rows.equality == equal))).size:
-                    gaps = rows.matrix[chosen] @ self.start - rows.bound[chosen] + normals[chosen] @ self.move
-                    gaps = gaps / lengths[chosen]
-                    declared.append(gaps == 0 if equal else gaps >= 0)
-            self.problem = cp.Problem(cp.Minimize(cp.norm2(self.move)), declared)
+        matrix, bound = rows.matrix[live] / lengths[live, None], rows.bound[live] / lengths[live]
+        self.form = ConicForm.of_rows(matrix, bound, rows.equality[live])
+        for rule in constraints.functions.values():
+            self.form += rule.function.form
 
     def __call__(self, x: Array) -> tuple[float, Array]:
         if self.constraints.contains(x):
             return 0.0, x
-        with CVXPY_LOCK, warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Solution may be inaccurate")  # four digits serve a test
-            self.start.value = x
-            for solver in ("CLARABEL", "ECOS"):
-                try:
-                    self.problem.solve(solver=solver)
-                except cp.SolverError:
-                    continue
-                if self.problem.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
-                    move = np.asarray(self.move.value)
-                    return float(move @ move), x + self.root @ move
-        raise SolverFailedError("No solver found the nearest point that keeps the rules. Test fewer at once.")
+        move = self.form.after(self.root, x).best_point(np.zeros(self.root.shape[1]))[0]
+        if np.isnan(move).any():
+            raise SolverFailedError("The solver found no nearest point that keeps the rules. Test fewer at once.")
+        return float(move @ move), x + self.root @ move
 
 
 def _chi_bar_weights(constraints: Constraints, root: Array, x: Array, n: int, generator: np.random.Generator) -> Array:

@@ -10,9 +10,11 @@ from functools import cached_property
 import numpy as np
 
 from ..arrays import Array
+from ..rules.rule import rule_error
 from ..rules.ruleset import RuleSet
 from ..spatial.operator import RHO_LIMIT
-from .function_rules import FunctionRules
+from .conic_piece import ConicPiece
+from .function_rules import FunctionRule
 from .layout import Layout, Scaling
 from .pieces import FEASIBLE, Piece, Rows, unit_rows
 from .term import ObjectiveTerm, Point
@@ -26,25 +28,28 @@ class Constraints(ObjectiveTerm):
     """Where x may go, and what the soft rules charge.
 
     ``rules`` follows the rows of the rule set, each divided by its entry of ``lengths``. ``limits`` has the
-    least and the greatest value of each entry of theta.
+    least and the greatest value of each entry of theta. ``functions`` has the other convex rules, by number.
     """
 
     layout: Layout
     scaling: Scaling
     rules: Rows
     lengths: Array
-    functions: FunctionRules
+    functions: dict[int, FunctionRule]
     limits: Array
 
     @classmethod
     def of(cls, rules: RuleSet, layout: Layout, scaling: Scaling, limits: Array) -> Constraints:
+        if rules.on_impacts is not None:
+            raise rule_error(rules.labels[rules.on_impacts.owner[0]], "this model takes no rules on impacts.")
         matrix = rules.matrix @ scaling.matrix
         lengths = np.linalg.norm(matrix, axis=1)
         lengths[lengths == 0] = 1
         bound = (rules.bound - rules.matrix @ scaling.shift) / lengths
         cost = rules.weight * lengths / scaling.unit
         rows = Rows(matrix / lengths[:, None], bound, -cost, np.where(rules.equality, cost, 0.0))
-        return cls(layout, scaling, rows, lengths, FunctionRules(rules.convex, scaling), limits)
+        functions = {number: FunctionRule(rule, scaling) for number, rule in rules.convex.items()}
+        return cls(layout, scaling, rows, lengths, functions, limits)
 
     @cached_property
     def rows(self) -> Rows:
@@ -65,14 +70,14 @@ class Constraints(ObjectiveTerm):
         rules = self.rules.take(rows)
         still_ruled = np.count_nonzero(rules.matrix[:, self.layout.spatial], axis=0) > 0
         limits = np.where(still_ruled[:, None], self.limits, [-RHO_LIMIT, RHO_LIMIT])
-        kept = self.functions.keeping(functions)
+        kept = {number: self.functions[number] for number in functions}
         return replace(self, rules=rules, lengths=self.lengths[rows], functions=kept, limits=limits)
 
     def value(self, point: Point, dispersion: float) -> float:
-        cost = self.rules.value(point.x)
-        if self.functions:
-            cost += self.functions.cost(point.x)
-        return cost
+        return self.rules.value(point.x) + sum(piece.value(point.x) for piece in self.conic_pieces(point.x))
+
+    def conic_pieces(self, x: Array) -> list[ConicPiece]:
+        return [ConicPiece.at(rule.function, x) for rule in self.functions.values()]
 
     def convexify(self, point: Point, dispersion: float) -> list[Piece]:
         """The rules are convex already. theta is also kept near its present value."""
@@ -82,14 +87,11 @@ class Constraints(ObjectiveTerm):
             centre, lower = math.atanh(value), len(self.rules) + k
             bound[lower] = max(bound[lower], math.tanh(centre - TRUST_RADIUS))
             bound[lower + count] = max(bound[lower + count], -math.tanh(centre + TRUST_RADIUS))
-        pieces: list[Piece] = [Rows(rows.matrix, bound, rows.low, rows.high)]
-        if self.functions:
-            pieces.append(self.functions.piece(point.x))
-        return pieces
+        return [Rows(rows.matrix, bound, rows.low, rows.high), *self.conic_pieces(point.x)]
 
     def contains(self, x: Array) -> bool:
-        return self.rows.violation(x) <= FEASIBLE and not self.functions.broken(x)
+        return self.rows.violation(x) <= FEASIBLE and all(piece.contains(x) for piece in self.conic_pieces(x))
 
     def binding(self, x: Array) -> Array:
         """The rows, and the tangents of the rules given as functions, that hold x in place."""
-        return np.concatenate([self.rows.binding(x), self.functions.binding(x)])
+        return np.concatenate([piece.binding(x) for piece in (self.rows, *self.conic_pieces(x))])

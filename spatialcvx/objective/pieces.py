@@ -29,11 +29,15 @@ Declaration = tuple[Any, list[cp.Constraint]]
 
 
 class Kinks(NamedTuple):
-    """A piece's subgradients are its slope plus any sum of these rows, each times a number in [low, high]."""
+    """A piece's subgradients are its slope plus any sum of these rows, each times a number in [low, high].
+
+    With ``ties``, a matrix and a vector, those numbers times the matrix must also equal the vector.
+    """
 
     directions: Array
     low: Array
     high: Array
+    ties: tuple[Array, Array] | None = None
 
 
 class Piece(ABC):

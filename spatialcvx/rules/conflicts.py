@@ -2,26 +2,31 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Sequence
 
-import cvxpy as cp
 import numpy as np
 from scipy.optimize import linprog
 
 from ..arrays import Array
 from ..errors import InfeasibleRulesError
-from .convex import CVXPY_LOCK
+from .conic.balance import balanced
+from .conic.form import ConicForm
 from .ruleset import RuleSet
+
+CONFLICT = 1e-8
+"""Rules conflict if their balanced rows must be loosened by more than this."""
 
 
 def check_feasible(rules: RuleSet) -> None:
     """Raise InfeasibleRulesError unless some coefficients satisfy every hard rule."""
-    convex = [number for number, rule in rules.convex.items() if rule.weight is None]
-    numbers = sorted({*rules.owner[rules.hard].tolist(), *convex})
-    if not _feasible(rules, numbers):
-        culprits = minimal_conflict(lambda subset: _feasible(rules, subset), numbers)
-        raise InfeasibleRulesError([rules.labels[number] for number in culprits])
+    check_together(rules, lambda numbers: _feasible(rules, numbers), [])
+
+
+def check_together(rules: RuleSet, holds: Callable[[list[int]], bool], others: Sequence[int]) -> None:
+    """Raise InfeasibleRulesError, with a minimal set, unless the hard rules and the ``others`` pass ``holds``."""
+    numbers = sorted({*rules.owner[rules.hard].tolist(), *rules.convex, *others})
+    if not holds(numbers):
+        raise InfeasibleRulesError([rules.labels[number] for number in minimal_conflict(holds, numbers)])
 
 
 def minimal_conflict(holds: Callable[[list[int]], bool], numbers: list[int]) -> list[int]:
@@ -41,29 +46,28 @@ def _minimal(holds: Callable[[list[int]], bool], kept: list[int], rest: list[int
 
 
 def _feasible(rules: RuleSet, numbers: Sequence[int]) -> bool:
-    rows = np.isin(rules.owner, numbers)
+    rows = np.isin(rules.owner, numbers) & rules.hard
     matrix, bound, equality = rules.matrix[rows], rules.bound[rows], rules.equality[rows]
     if not linear_feasible(matrix, bound, equality):
         return False
-    convex = [rules.convex[number] for number in numbers if number in rules.convex]
-    if not convex:
+    if not any(number in rules.convex for number in numbers):
         return True
-    with CVXPY_LOCK, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Solution may be inaccurate")
-        b = cp.Variable(matrix.shape[1])
-        constraints = [item for rule in convex for item in rule.constraints(b)]
-        for row, limit, equal in zip(matrix, bound, equality, strict=True):
-            excess = (row @ b - limit) / (np.abs(row).max() or 1.0)
-            constraints.append(excess == 0 if equal else excess >= 0)
-        problem = cp.Problem(cp.Minimize(0), constraints)
-        for solver in ("CLARABEL", "ECOS", "SCS"):
-            try:
-                problem.solve(solver=solver)
-            except Exception:  # the next solver may do better, and the fit checks every point anyway
-                continue
-            if problem.status in (cp.OPTIMAL, cp.INFEASIBLE):
-                return bool(problem.status == cp.OPTIMAL)
-    return bool(problem.status != cp.INFEASIBLE_INACCURATE)
+    return not shortfall(joint_form(rules, numbers, matrix, bound, equality)) > CONFLICT
+
+
+def joint_form(rules: RuleSet, numbers: Sequence[int], matrix: Array, bound: Array, equality: Array) -> ConicForm:
+    """Some rows and the chosen convex rules at once. Even a soft rule has a domain, as a logarithm does."""
+    form = ConicForm.of_rows(matrix, bound, equality)
+    for number in set(numbers).intersection(rules.convex):
+        rule = rules.convex[number]
+        form += rule.form if rule.weight is None else rule.form.softened(0.0)
+    return form
+
+
+def shortfall(form: ConicForm) -> float:
+    """How far the rows of hard rules must be loosened, once balanced, to hold somewhere; NaN if the solver fails."""
+    form, sizes = balanced(form)
+    return float(form.after(np.diag(sizes), np.zeros(len(sizes))).elastic(1.0).best_point()[1][-1])
 
 
 def linear_feasible(matrix: Array, bound: Array, equality: Array) -> bool:

@@ -1,4 +1,4 @@
-"""Rules given as a function that returns CVXPY constraints."""
+"""Rules and penalties given as a function of the coefficients, written in CVXPY."""
 
 from __future__ import annotations
 
@@ -11,10 +11,14 @@ from typing import Any
 
 import cloudpickle
 import cvxpy as cp
+import numpy as np
 from cvxpy.atoms.affine.wraps import Wrap
 
 from ..errors import RuleError
-from .rule import Names, rule_error
+from .conic.form import ConicForm
+from .conic.polyhedron import plain_rows
+from .loosen import loosened, statements
+from .rule import Comparison, Names, rule_error, split_impact
 
 CVXPY_LOCK = threading.RLock()
 """Held while CVXPY builds or solves: it keeps global state, such as its counter of ids."""
@@ -42,6 +46,8 @@ class Coefficients(Wrap):
             return self.args[0][key]
         names = self._names
         found = [name for k in keys for name in names.expand(k, self._label)]
+        if any(split_impact(name) and not names.find(name) for name in found):
+            raise rule_error(self._label, "a function cannot name impacts. Use text, such as 'total(x1) <= 1'.")
         vector, known = self._vector, names.all
         if any(name in names.references for name in found):
             vector = cp.hstack([vector[: len(known)], [0.0] * len(names.references)])
@@ -50,52 +56,95 @@ class Coefficients(Wrap):
         return vector[positions[0] if isinstance(key, str) and names.find(key) else positions]
 
 
+def call(function: Callable[[Coefficients], Any], vector: cp.Expression, names: Names, label: str) -> Any:
+    """What a user's function makes of a vector that starts with ``names.all``."""
+    try:
+        return function(Coefficients.of(vector, names, label))
+    except RuleError:
+        raise
+    except Exception as error:
+        advice = "Index its argument by name, and use CVXPY's atoms; in a rule, compare with >=, <= or ==."
+        raise rule_error(label, f"the function raised {type(error).__name__}: {error} {advice}") from error
+
+
+def conic_form(problem: cp.Problem, b: cp.Variable, amounts: Sequence[cp.Variable], label: str) -> ConicForm:
+    """The conic form of what a user's function made, or an error that says why it has none."""
+    finite_set = any(isinstance(item, cp.FiniteSet) for item in problem.constraints)
+    if finite_set or problem.is_mixed_integer():
+        raise rule_error(label, "whole numbers and finite sets are not convex. Fit each case, and compare the fits.")
+    try:
+        form = ConicForm.of(problem, b, amounts)
+    except (cp.SolverError, cp.error.ParameterError, ValueError) as error:
+        raise rule_error(label, f"CVXPY cannot compile it: {error}") from error
+    # An infinite bound, as in b <= [1, inf], says nothing.
+    unbounded = np.isposinf(form.offset) & ~form.equal_rows
+    form.offset[unbounded], form.on_x[unbounded], form.on_t[unbounded], form.give[unbounded] = 1, 0, 0, 0
+    if not all(np.isfinite(part).all() for part in (form.on_x, form.on_t, form.offset, form.x_cost, form.t_cost)):
+        raise rule_error(label, "it has a number that is NaN or too large. Use finite numbers.")
+    return form
+
+
 @dataclass(frozen=True)
 class ConvexRule:
-    """A function of the coefficients; hard if ``weight`` is None."""
+    """A rule as a conic form over the user's parameters; hard if ``weight`` is None."""
 
-    label: str
-    function: Callable[[Coefficients], Any]
-    names: Names
-    weight: float | None = None
+    form: ConicForm
+    weight: float | None
+    has_variables: bool
 
-    def constraints(self, vector: cp.Expression) -> list[cp.Constraint]:
-        """The rule's checked constraints on a vector that follows ``names.all``."""
-        try:
-            made = self.function(Coefficients.of(vector, self.names, self.label))
-        except RuleError:
-            raise
-        except Exception as error:
-            raise rule_error(
-                self.label,
-                f"the function raised {type(error).__name__}: {error} "
-                "Index its argument by name, use CVXPY's atoms, and compare with >=, <= or ==.",
-            ) from error
-        constraints = list(made) if isinstance(made, Sequence) else [made]
-        if not constraints or not all(isinstance(item, cp.Constraint) for item in constraints):
-            raise rule_error(self.label, "it must return a CVXPY constraint, such as b['x1'] >= 0, or a list.")
-        if not all(item.is_dcp() for item in constraints):
-            raise rule_error(
-                self.label,
-                "it is not convex by CVXPY's DCP rules. Write convex <= concave, or affine == affine: "
-                "a norm can be bounded from above, but not from below.",
-            )
-        if self.weight is not None and any(gap(item) is None for item in constraints):
-            raise rule_error(self.label, "a soft rule must be a comparison with >=, <= or ==.")
-        return constraints
+    @classmethod
+    def read(
+        cls, function: Callable[..., Any], names: Names, size: int, label: str, weight: float | None
+    ) -> ConvexRule:
+        """The rule of a function that may use ``names``, which are the first of ``size`` parameters."""
+        with CVXPY_LOCK:
+            b = cp.Variable(size)
+            written = _check_constraints(call(function, b, names, label), label)
+            constraints, amounts = [], []
+            for item, is_statement in zip(written, statements(written, b), strict=True):
+                parts, amount = loosened(item) if is_statement else ([item], None)
+                constraints += parts
+                if amount is not None:
+                    amounts.append(amount)
+            form = conic_form(cp.Problem(cp.Minimize(0), constraints), b, amounts, label)
+        if weight is not None and not amounts:
+            raise rule_error(label, "this kind of constraint cannot be soft. Write it with >=, <= or ==.")
+        return cls(form, weight, any(variable is not b for item in written for variable in item.variables()))
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return ConvexRule, (self.label, Portable(self.function), self.names, self.weight)
+    def comparisons(self, names: Names) -> list[Comparison] | None:
+        """The linear comparisons that say the same, each in the rule's own units; None unless there are a few."""
+        rows = plain_rows(self.form)
+        if rows is None:
+            return None
+        matrix, offset, give, equality = rows
+        # Where several rows measure one breach, as for max(b) <= 1, soft rows would charge for it several times.
+        one_to_one = np.all(np.count_nonzero(give, axis=0) <= 1) and np.all(np.count_nonzero(give, axis=1) == 1)
+        if self.weight is not None and not one_to_one:
+            return None
+        found, known = [], names.all
+        for row, constant, loosening, equal in zip(matrix, offset, give, equality, strict=True):
+            if not row.any() and (constant == 0 or (constant > 0 and not equal)):
+                continue
+            unit = -loosening.sum() if equal else np.abs(loosening).sum()
+            unit = unit or np.abs(row).max() or 1.0
+            sense = "==" if equal else ">="
+            if not equal and row.max() <= 0:  # x1 <= 1 reads better than -x1 >= -1
+                unit, sense = -unit, "<="
+            found.append(Comparison({known[j]: row[j] / unit for j in np.flatnonzero(row)}, sense, -constant / unit))
+        return found
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> ConvexRule:
-        return self
 
-
-def gap(constraint: cp.Constraint) -> cp.Expression | None:
-    """An expression that is positive where a comparison is broken; None for a cone constraint."""
-    if isinstance(constraint, cp.constraints.Inequality):
-        return constraint.expr
-    return cp.abs(constraint.expr) if isinstance(constraint, cp.constraints.Equality) else None
+def _check_constraints(made: Any, label: str) -> list[cp.Constraint]:
+    constraints = list(made) if isinstance(made, Sequence) else [made]
+    if not constraints or not all(isinstance(item, cp.Constraint) for item in constraints):
+        raise rule_error(label, "it must return a CVXPY constraint, such as b['x1'] >= 0, or a list.")
+    if not all(item.is_dcp() for item in constraints):
+        raise rule_error(
+            label,
+            "it is not convex by CVXPY's DCP rules. Write convex <= concave, or affine == affine: "
+            "a norm can be bounded from above, but not from below.",
+        )
+    return constraints
 
 
 class Portable:

@@ -15,6 +15,7 @@ RHO = "rho"
 RHO_ERROR = "rho_error"
 SPATIAL = (RHO, RHO_ERROR)
 INTERCEPT = "Intercept"
+IMPACTS = ("direct", "indirect", "total")
 
 
 @dataclass(frozen=True)
@@ -29,8 +30,16 @@ class Comparison:
         return f"{spell(self.terms)} {self.sense} {self.bound + 0.0:.12g}"
 
 
+def split_impact(name: str) -> tuple[str, str] | None:
+    """The kind and the variable of a name such as ``total(income)``; None for any other name."""
+    kind, _, rest = name.partition("(")
+    return (kind, rest[:-1]) if kind in IMPACTS and rest.endswith(")") else None
+
+
 def quote(name: str) -> str:
     """A name as it is written in a rule."""
+    if impact := split_impact(name):
+        return f"{impact[0]}({quote(impact[1])})"
     return name if name.isidentifier() else f"`{name}`"
 
 
@@ -62,9 +71,10 @@ def _as_regex(pattern: str) -> re.Pattern[str]:
     return re.compile(first + middle + last, re.DOTALL)
 
 
-def spell(terms: Mapping[str, float], constant: float = 0.0) -> str:
-    """A linear expression as text."""
-    words = [(k, quote(name) if abs(k) == 1 else f"{abs(k):.12g} * {quote(name)}") for name, k in terms.items()]
+def spell(terms: Mapping[str, float], constant: float = 0.0, others: Sequence[tuple[float, str]] = ()) -> str:
+    """A linear expression as text. ``others`` are further terms: a factor, and what it multiplies."""
+    parts = [*others, *((k, quote(name)) for name, k in terms.items())]
+    words = [(k, word if abs(k) == 1 else f"{abs(k):.12g} * {word}") for k, word in parts]
     if constant or not words:
         words.append((constant, f"{abs(constant):.12g}"))
     text = " ".join(f"{'-' if k < 0 else '+'} {word}" for k, word in words)
@@ -139,6 +149,8 @@ class Names:
         found = self.find(name)
         if found is not None:
             return found
+        if split_impact(name):  # the model, which knows its variables, checks the name inside
+            return name
         if name in self.functions:
             hint = f"It is a function here: give it a shape, such as sx.nonnegative({name!r})."
         elif name == RHO and RHO_ERROR in self.extra:

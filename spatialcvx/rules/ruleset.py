@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -13,9 +13,15 @@ import numpy as np
 from ..arrays import Array
 from ..errors import RuleError, check_dense, shorten
 from .builders import Linear, Soft
-from .convex import CVXPY_LOCK, ConvexRule, describe
-from .rule import SPATIAL, Comparison, Names, Rule, rule_error
+from .convex import ConvexRule, describe
+from .expression import Relation
+from .prior import Prior
+from .rule import SPATIAL, Comparison, Names, Rule, rule_error, split_impact
 from .text import Text
+
+MAX_DEPTH = 20
+FEW_ABSOLUTES = 6
+"""A comparison with more absolute values than this is cheaper in conic form than as a row for each choice of signs."""
 
 
 @dataclass(frozen=True)
@@ -23,7 +29,10 @@ class RuleSet:
     """Rows ``matrix @ b >= bound`` (or ``==``) over ``names.all``, and the convex rules.
 
     Row i is the comparison ``parts[i]`` of the rule ``labels[owner[i]]``. ``weight`` is its cost when
-    broken: infinite for a hard rule. ``convex`` maps a rule's number to its function.
+    broken: infinite for a hard rule. ``convex`` maps a rule's number to its conic form.
+
+    Two kinds of row are kept apart, in tables with the same labels, whose names end with the impacts that they
+    use: the rules ``on_impacts``, and the ``priors``, whose ``weight`` is one over their standard deviation.
     """
 
     names: Names
@@ -35,24 +44,53 @@ class RuleSet:
     equality: Array
     weight: Array
     convex: dict[int, ConvexRule]
+    on_impacts: RuleSet | None = None
+    priors: RuleSet | None = None
 
     @property
     def hard(self) -> Array:
         return np.isinf(self.weight)
 
+    @property
+    def special(self) -> list[int]:
+        """The numbers of the rules that are not hard, linear and on the parameters."""
+        apart = [table.owner for table in (self.on_impacts, self.priors) if table is not None]
+        return sorted({*self.convex, *np.concatenate([self.owner[~self.hard], *apart]).tolist()})
 
-def _flatten(rules: Any, weight: float | None, depth: int = 0) -> Iterator[tuple[Any, float | None]]:
-    if depth > 20:
-        raise RuleError("The lists of rules are nested too deeply; the limit is 20. Pass one flat list.")
-    if isinstance(rules, Soft):
-        yield from _flatten(rules.rule, rules.weight, depth + 1)
+
+class _Manner(NamedTuple):
+    """How a rule is meant: hard, soft with a ``weight``, or as a prior with an ``sd``."""
+
+    weight: float | None = None
+    sd: float | None = None
+
+    def label(self, words: str) -> str:
+        if self.sd is not None:
+            return f"prior({words}, sd={self.sd:g})"
+        return words if self.weight is None else f"soft({words}, weight={self.weight:g})"
+
+
+class _Row(NamedTuple):
+    owner: int
+    part: Comparison
+    weight: float
+
+
+def _flatten(rules: Any, manner: _Manner, depth: int = 0) -> Iterator[tuple[Any, _Manner]]:
+    if depth > MAX_DEPTH:
+        raise RuleError(f"The lists of rules are nested too deeply; the limit is {MAX_DEPTH}. Pass one flat list.")
+    if isinstance(rules, Soft | Prior):
+        inner = manner._replace(weight=rules.weight) if isinstance(rules, Soft) else manner._replace(sd=rules.sd)
+        if None not in inner:
+            raise rule_error(rules, "a prior is soft already. Use sx.prior or sx.soft, not both.")
+        yield from _flatten(rules.rule, inner, depth + 1)
     elif isinstance(rules, str):
-        yield Text(rules), weight
+        yield Text(rules), manner
     elif isinstance(rules, Rule) or callable(rules):
-        yield rules, weight
+        yield rules, manner
     elif isinstance(rules, Iterable) and not isinstance(rules, Mapping | bytes | Iterator | cp.Expression):
         for rule in sorted(rules, key=str) if isinstance(rules, set | frozenset) else rules:
-            yield from _flatten(rule, weight, depth + 1)
+            yield from _flatten(rule, manner, depth + 1)
     elif rules is not None:
         raise RuleError(
             f"{shorten(repr(rules), 80)} is not a rule. Pass a list of: text such as 'x1 >= 0', comparisons "
@@ -60,46 +98,97 @@ def _flatten(rules: Any, weight: float | None, depth: int = 0) -> Iterator[tuple
         )
 
 
-def _check(label: str, part: Comparison, weight: float | None, names: Names) -> None:
+def _impacts_in(terms: Iterable[str], names: Names) -> list[str]:
+    return [name for name in terms if split_impact(name) and names.find(name) is None]
+
+
+def _check(label: str, part: Comparison, manner: _Manner, names: Names) -> None:
     if not all(math.isfinite(number) for number in (part.bound, *part.terms.values())):
         raise rule_error(label, "it has a number that is NaN or too large. Use finite numbers.")
-    is_hard_bound = weight is None and sum(k != 0 for k in part.terms.values()) == 1
+    if manner.sd is not None and part.sense != "==":
+        raise rule_error(label, "a prior takes an equality, such as 'x1 + x2 == 1'. For an inequality use sx.soft.")
+    is_hard_bound = manner.weight is None and sum(k != 0 for k in part.terms.values()) == 1
     for name in SPATIAL:
         if name in names.extra and part.terms.get(name) and not is_hard_bound:
-            raise rule_error(label, f"{name} can only have hard bounds of its own, such as '0 <= {name} <= 0.9'.")
+            example = f"'0 <= {name} <= 0.9'"
+            raise rule_error(label, f"{name} can only have hard bounds of its own, such as {example}, or a prior.")
+
+
+def _read_function(function: Any, label: str, names: Names, manner: _Manner) -> list[Comparison] | ConvexRule:
+    """A function as plain comparisons if it has a few, so that it behaves just as they do; else as it is."""
+    visible = replace(names, extra=[name for name in names.extra if name not in SPATIAL])
+    rule = ConvexRule.read(function, visible, len(names.all), manner.label(label), manner.weight)
+    parts = rule.comparisons(names)
+    if parts is None and manner.sd is not None:
+        raise rule_error(label, "a prior takes a linear equality, such as 'x1 + x2 == 1'. Use sx.soft.")
+    return rule if parts is None else parts
+
+
+def _read_relations(
+    relations: list[Relation], label: str, names: Names, manner: _Manner
+) -> list[Comparison] | ConvexRule:
+    """Absolute values become plain comparisons, unless those are too many, or would charge twice for one breach."""
+    overlap = manner.weight is not None and not all(relation.breaks_singly for relation in relations)
+    many = any(len(relation.gap.absolutes) > FEW_ABSOLUTES for relation in relations)
+    if (overlap or many) and all(relation.is_convex for relation in relations):
+        used = [name for relation in relations for name in relation.gap.names]
+        if not _impacts_in(used, names) and not set(SPATIAL).intersection(used):
+            return _read_function(lambda b: [relation.to_cvxpy(b) for relation in relations], label, names, manner)
+        if overlap:
+            raise rule_error(
+                label, "when soft, it can bound one abs(...) by a number. Write each side as a soft rule of its own."
+            )
+    return [part for relation in relations for part in relation.comparisons(names)]
+
+
+def _read(rule: Any, names: Names, manner: _Manner) -> list[tuple[str, list[Comparison] | ConvexRule]]:
+    """The label and the content of each rule that this one stands for."""
+    if not isinstance(rule, Rule):
+        return [(describe(rule), _read_function(rule, describe(rule), names, manner))]
+    if isinstance(rule, Linear):
+        return [(label, [part]) for label, part in rule.labelled(names)]
+    content: list[Comparison] | ConvexRule
+    if isinstance(rule, Text | Relation):
+        content = _read_relations(rule.relations(names) if isinstance(rule, Text) else [rule], str(rule), names, manner)
+    else:
+        content = rule.comparisons(names)
+    if isinstance(content, list) and not all(part.terms for part in content):
+        raise rule_error(rule, "a comparison names no coefficient. Put a number-like name in backticks.")
+    return [(str(rule), content)]
 
 
 def compile_rules(rules: Any, names: Names) -> RuleSet:
     """Read and check the rules. Whether they can all hold is a separate question."""
     labels: list[str] = []
-    rows: list[tuple[int, Comparison, float]] = []
+    plain: list[_Row] = []
+    on_impacts: list[_Row] = []
+    priors: list[_Row] = []
     convex = {}
-    for rule, weight in _flatten(rules, None):
-        words = "{}" if weight is None else f"soft({{}}, weight={weight:g})"
-        if not isinstance(rule, Rule):
-            visible = Names(names.columns, [name for name in names.extra if name not in SPATIAL], blocks=names.blocks)
-            function = convex[len(labels)] = ConvexRule(words.format(describe(rule)), rule, visible, weight)
-            with CVXPY_LOCK:
-                function.constraints(cp.Variable(len(names.all)))
-            labels.append(function.label)
-            continue
-        if isinstance(rule, Linear):
-            items = [(label, [part]) for label, part in rule.labelled(names)]
-        else:
-            items = [(str(rule), rule.comparisons(names))]
-        for label, parts in items:
-            for part in parts:
-                if not part.terms and not isinstance(rule, Linear):
-                    raise rule_error(label, "a comparison names no coefficient. Put a number-like name in backticks.")
-                _check(label, part, weight, names)
-                rows.append((len(labels), part, math.inf if weight is None else weight))
-            labels.append(words.format(label))
-    return _tabulate(names, labels, rows, convex)
+    for rule, manner in _flatten(rules, _Manner()):
+        for label, content in _read(rule, names, manner):
+            number = len(labels)
+            labels.append(manner.label(label))
+            if isinstance(content, ConvexRule):
+                convex[number] = content
+                continue
+            for part in content:
+                _check(label, part, manner, names)
+                if manner.sd is not None:
+                    priors.append(_Row(number, part, 1 / manner.sd))
+                else:
+                    table = on_impacts if _impacts_in(part.terms, names) else plain
+                    table.append(_Row(number, part, math.inf if manner.weight is None else manner.weight))
+
+    def apart(rows: list[_Row]) -> RuleSet | None:
+        if not rows:
+            return None
+        impacts = dict.fromkeys(name for row in rows for name in _impacts_in(row.part.terms, names))
+        return _tabulate(replace(names, extra=[*names.extra, *impacts]), labels, rows)
+
+    return replace(_tabulate(names, labels, plain), convex=convex, on_impacts=apart(on_impacts), priors=apart(priors))
 
 
-def _tabulate(
-    names: Names, labels: list[str], rows: list[tuple[int, Comparison, float]], convex: dict[int, ConvexRule]
-) -> RuleSet:
+def _tabulate(names: Names, labels: list[str], rows: list[_Row]) -> RuleSet:
     column = {name: j for j, name in enumerate(names.all)}
     check_dense(len(rows), len(column), "These rules", "Use fewer of them.")
     parts = [part for _, part, _ in rows]
@@ -118,7 +207,7 @@ def _tabulate(
         bound=sign * np.array([part.bound for part in parts]) + 0.0,
         equality=np.array([part.sense == "==" for part in parts], bool),
         weight=np.array([weight for _, _, weight in rows], float),
-        convex=convex,
+        convex={},
     )
 
 
@@ -150,7 +239,7 @@ def to_matrices(rules: Any, names: Sequence[str]) -> Matrices:
     if isinstance(names, str) or len(set(known)) < len(known):
         raise RuleError("names must be a list that has each coefficient once.")
     table = compile_rules(rules, Names(known))
-    for number in [*table.convex, *table.owner[~table.hard]]:
-        raise rule_error(table.labels[number], "only hard linear rules have matrices. Leave it out.")
+    for number in table.special:
+        raise rule_error(table.labels[number], "only hard linear rules on coefficients have matrices. Leave it out.")
     equal = table.equality
     return Matrices(table.matrix[~equal], table.bound[~equal], table.matrix[equal], table.bound[equal])

@@ -12,8 +12,8 @@ from collections.abc import Iterator
 from typing import NoReturn
 
 from ..errors import RuleError, shorten
-from .expression import NOT_LINEAR, Expression, Relation, strict_advice
-from .rule import Comparison, Names, Rule, rule_error
+from .expression import NOT_CONVEX, NOT_LINEAR, Expression, Relation, strict_advice
+from .rule import IMPACTS, Comparison, Names, Rule, rule_error
 
 MAX_LENGTH = 100_000
 MAX_NESTING = 50
@@ -38,13 +38,16 @@ class Text(Rule):
         return self.text
 
     def comparisons(self, names: Names) -> list[Comparison]:
+        return [part for relation in self.relations(names) for part in relation.comparisons(names)]
+
+    def relations(self, names: Names) -> list[Relation]:
         if len(self.text) > MAX_LENGTH:
             raise rule_error(
                 self,
                 f"it is too long: {len(self.text):,} characters, and the limit is {MAX_LENGTH:,}. "
                 "Use a builder with a pattern, or sx.linear.",
             )
-        return [part for relation in _Parser(self.text, names).chain() for part in relation.comparisons(names)]
+        return _Parser(self.text, names).chain()
 
 
 class _Parser:
@@ -108,22 +111,21 @@ class _Parser:
             self._fail(f"did not expect {shorten(self.tokens[-1][1], 60)!r}. {self._advice()}")
         if not relations:
             self._fail(f"it compares nothing: add >=, <= or ==. {_EXAMPLE}")
+        if not all(relation.is_convex for relation in relations):
+            self._fail(NOT_CONVEX)
         return relations
 
     def _sum(self) -> Expression:
-        total = self._product()
+        parts = [self._product()]
         while sign := self._take("+", "-"):
-            term = self._product() * (1 if sign == "+" else -1)
-            total.constant += term.constant
-            for name, k in term.terms.items():
-                total.terms[name] = total.terms.get(name, 0.0) + k
-        return total
+            parts.append(self._product() * (1 if sign == "+" else -1))
+        return Expression.sum(parts)
 
     def _product(self) -> Expression:
         value = self._signed()
         while sign := self._take("*", "/"):
             factor = self._signed()
-            if sign == "/" and not factor.terms and factor.constant == 0:
+            if sign == "/" and factor.is_constant and factor.constant == 0:
                 self._fail("it divides by zero. Check the numbers.")
             try:
                 value = value * factor if sign == "*" else value / factor
@@ -140,23 +142,44 @@ class _Parser:
             self._fail(f"a power {NOT_LINEAR} Write a number such as 10**3 as 1e3.")
         return value * direction
 
+    def _bracketed(self) -> Expression:
+        """What follows an opening bracket, up to the closing one."""
+        self.depth += 1
+        if self.depth > MAX_NESTING:
+            self._fail(f"its brackets are nested too deeply; the limit is {MAX_NESTING}. Multiply it out.")
+        inner = self._sum()
+        if not self._take(")"):
+            self._fail(f"a '(' is not closed where it should be. {self._advice()}")
+        self.depth -= 1
+        return inner
+
+    def _call(self, function: str) -> Expression:
+        """What follows a function's name and its opening bracket."""
+        if function == "abs":
+            inner = self._bracketed()
+            if inner.absolutes:
+                self._fail(f"one abs inside another {NOT_LINEAR}")
+            return abs(inner)
+        if function not in IMPACTS:
+            self._fail(
+                f"{shorten(function, 60)}(...) is not a coefficient, and a function other than abs, direct, "
+                f"indirect or total {NOT_LINEAR}"
+            )
+        kind, variable = self.tokens.pop()
+        if kind not in ("name", "quoted") or not self._take(")"):
+            self._fail(f"{function}(...) takes the name of one variable, in backticks if it has spaces or symbols.")
+        return Expression({f"{function}({variable})": 1.0})
+
     def _atom(self) -> Expression:
         if self._take("("):
-            self.depth += 1
-            if self.depth > MAX_NESTING:
-                self._fail(f"its brackets are nested too deeply; the limit is {MAX_NESTING}. Multiply it out.")
-            inner = self._sum()
-            if not self._take(")"):
-                self._fail(f"a '(' is not closed where it should be. {self._advice()}")
-            self.depth -= 1
-            return inner
+            return self._bracketed()
         kind, value = self.tokens.pop()
         if kind == "number":
             return Expression({}, float(value))
         if kind not in ("name", "quoted"):
             self._fail(f"expected a name or a number at {value or 'the end'!r}. {self._advice()}")
         if self._take("("):
-            self._fail(f"{shorten(value, 60)}(...) is not a coefficient, and a function {NOT_LINEAR}")
+            return self._call(value)
         if self.names.find(value) is None and self._advice().startswith("Put the name"):
             self._fail(f"{shorten(value, 60)!r} is not a coefficient. {self._advice()}")
         return Expression({self.names.require(value, self.text): 1.0})

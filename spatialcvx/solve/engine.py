@@ -12,6 +12,7 @@ from ..arrays import Array
 from ..objective.pieces import FEASIBLE, Rows
 from ..rules.convex import CVXPY_LOCK
 from .active_set import ActiveSet, Certified, finish
+from .faces import finish_on_faces, pinned
 from .fallback import Fallback, Rejected, supports
 from .groups import finish_groups
 from .polish import polish
@@ -20,6 +21,12 @@ from .subproblem import Subproblem
 
 SLACKS = (1e-7, 1e-9, 1e-5)
 """How close to a kink a solver's point must be for the kink to count as active; the likeliest first."""
+
+FACE_SLACKS = (*SLACKS, 1e-3)
+"""On curved cones a solver may end further off."""
+
+AS_GOOD = 1e-9
+"""A point that costs this much more, relatively, than a solver's is as good: the solver's gains from its errors."""
 
 NOT_OPTIMAL = 1e-6
 """A solver has failed if its point costs this much more, relatively, than the one the step started from."""
@@ -63,6 +70,9 @@ class Engine:
             if hint is not None and (done := _finish(step, rows, start, hint)):
                 self.shortcuts += 1
                 return Answer(done.x, done.active)
+        elif not self.conic and (kept := finish_on_faces(step, step.centre, FEASIBLE, _finish)) and kept.certified:
+            self.shortcuts += 1
+            return Answer(kept.x, None)
         return self._ask_cvxpy(step, rows)
 
     def _seed(self, step: Step) -> tuple[Array, ActiveSet | None]:
@@ -104,16 +114,27 @@ def _certified(step: Step, rows: Rows | None, raw: Array) -> Answer | None:
         for slack in SLACKS:
             if done := _finish(step, rows, raw, None, slack):
                 return Answer(done.x, done.active)
+        return None
+    for slack in FACE_SLACKS:
+        found = finish_on_faces(step, raw, slack, _finish)
+        # Where kinks and rules coincide the multipliers are not unique, and those found may prove nothing.
+        if found and (found.certified or _is_no_worse(step, found.x, raw, AS_GOOD)):
+            return Answer(found.x, None)
     return None
 
 
 def _checked(step: Step, raw: Array) -> Answer:
     """A solver's point with exact zeros, if it keeps the rules and does not raise the objective."""
-    x = polish(step, raw)
+    x = polish(pinned(step, raw, SLACKS[0]), raw)
+    if x is None:
+        x = polish(step, raw)
     if x is None:
         raise Rejected("returned a point that breaks a rule")
-    if step.contains(step.centre):
-        level = step.value(step.centre)
-        if step.value(x) > level + NOT_OPTIMAL * (1 + abs(level)):
-            raise Rejected("returned a point that is not optimal")
+    if step.contains(step.centre) and not _is_no_worse(step, x, step.centre, NOT_OPTIMAL):
+        raise Rejected("returned a point that is not optimal")
     return Answer(x, None)
+
+
+def _is_no_worse(step: Step, x: Array, other: Array, tolerance: float) -> bool:
+    level = step.value(other)
+    return step.value(x) <= level + tolerance * (1 + abs(level))

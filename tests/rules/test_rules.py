@@ -52,7 +52,8 @@ def test_awkward_names(name):
         ("x1 != 0", "cannot be enforced"),
         ("x1 * x2 >= 0", "not linear"),
         ("x1 ** 2 <= 1", "not linear"),
-        ("abs(x1) <= 1", "not linear"),
+        ("abs(x1) >= 1", "bounded from above"),
+        ("exp(x1) <= 1", "not linear"),
         ("x1 / 0 >= 1", "divides by zero"),
         ("x11 >= 0", "Did you mean 'x1'"),
         ("x1 + x2", "compares nothing"),
@@ -72,7 +73,7 @@ def test_bad_text_is_quoted_with_advice(rule, advice):
 
 
 def test_bad_expressions_and_functions():
-    for write in (lambda: x1 > 0, lambda: x1 * x2, lambda: 0 <= x1 <= 1, lambda: abs(x1)):
+    for write in (lambda: x1 > 0, lambda: x1 * x2, lambda: 0 <= x1 <= 1, lambda: abs(abs(x1) - 1)):
         with pytest.raises(sx.RuleError, match="x1"):
             write()
     X, y, _ = make(n=30)
