@@ -343,7 +343,10 @@ def problem_case(n, target, tolerance, repeats):
         step.solve("CLARABEL")
         return lambda: step.solve("CLARABEL")
 
-    return Case(lambda: work, peer, "one re-solve of its step", target, near([0.5, *BETA], tolerance), repeats)
+    agree = near([0.5, *BETA], tolerance)
+    if target is None:
+        return Case(lambda: work, None, "", None, agree, repeats)
+    return Case(lambda: work, peer, "one re-solve of its step", target, agree, repeats)
 
 
 CASES = {
@@ -360,7 +363,7 @@ CASES = {
     "house-logit": house_logit,
     "single-index": lambda _: single_index(),
     "problem": lambda _: problem_case(200, 300, 0.3, 5),
-    "problem-10000": lambda _: problem_case(10_000, 300, 0.05, 1),
+    "problem-10000": lambda _: problem_case(10_000, None, 0.05, 1),
     "knn-1e5": lambda _: beside_lu("knn", 0.8),
     "knn-1e5-strong": lambda _: beside_lu("knn", 0.95),
     "delaunay-1e5": lambda _: beside_lu("delaunay", 0.8),

@@ -241,7 +241,7 @@ def _cause(parts: Parts, solvers: Fallback) -> ValueError | None:
     numbers = list(range(len(parts.constraints)))
     if numbers and not holds(numbers):
         labels = [f"constraints[{k}]: {_text(parts.constraints[k])}" for k in minimal_conflict(holds, numbers)]
-        return InfeasibleRulesError(labels, " (they are infeasible)")
+        return InfeasibleRulesError(labels, " (infeasible)")
     if any(cp.UNBOUNDED in failure for failure in solvers.failures.values()):
         return ValueError("The objective is unbounded: the loss or the penalty falls without end. Constrain it.")
     return None

@@ -16,9 +16,9 @@ from ..arrays import Array, rms
 from ..solve.fallback import feasible, restore
 from ..terms.applied import AppliedPenalty, applied_in, substitute
 from ..terms.leverage import FEWEST_VALUES, bulk, is_misled
-from ..terms.losses import Huber, Loss, Squared
+from ..terms.losses import Huber, Loss, Squared, linear_slopes
 from ..terms.penalties import AdaptiveLasso, Lasso
-from ..terms.scale import ROUNDED_KINKS, residual_scale, scale_schedule
+from ..terms.scale import CROWDED, ROUNDED_KINKS, residual_scale, scale_schedule
 from .problem_parts import AnyLoss, Parts
 
 if TYPE_CHECKING:
@@ -75,6 +75,10 @@ def _robust_pilot(stage: Stage, parts: Parts, tol: float) -> tuple[Loss, float, 
     """The tuned loss, its scale, and the fit without the penalty; with it, if the variables are too many."""
     assert isinstance(parts.loss, Loss)
     penalty = parts.penalty if parts.is_wide else NO_PENALTY
+    if linear_slopes(parts.loss) and parts.design.shape[1] + 1 <= CROWDED * len(parts.y):
+        # Without the penalty, a piecewise linear loss has one fit whatever the start and the scale.
+        fit = stage(parts, parts.loss, parts.spread, NO_PENALTY).run(None, tol)
+        return parts.loss, _scale(parts, fit), fit
     usual = _tuned(stage, parts, parts.loss, penalty, _lad(stage, parts, penalty, parts.is_wide), tol)
     if parts.loss.convex:
         return usual

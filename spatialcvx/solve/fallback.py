@@ -46,15 +46,12 @@ class Rejected(Exception):
 class Fallback:
     """The solvers of one fit, the preferred one first, with a count of their solves and their last failures.
 
-    ``tight`` asks them for all the precision they have. ``balanced`` is for problems in the user's own units.
+    ``balanced`` is for problems in the user's own units.
     """
 
-    def __init__(
-        self, preferred: str | None = None, order: Sequence[str] = ORDER, tight: bool = True, balanced: bool = False
-    ) -> None:
+    def __init__(self, preferred: str | None = None, order: Sequence[str] = ORDER, balanced: bool = False) -> None:
         self.preferred = preferred
         self.order = list(dict.fromkeys([preferred or order[0], *order]))
-        self.tight = tight
         self.balanced = balanced
         self.solves: dict[str, int] = {}
         self.failures: dict[str, str] = {}
@@ -73,7 +70,7 @@ class Fallback:
         for solver in sorted(self.order, key=lambda name: self.failures.get(name) == cp.USER_LIMIT):
             try:
                 with CVXPY_LOCK:
-                    status = _attempt(problem, solver, self.tight, self.balanced)
+                    status = _attempt(problem, solver, self.balanced)
                 if (proven := certify()) is not None:
                     return self._count(solver, proven), True
                 answer = read()
@@ -117,7 +114,7 @@ def supports(problem: cp.Problem, solver: str) -> bool:
     return True
 
 
-def feasible(constraints: list[cp.Constraint], order: Sequence[str] = ("CLARABEL", "ECOS", "SCS")) -> bool:
+def feasible(constraints: list[cp.Constraint], order: Sequence[str] = ORDER) -> bool:
     """False if a solver finds that the constraints cannot all hold. A fit checks its own points anyway."""
     with CVXPY_LOCK:
         problem = cp.Problem(cp.Minimize(0), constraints)
@@ -138,13 +135,13 @@ def restore(values: Values) -> None:
         variable.save_value(value)
 
 
-def _attempt(problem: cp.Problem, solver: str, tight: bool, balanced: bool) -> str:
+def _attempt(problem: cp.Problem, solver: str, balanced: bool) -> str:
     """Leave one solver's point in the variables, and give its status.
 
     If the solver misses the tight tolerances, it tries again with its own.
     """
     first, first_status = None, ""
-    if tight and solver in _TIGHT:
+    if solver in _TIGHT:
         first, first_status = _run(problem, solver, balanced, _TIGHT[solver])
         if first is not None and first_status == cp.OPTIMAL:
             return first_status
