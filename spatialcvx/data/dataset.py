@@ -96,6 +96,7 @@ class Dataset:
     """The training data: ``values`` and ``y`` for the units of ``sample``. ``lagged`` columns get Durbin terms.
 
     ``frame`` has those of the user's own columns that ``values`` does not give back: factors, and a formula's inputs.
+    With ``missing="keep"``, y is NaN where it is unknown, and ``values`` has a column's mean at each of its ``gaps``.
     """
 
     settings: Settings
@@ -109,6 +110,8 @@ class Dataset:
     index: pd.Index
     error_weights: Weights | None = None
     frame: pd.DataFrame | None = None
+    case_weights: Array | None = None
+    gaps: Array | None = None
 
     @classmethod
     def build(
@@ -305,7 +308,9 @@ class Dataset:
     def scene(self, table: Rows) -> PredictionData:
         """Place new rows among the training units. A new row for a training unit replaces its columns."""
         new = self.encoder(table)
-        rows = np.flatnonzero(complete_rows(table, [(self.encoder.names, new)], self.settings.drop_missing))
+        rows = np.flatnonzero(complete_rows(table, [(self.encoder.names, new)], self.settings))
+        if self.settings.keep_missing:
+            new = np.where(np.isfinite(new), new, self.values.mean(axis=0))
         if self.weights is None:
             return PredictionData(
                 new[rows], np.full(len(rows), np.nan), None, np.arange(len(rows)), rows, len(new), rows

@@ -45,19 +45,22 @@ class Sample:
     periods: Periods | None = None
 
 
-def complete_rows(table: Table, blocks: Sequence[tuple[Sequence[str], Array]], drop: bool) -> Array:
-    """Which rows have only finite values. ``blocks`` pairs column names with their values."""
+def complete_rows(table: Table, blocks: Sequence[tuple[Sequence[str], Array]], settings: Settings) -> Array:
+    """Which rows have only finite values, or all if gaps are kept. ``blocks`` pairs column names with their values."""
     complete = np.ones(len(table.frame), bool)
+    if settings.keep_missing:
+        return complete
     for names, values in blocks:
         finite = np.isfinite(values)
         complete &= finite.all(axis=1)
-        if not drop and not complete.all():
+        if not settings.drop_missing and not complete.all():
             holes = table.frame.columns[table.frame.isna().any()]
             bad = [name for name, column in zip(names, finite.T, strict=True) if not column.all()]
             bad = [name for name in holes if any(name in made for made in bad)] or bad
             raise ValueError(
                 f"There are NaN or infinite values in {few(bad)}, at {table.units(np.flatnonzero(~complete))}. "
-                "Fill them in, or pass missing='drop' to leave those units out."
+                "Fill them in, or pass missing='keep' to keep those units in the graph (for a linear model of a "
+                "continuous y), or missing='drop' to leave them out."
             )
     if not complete.any():
         raise ValueError("Every row has a NaN or infinite value. Drop the columns that are mostly missing.")
@@ -99,7 +102,10 @@ def draw_sample(table: Rows, complete: Array, weights: Weights | None, settings:
         notes.append(f"The graph is restricted to {used.sum():,} of its {weights.n:,} units{again}.")
         if cut.any():
             notes[-1] += f" This cuts off {cut.sum():,}, which are left out: {table.units(rows[cut])}."
-        warn(notes[-1] + (doubt_about_subset(table, weights) if may_be_misread else ""))
+        advice = doubt_about_subset(table, weights) if may_be_misread else ""
+        if not complete.all():
+            advice += " That biases rho towards 0. For a linear model of a continuous y, missing='keep' does not."
+        warn(notes[-1] + advice)
     links = graph.restrict(links, np.flatnonzero(used))
     space = Operator(links, settings.normalize, settings.method, settings.seed)
     return Sample(rows, units, used, space, notes, reading.by_label)

@@ -46,6 +46,9 @@ class Settings:
     period: Any = None
     effects: str | None = None
     rho_error: float | None = None
+    keep_missing: bool = False
+    heteroskedastic: bool = False
+    screen: bool = False
 
     def driver(self) -> Driver:
         return Driver(Engine(self.solver, self.conic), self.tol, self.max_iter)
@@ -63,7 +66,7 @@ def check_flag(name: str, value: Any) -> bool:
 def read_settings(model: Any) -> Settings:
     check_choice("normalize", model.normalize, ("row", None))
     check_choice("islands", model.islands, ("keep", "drop"))
-    check_choice("missing", model.missing, ("raise", "drop"))
+    check_choice("missing", model.missing, ("raise", "drop", "keep"))
     check_choice("engine", model.engine, ("auto", "conic"))
     check_choice("method", model.method, METHODS)
     check_choice("progress", model.progress, (None, True, False))
@@ -83,6 +86,9 @@ def read_settings(model: Any) -> Settings:
         normalize=model.normalize == "row",
         keep_islands=model.islands == "keep",
         drop_missing=model.missing == "drop",
+        keep_missing=model.missing == "keep",
+        heteroskedastic=check_flag("heteroskedastic", getattr(model, "heteroskedastic", False)),
+        screen=check_flag("screen", getattr(model, "screen", False)),
         penalty=penalty,
         lam=lam,
         n_lams=check_count("n_lams", model.n_lams, 2),

@@ -23,18 +23,19 @@ class Design:
     The level belongs to the intercept or, without one, to the user's first constant column. Other constant
     columns are ``idle``: their coefficient is 0. The user's coefficients, with the intercept last, are
     ``to_user`` times ours; adding c to every fitted value adds c times ``level`` to them. The ``contrasts`` of
-    a panel are centred already, whatever their own mean.
+    a panel are centred already, whatever their own mean. Means and scales are weighted by any ``weights``.
     """
 
-    def __init__(self, values: Array, intercept: bool, contrasts: bool = False) -> None:
+    def __init__(self, values: Array, intercept: bool, contrasts: bool = False, weights: Array | None = None) -> None:
+        counted = values if weights is None else values[weights > 0]
         count = values.shape[1]
-        constant = is_constant(values) & (not contrasts)
+        constant = is_constant(counted) & (not contrasts)
         self.level = np.zeros(count + intercept)
-        carriers = np.flatnonzero(constant & (values[0] != 0))
+        carriers = np.flatnonzero(constant & (counted[0] != 0))
         if intercept:
             self.level[-1] = 1
         elif carriers.size:
-            self.level[carriers[0]] = 1 / values[0, carriers[0]]
+            self.level[carriers[0]] = 1 / counted[0, carriers[0]]
         self.centred = bool(self.level.any())
         self.active = np.flatnonzero(~constant)
         self.idle = np.flatnonzero(constant & (self.level[:count] == 0))
@@ -42,9 +43,10 @@ class Design:
         self.matrix = np.ones((len(values), len(self.active) + self.centred), order="F")
         slopes = self.matrix[:, : len(self.active)]
         slopes[:] = values[:, self.active] if constant.any() else values
-        mean = np.zeros(len(self.active)) if contrasts else slopes.mean(axis=0)
+        mean = np.zeros(len(self.active)) if contrasts else np.average(slopes, axis=0, weights=weights)
         slopes -= mean
-        self.sd = np.sqrt(np.einsum("ij,ij->j", slopes, slopes) / len(values))
+        self.shares = np.full(len(values), 1 / len(values)) if weights is None else weights / weights.sum()
+        self.sd = np.sqrt(np.einsum("i,ij,ij->j", self.shares, slopes, slopes))
         self.scale = self.sd if self.centred else np.hypot(self.sd, mean)
         if not self.centred:
             slopes += mean

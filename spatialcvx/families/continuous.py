@@ -4,8 +4,11 @@ from __future__ import annotations
 
 import math
 from abc import abstractmethod
+from functools import partial
+from typing import ClassVar
 
 import numpy as np
+import scipy.sparse as sp
 from sklearn.metrics import r2_score
 
 from ..arrays import TINY, Array
@@ -16,11 +19,16 @@ from ..objective.objective import Objective
 from ..objective.process import SpatialProcess
 from ..objective.term import Point
 from ..terms.bounds import cccp
+from . import weighted
 from .sandwich import sandwich
+from .unitwise import unitwise_sandwich
 
 
 class Continuous(Family):
     """The loss's argument is the residual."""
+
+    centres_errors: ClassVar[bool] = True
+    """Whether the errors are fitted around zero, so that least squares can fill in an unknown y."""
 
     @abstractmethod
     def centre(self, values: Array) -> float:
@@ -39,17 +47,26 @@ class Continuous(Family):
         return cccp(self.loss, u)[0]
 
     def bread_and_meat(self, objective: Objective, x: Array, directions: Array, robust: bool) -> tuple[Array, Array]:
+        if _is_unitwise(objective):
+            return unitwise_sandwich(objective, x, directions)
         return sandwich(objective, x, directions, robust)
 
     def covariance_method(self, objective: Objective, robust: bool) -> str:
         if robust and objective.process.panel is not None:
             return "a sandwich clustered by unit"
-        return "a heteroskedasticity-robust sandwich" if robust else "a sandwich"
+        cases = objective.cases
+        if robust or (cases is not None and cases.unequal):
+            return "a heteroskedasticity-robust sandwich"
+        return "a sandwich"
 
     def residuals(self, result: Result) -> Array:
+        if cases := result.objective.cases:
+            return weighted.unit_residuals(result, cases)
         return result.spread * result.objective.predictor.argument(result.x)
 
     def sigma2(self, result: Result) -> float:
+        if cases := result.objective.cases:
+            return cases.mean_weight * weighted.error_variance(result, cases)
         return float(np.mean(result.residuals**2))
 
     def loglik(self, result: Result) -> float:
@@ -58,7 +75,10 @@ class Continuous(Family):
         logdet = objective.logdet(result.x)
         if objective.jacobian is None:  # the fit left it out, but the likelihood has it
             logdet = objective.process.logdet_at(result.theta)
-        return objective.n * float(logdet - (math.log(2 * math.pi * max(self.sigma2(result), TINY)) + 1) / 2)
+        sigma2 = max(self.sigma2(result), TINY)
+        if objective.cases is not None:
+            sigma2 /= objective.cases.mean_weight
+        return objective.n * float(logdet - (math.log(2 * math.pi * sigma2) + 1) / 2) + objective.log_weights / 2
 
     def resampled(self, residuals: Array) -> Array:
         """The values that the bootstrap draws errors from."""
@@ -68,28 +88,44 @@ class Continuous(Family):
         """The wild bootstrap's errors: each unit keeps the size of its own."""
         return residuals * generator.choice([-1, 1], len(residuals))
 
+    def _wild(self, result: Result, generator: np.random.Generator, residuals: Array) -> Array:
+        panel = result.process.panel
+        if panel is None:
+            return self.flipped(residuals, generator)
+        # One sign for each unit keeps the correlation between its periods.
+        return panel.reduce((panel.by_unit(residuals) * generator.choice([-1, 1], panel.n_units)).ravel())
+
     def predict(
-        self, result: Result, process: SpatialProcess, theta: Array, mean: Array, y: Array, wanted: Array, given: bool
+        self,
+        result: Result,
+        process: SpatialProcess,
+        theta: Array,
+        mean: Array,
+        y: Array,
+        wanted: Array,
+        given: bool,
+        roots: Array,
     ) -> Array:
-        """y at the ``wanted`` units of a graph, from each unit's own ``mean``; ``given`` the others' y, if set."""
+        """y at the ``wanted`` units of a graph, from each unit's own ``mean``; ``given`` the others' y, if set.
+
+        ``roots`` are those of the units' weights.
+        """
         spread = process.spread_mean(theta, mean)
         if not given or not theta.any():
             return spread[wanted]
-        return spread[wanted] + conditional_shift(process.filter(theta), y - spread, wanted)
+        return spread[wanted] + conditional_shift(sp.diags_array(roots) @ process.filter(theta), y - spread, wanted)
 
     def accuracy(self, observed: Array, predicted: Array, weight: Array | None) -> float:
         """R²."""
         return float(r2_score(observed, predicted, sample_weight=weight))
 
     def simulate(self, result: Result, generator: np.random.Generator, wild: bool) -> Array:
+        if cases := result.objective.cases:
+            flip = partial(self._wild, result, generator) if wild or cases.unequal else None
+            change = weighted.redrawn(result, cases, generator, self.resampled, flip)
+            return result.y + result.process.spread_errors(result.theta, change)
         residuals, n = result.residuals, len(result.residuals)
-        panel = result.process.panel
-        if not wild:
-            errors = generator.choice(self.resampled(residuals), n)
-        elif panel is None:
-            errors = self.flipped(residuals, generator)
-        else:  # one sign for each unit keeps the correlation between its periods
-            errors = panel.reduce((panel.by_unit(residuals) * generator.choice([-1, 1], panel.n_units)).ravel())
+        errors = self._wild(result, generator, residuals) if wild else generator.choice(self.resampled(residuals), n)
         # Residuals are smaller than errors, by the degrees of freedom that the fit spent.
         spent = result.fit.score.df - self.dispersion_df
         errors = errors * np.sqrt(n / max(n - spent, 1))
@@ -98,4 +134,12 @@ class Continuous(Family):
     def remarks(self, result: Result) -> list[str]:
         if result.process.names and result.objective.jacobian is None:
             return ["no Jacobian term"]
-        return []
+        cases = result.objective.cases
+        return ["unequal variances"] if cases is not None and cases.unequal else []
+
+
+def _is_unitwise(objective: Objective) -> bool:
+    cases = objective.cases
+    if cases is None or objective.jacobian is None or not objective.process.names:
+        return False
+    return cases.is_tilted or cases.holes is not None

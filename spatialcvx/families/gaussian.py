@@ -15,6 +15,7 @@ from ..inference.result import Result
 from ..objective.objective import Objective
 from ..terms.losses import Loss, Squared
 from .continuous import Continuous
+from .weighted import equation_errors
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,9 @@ class Gaussian(Continuous):
         return Start(objective, start)
 
     def is_likelihood(self, objective: Objective) -> bool:
+        cases = objective.cases
+        if cases is not None and (cases.unequal or (cases.is_tilted and objective.estimates_theta)):
+            return False
         return objective.jacobian is not None or not objective.estimates_theta
 
     def bread_and_meat(self, objective: Objective, x: Array, directions: Array, robust: bool) -> tuple[Array, Array]:
@@ -58,7 +62,10 @@ class Gaussian(Continuous):
         return "the information matrix"
 
     def residual_scale(self, result: Result) -> float:
-        return mad(result.residuals)
+        cases = result.objective.cases
+        if cases is None:
+            return mad(result.residuals)
+        return mad(equation_errors(result)[cases.observed])
 
     def resampled(self, residuals: Array) -> Array:
         return residuals - residuals.mean()
@@ -74,12 +81,12 @@ def information(objective: Objective, x: Array, directions: Array) -> tuple[Arra
     theta, tr(G_k G_l) + tr(G_k' G_l) - 2 tr(G_k) tr(G_l) / n. Our objective is sigma² times -loglik.
     """
     residuals = objective.predictor.argument(x)
-    sigma2 = max(float(np.mean(residuals**2)), TINY)
+    sigma2 = max(float(np.sum(residuals**2)) / objective.n, TINY)
     design = product(objective.predictor.compressed.jacobian(x), directions)  # fewer rows, and the same products
     bread = design.T @ design
     of_theta = directions[objective.layout.spatial]
     if of_theta.any():
-        feedback = objective.process.feedback(objective.layout.theta(x))
+        feedback = objective.feedback(objective.layout.theta(x))
         # Wy gives way to its expectation, which adds ``noise`` to the columns of theta.
         noise = feedback.apply(residuals)
         cross = of_theta.T @ (noise.T @ objective.predictor.jacobian(x) @ directions)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.sparse as sp
 from scipy.stats import norm
 from sklearn.metrics import d2_pinball_score
 
@@ -39,6 +40,7 @@ class QuantileFamily(Robust):
     """The fit is the tau quantile of y - rho W y, with one rho for all quantiles."""
 
     adjusts_criteria = True
+    centres_errors = False
 
     @property
     def tau(self) -> float:
@@ -68,7 +70,8 @@ class QuantileFamily(Robust):
         return float(np.nanmedian(residuals))
 
     def sigma2(self, result: Result) -> float:
-        return float(np.nanvar(result.residuals))
+        cases = result.objective.cases
+        return float(np.nanvar(result.weighted_residuals)) * (1.0 if cases is None else cases.mean_weight)
 
     def flipped(self, residuals: Array, generator: np.random.Generator) -> Array:
         """Each unit takes a side of zero at random, and there the rank in size that it has on its own side."""
@@ -80,7 +83,15 @@ class QuantileFamily(Robust):
         return np.where(generator.random(len(residuals)) < self.tau, -below, above)
 
     def predict(
-        self, result: Result, process: SpatialProcess, theta: Array, mean: Array, y: Array, wanted: Array, given: bool
+        self,
+        result: Result,
+        process: SpatialProcess,
+        theta: Array,
+        mean: Array,
+        y: Array,
+        wanted: Array,
+        given: bool,
+        roots: Array,
     ) -> Array:
         """The tau quantile of y: its mean, plus the multiple of its standard deviation that suits the known units.
 
@@ -93,7 +104,7 @@ class QuantileFamily(Robust):
         centre = process.spread_mean(theta, mean) + process.spread_errors(theta, np.full(len(y), residuals.mean()))
         known = np.isfinite(y)
         if given and known.any():
-            shift, variances = conditional_moments(process.filter(theta), y - centre)
+            shift, variances = conditional_moments(sp.diags_array(roots) @ process.filter(theta), y - centre)
             centre = centre + shift
         else:
             variances = process.variances(theta)

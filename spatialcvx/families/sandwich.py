@@ -24,14 +24,14 @@ def sandwich(objective: Objective, x: Array, directions: Array, unequal: bool) -
     u = residuals / family.scale
     design = objective.predictor.jacobian(x) @ directions
     curvature = curvatures(family, u, directions.shape[1])
-    psi, size = _influence(family, u)
+    psi, size = influence(family, u)
     bread = (design.T * curvature) @ design
     scores = design * size[:, None]
     between: Array | float = 0.0
 
     of_theta = directions[objective.layout.spatial]
     if of_theta.any():
-        feedback = objective.process.feedback(objective.layout.theta(x))
+        feedback = objective.feedback(objective.layout.theta(x))
         k = residuals * psi
         own, mean_own, products = feedback.diagonals(), feedback.traces() / n, feedback.products()
         if objective.jacobian is not None:
@@ -82,7 +82,7 @@ def _clustered(objective: Objective, x: Array, directions: Array, psi: Array) ->
     return scores.T @ scores + of_theta.T @ pairs @ of_theta
 
 
-def _influence(family: Family, u: Array) -> tuple[Array, Array]:
+def influence(family: Family, u: Array) -> tuple[Array, Array]:
     """The loss's slope at each residual, and the size to count for it in the scores' variance."""
     psi = family.scale * family.loss.derivative(u)
     if family.kink is None:

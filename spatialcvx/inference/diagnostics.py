@@ -76,6 +76,8 @@ class Diagnosis:
         result = self.result
         if made and (result.fit.lam or result.rules.labels or not result.family.is_likelihood(result.objective)):
             notes.append("The spatial tests are of Gaussian fits on the selected columns, without penalty or rules.")
+        if made and result.objective.cases is not None and result.objective.cases.unequal:
+            notes.append("They assume equal variances.")
         table.attrs["notes"] = notes
         return table
 
@@ -86,6 +88,10 @@ class Diagnosis:
         result, regressors = self.result, self.regressors
         if regressors is None:
             raise NotApplicable("the tests are for a continuous response")
+        if np.isnan(result.residuals).any():
+            raise NotApplicable("the tests need every unit's y and equation")
+        if result.objective.cases is not None and result.process.panel is not None:
+            raise NotApplicable("the tests are not made for a weighted panel")
         if len(result.y) < regressors.columns.shape[1] + SPARE_UNITS:
             raise NotApplicable("there are too few units for so many columns")
         if rms(result.residuals) <= NO_NOISE * rms(result.y):
@@ -94,28 +100,42 @@ class Diagnosis:
 
     @cached_property
     def _span(self) -> Span:
-        return Span(self._checked.columns)
+        return Span(self._weighted(self._checked.columns))
+
+    @property
+    def _roots(self) -> Array | None:
+        """Those of the case weights."""
+        cases = self.result.objective.cases
+        return None if cases is None else cases.roots
+
+    def _weighted(self, values: Array) -> Array:
+        return values if self._roots is None else (values.T * self._roots).T
+
+    @cached_property
+    def _y(self) -> Array:
+        _ = self._checked
+        return self._weighted(self.result.y)
 
     @property
     def _unlagged(self) -> Array:
         if self._checked.unlagged is None:
             raise NotApplicable("the mean is not linear")
-        return self._checked.unlagged
+        return self._weighted(self._checked.unlagged)
 
     @cached_property
     def _links(self) -> Links:
         if self.result.process.graph is None:
             raise NotApplicable("the model has no weights")
-        return Links(self.result.process.graph)
+        return Links(self.result.process.graph, self._roots)
 
     @cached_property
     def _error_links(self) -> Links:
         process = self.result.process
-        return Links(process.error_graph) if isinstance(process, ErrorProcess) else self._links
+        return Links(process.error_graph, self._roots) if isinstance(process, ErrorProcess) else self._links
 
     @cached_property
     def _multipliers(self) -> Multipliers:
-        return Multipliers(self.result.y, self._span, self._links, self._error_links)
+        return Multipliers(self._y, self._span, self._links, self._error_links)
 
     def _held(self, name: str, model: str) -> float | None:
         """The value at which a model's only spatial parameter is held, or None if it is estimated."""
@@ -134,23 +154,23 @@ class Diagnosis:
     def _least_squares(self, name: str) -> Test:
         _ = self._unlagged  # least squares on the slopes of a curved mean would be no fit of its own
         if name == "moran":
-            return specification.moran(self.result.y, self._span, self._error_links)
+            return specification.moran(self._y, self._span, self._error_links)
         if name == "lm_sarma":
             return self._multipliers.joint()
         which = Multipliers.LAG if name.endswith("lag") else Multipliers.ERROR
         return self._multipliers.robust(which) if name.startswith("robust") else self._multipliers.plain(which)
 
     def residual_error(self) -> Test:
-        return specification.residual_error(self.result.y, self._span, self._links, self._held(RHO, "lag model"))
+        return specification.residual_error(self._y, self._span, self._links, self._held(RHO, "lag model"))
 
     def common_factor(self) -> Test:
         span = Span(self._unlagged)
         if len(self.result.process.names) > 1:
             raise NotApplicable("the model is neither the lag model nor the error model")
-        return specification.common_factor(self.result.y, span, self._links)
+        return specification.common_factor(self._y, span, self._links)
 
     def hausman(self) -> Test:
-        return specification.hausman(self.result.y, self._span, self._links, self._held(RHO_ERROR, "error model"))
+        return specification.hausman(self._y, self._span, self._links, self._held(RHO_ERROR, "error model"))
 
     def breusch_pagan(self) -> Test:
         """As in spatialreg, the columns are those that the residuals come from: filtered, if the errors are."""
@@ -158,7 +178,7 @@ class Diagnosis:
         self._needs_observed_rows()
         if isinstance(process, ErrorProcess):
             columns = columns - self.result.theta[-1] * process.error_graph.lag(columns)
-        return specification.breusch_pagan(self.result.residuals, columns)
+        return specification.breusch_pagan(self.result.weighted_residuals, columns)
 
     # Further evidence, for the summary
 
@@ -168,16 +188,18 @@ class Diagnosis:
         The columns alone miss the last, which is the case that biases rho.
         """
         self._needs_observed_rows()
-        mean = self.result.y - self._span.residual(self.result.y)
+        mean = self._y - self._span.residual(self._y)
+        if self._roots is not None:
+            mean /= self._roots
         mean -= mean.mean()
         causes = [mean, mean**2]
         if graph := self.result.process.graph:
             causes.append(np.resize(1 / np.maximum(degrees(cross_section_of(graph).W), 1), len(mean)))
-        return specification.breusch_pagan(self.result.residuals, np.column_stack(causes))
+        return specification.breusch_pagan(self.result.weighted_residuals, np.column_stack(causes))
 
     def lead_of_error_model(self) -> float:
         """Twice the log-likelihood that the error model gains on the lag model, on the same columns."""
-        y = self.result.y
+        y = self._y
         lag, error = lag_profile(y, self._span, self._links), error_profile(y, self._span, self._links)
         lead = lag.rough.deviance - error.rough.deviance
         return lead if lead < -HOPELESS * len(y) else lag.exact.deviance - error.exact.deviance

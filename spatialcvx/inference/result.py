@@ -45,6 +45,7 @@ class Result:
     variables: Variables
     seed: int
     conventions: int = 0
+    screened: Array | None = field(default=None, kw_only=True)
     cache: dict[Any, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     @property
@@ -136,9 +137,18 @@ class Result:
         return self.residuals if panel is None else panel.restore(self.residuals)
 
     @cached_property
+    def weighted_residuals(self) -> Array:
+        """The ``observed_residuals``, each with the variance of a unit of mean weight."""
+        cases, panel = self.objective.cases, self.process.panel
+        if cases is None:
+            return self.observed_residuals
+        weighted = self.residuals * np.sqrt(cases.weights)
+        return weighted if panel is None else panel.restore(weighted)
+
+    @cached_property
     def outliers(self) -> Array:
-        residuals = self.observed_residuals
-        return np.abs(residuals - self.family.residual_centre(residuals)) >= OUTLIER * self.family.residual_scale(self)
+        centred = self.weighted_residuals - self.family.residual_centre(self.weighted_residuals)
+        return np.abs(centred) >= OUTLIER * self.family.residual_scale(self)
 
     @cached_property
     def loglik(self) -> float:

@@ -13,6 +13,7 @@ from ..arrays import Array
 from ..data.dataset import Dataset, PredictionData, find_response
 from ..data.encoding import Encoder, pick
 from ..data.formula import FormulaEncoder
+from ..data.gaps import gap_notes, read_case_weights, unit_cases, with_cases
 from ..data.memory import check_fit_memory
 from ..data.panel import draw_panel, without_effects
 from ..data.response import on_formula_scale
@@ -51,8 +52,9 @@ PARAMETERS = """weights : libpysal Graph or W, SciPy sparse matrix, array, squar
     normalize : {"row", None}
     islands : {"keep", "drop"}
         A unit without neighbours has a lag of zero, with a warning, or is left out.
-    missing : {"raise", "drop"}
-        What to do with rows that have NaN or infinity. Dropping them restricts the graph.
+    missing : {"raise", "drop", "keep"}
+        What to do with rows that have NaN or infinity. Dropping them restricts the graph, which biases rho.
+        "keep" leaves them in the graph and uses what is known of them; the logit and the single index refuse it.
     penalty : {None, "lasso", "adaptive_lasso", "scad", "mcp"} or Penalty
     lam : {"bic", "ebic", "aic", "cv", "plugin"}, float or list of float
         The strength of the penalty, or how to choose it. BIC chooses from a list.
@@ -139,7 +141,7 @@ class SpatialModel(Findings, BaseEstimator):
         if cls.__doc__:
             cls.__doc__ = cls.__doc__.replace("{parameters}", PARAMETERS).replace("{attributes}", ATTRIBUTES)
 
-    def fit(self, X: Any, y: Any = None) -> Self:
+    def fit(self, X: Any, y: Any = None, **refused: Any) -> Self:
         """Fit the model.
 
         Parameters
@@ -148,7 +150,13 @@ class SpatialModel(Findings, BaseEstimator):
             A row for each unit. If the weights have ids, its index or the column ``unit`` says which.
         y : Series or array
             Matched to X by label if both have labels. Leave it out if the formula has a left side.
+        **refused
+            This model takes no ``sample_weight``.
         """
+        checks.check_plain_cases(self, refused)
+        return self._fit(X, y, None)
+
+    def _fit(self, X: Any, y: Any, sample_weight: Any) -> Self:
         for name in [name for name in vars(self) if name.endswith("_") and not name.startswith("_")]:
             delattr(self, name)  # a fit that fails must not leave an earlier one behind
         settings = read_settings(self)
@@ -159,21 +167,24 @@ class SpatialModel(Findings, BaseEstimator):
         response = find_response(y, table, encoder, weights)
         values, outcome = encoder(table), self._read_outcome(response)
         blocks = [(encoder.names, values), ([str(response.name)], outcome[:, None])]
+        if sample_weight is not None:
+            sample_weight = read_case_weights(sample_weight, table, encoder, weights)
+            blocks.append((["sample_weight"], sample_weight[:, None]))
         draw = draw_sample if settings.period is None else draw_panel
-        sample = draw(table, complete_rows(table, blocks, settings.drop_missing), weights, settings)
+        sample = draw(table, complete_rows(table, blocks, settings), weights, settings)
         if encoder.restrict(table, sample.rows[sample.used]):
             with collecting():  # the warning about lost levels is for predictions
                 values = encoder(table)
         data = Dataset.build(settings, weights, encoder, table, sample, values, outcome)
         del values, blocks
-        data, spec = self._assemble(data)
+        data, spec = self._assemble(with_cases(data, sample_weight))
         with progress_bar(self.progress, type(self).__name__) as bar:
             result = spec(data.fitted_response(), bar.update)
 
         self._data, self._spec, self._result, self._response = data, spec, result, str(response.name)
         self._geometry = None if (geometry := geometry_of(X)) is None else geometry.copy()
         told = checks.caveats(result, spec.names)
-        self._notes = data.sample.notes + [text for text, _ in told]
+        self._notes = data.sample.notes + gap_notes(data) + [text for text, _ in told]
         self.n_features_in_ = table.frame.shape[1]
         if table.named:
             self.feature_names_in_ = np.array(data.inputs, dtype=object)
@@ -221,7 +232,9 @@ class SpatialModel(Findings, BaseEstimator):
         names = Names(columns, extra, blocks=data.encoder.blocks_among(columns), shapes=data.shapes)
         rules = compile_rules(self.constraints, names)
         check_feasible(rules)
-        design = Design(values, intercept, contrasts=has_effects)
+        case_weights, lacking = unit_cases(data)
+        counted = np.where(lacking, 0.0, case_weights)
+        design = Design(values, intercept, has_effects, None if np.all(counted == 1) else counted)
         checks.check_idle(rules, design.idle, design.idle[values[0, design.idle] != 0])
         never_shrunk: dict[str, list[str]] = {name: [] for name in (INTERCEPT, RHO, *process.names)}
         spared = pick("unpenalized", self.unpenalized, columns, data.encoder.groups | never_shrunk)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from ..errors import ConvergenceWarning, InfeasibleRulesError, SpatialWarning, f
 from ..inference.coefficients import EDGE
 from ..inference.index_result import IndexResult
 from ..inference.result import Result
+from ..objective.likelihood import WeakRidge
 from ..objective.objective import Objective
 from ..objective.process import SpatialProcess
 from ..rules.rule import INTERCEPT, RHO, rule_error
@@ -36,6 +38,24 @@ def check_names(names: Sequence[str], spatial: Sequence[str] = ()) -> None:
     if len(set(names)) < len(names):
         twice = {name for name in names if names.count(name) > 1}
         raise ValueError(f"{few(sorted(twice))} is the name of a column and also of a dummy or lag. Rename it.")
+
+
+def check_plain_cases(model: Any, arguments: dict[str, Any]) -> None:
+    """Refuse what only the linear models of a continuous response take. ``arguments`` are those of ``fit``."""
+    name = type(model).__name__
+    if unknown := arguments.keys() - {"sample_weight"}:
+        raise TypeError(f"{name}.fit() got an unexpected keyword argument {few(sorted(unknown))}.")
+    remedies = {
+        "sample_weight": (arguments.get("sample_weight") is not None, "Leave it out"),
+        "missing='keep'": (model.missing == "keep", "Pass missing='drop'"),
+        "screen=True": (getattr(model, "screen", False) is True, "Use a robust loss"),
+    }
+    for option, (is_asked, remedy) in remedies.items():
+        if is_asked:
+            raise ValueError(
+                f"{name} does not take {option}, which needs a residual that is linear in y and in the coefficients. "
+                f"{remedy}, or use SpatialLag."
+            )
 
 
 def theta_limits(rules: RuleSet, process: SpatialProcess, held: Array) -> Array:
@@ -180,6 +200,11 @@ def _about_theta(result: Result) -> Iterator[str]:
 
 
 def _about_the_search(result: Result) -> Iterator[str]:
+    if result.family.least_squares and result.objective.find(WeakRidge):
+        yield (
+            "There are no more units than coefficients (p >= n), so many fits are perfect and this is the shortest. "
+            "Its standard errors mean nothing. Use fewer columns, or a penalty such as penalty='scad' with lam='ebic'."
+        )
     engine = result.driver.engine
     if isinstance(result, IndexResult) and result.doubt:
         yield (

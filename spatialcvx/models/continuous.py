@@ -12,6 +12,7 @@ from sklearn.base import RegressorMixin
 
 from ..arrays import Array
 from ..data.dataset import Dataset, PredictionData
+from ..data.gaps import check_corrections
 from ..data.response import warn_against_order
 from ..data.rows import Rows
 from ..data.settings import check_flag
@@ -20,7 +21,7 @@ from ..data.tables import is_factor, numbers
 from ..families.continuous import Continuous
 from ..families.quantile import continuous_family
 from ..inference.result import Result
-from ..terms.losses import LOSSES, OUTLIER, ExpSquared, Loss
+from ..terms.losses import LOSSES, ExpSquared, Loss
 from ..terms.term import resolve
 from .base import SpatialModel
 
@@ -31,6 +32,8 @@ class ContinuousModel(RegressorMixin, SpatialModel):
 
     loss: Any = "squared"
     jacobian: bool = True
+    heteroskedastic: bool = False
+    screen: bool = False
 
     def _read_outcome(self, y: pd.Series) -> Array:
         if is_factor(y) and not pd.api.types.is_numeric_dtype(np.asarray(y)):
@@ -40,12 +43,14 @@ class ContinuousModel(RegressorMixin, SpatialModel):
 
     def _family(self, data: Dataset) -> Continuous:
         y = data.y[data.sample.used]
-        if is_constant(y):
+        y = y[~np.isnan(y)]
+        if y.size and is_constant(y):
             raise ValueError(
                 f"y is constant ({y[0]:g} in all {len(y)} sample(s)), so there is nothing to explain. "
                 "Check that the right column was passed."
             )
         check_flag("jacobian", self.jacobian)
+        check_corrections(data, self.jacobian)
         return continuous_family(resolve("loss", self.loss, Loss, LOSSES))
 
     def _label(self, result: Result) -> None:
@@ -53,8 +58,7 @@ class ContinuousModel(RegressorMixin, SpatialModel):
         loss = result.family.loss
         self.scale_ = float(result.family.residual_scale(result))
         self.gamma_ = loss.width * self.scale_**2 if isinstance(loss, ExpSquared) else None
-        residuals = self.residuals_.to_numpy()
-        self.outliers_ = np.abs(residuals - result.family.residual_centre(residuals)) >= OUTLIER * self.scale_
+        self.outliers_ = self._data.by_row(result.outliers, "outlier").to_numpy() == 1
 
     def _mean(self, scene: PredictionData) -> Array:
         """The part of y that comes from the columns, before it spreads over the graph."""
@@ -79,8 +83,18 @@ class ContinuousModel(RegressorMixin, SpatialModel):
         predicted = np.full(len(table.frame), np.nan)
         for scene, process, theta in map(self._staged, self._scenes(table)):
             mean = self._mean(scene)
-            predicted[scene.rows] = family.predict(result, process, theta, mean, scene.y, scene.wanted, conditional)
+            predicted[scene.rows] = family.predict(
+                result, process, theta, mean, scene.y, scene.wanted, conditional, self._roots(scene)
+            )
         return predicted
+
+    def _roots(self, scene: PredictionData) -> Array:
+        """Those of the units' weights: in a panel, of their means over the periods. A unit with none has the mean."""
+        roots, cases, trained = np.ones(len(scene.y)), self._result.objective.cases, self._data.units
+        if cases is not None and scene.space is not None:
+            weights = cases.weights.reshape(-1, len(trained)).mean(axis=0)
+            roots[np.searchsorted(scene.units, trained)] = np.sqrt(np.where(weights > 0, weights, 1.0))
+        return roots
 
     def _scenes(self, table: Rows) -> Iterable[PredictionData]:
         """The rows to predict, in groups that do not spill over to each other."""
@@ -89,6 +103,6 @@ class ContinuousModel(RegressorMixin, SpatialModel):
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """R² of ``predict(X)``, or D² for a quantile loss, on the scale of the formula's left side if there is one."""
         observed, predicted = numbers(self._observed(X, y)), self.predict(X)
-        kept = np.isfinite(observed + predicted) | (self.missing != "drop" and self.islands != "drop")
+        kept = np.isfinite(observed + predicted) | (self.missing == "raise" and self.islands != "drop")
         weight = None if sample_weight is None else np.asarray(sample_weight)[kept]
         return cast(Continuous, self._fitted().family).accuracy(observed[kept], predicted[kept], weight)

@@ -3,11 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+from sklearn.utils import Tags
 
 from ..arrays import Array
 from ..data.dataset import Dataset, PredictionData
 from ..data.effects import label_effects, period_scenes
+from ..data.gaps import unit_cases
 from ..data.rows import Rows
 from ..inference.result import Result
 from .continuous import ContinuousModel
@@ -20,6 +25,26 @@ class LinearModel(ContinuousModel):
 
     _fits_panels = True
 
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:  # type: ignore[override]
+        """Fit the model.
+
+        Parameters
+        ----------
+        X : DataFrame (pandas, GeoPandas or polars) or array
+            A row for each unit. If the weights have ids, its index or the column ``unit`` says which.
+        y : Series or array
+            Matched to X by label if both have labels. Leave it out if the formula has a left side.
+        sample_weight : Series or array, optional
+            A unit's error has the variance ``sigma2_`` over its weight. A unit of weight 0 stays in the graph,
+            and loses only its own equation. It is matched to X as y is.
+        """
+        return self._fit(X, y, sample_weight)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = self.missing == "keep"
+        return tags
+
     def _assemble(self, data: Dataset) -> tuple[Dataset, ModelSpec]:
         family = self._family(data)
         if self.effects is not None and not family.least_squares:
@@ -29,13 +54,22 @@ class LinearModel(ContinuousModel):
                 "with cluster=True in the tables, or effects=None with the effects as factors in a formula."
             )
         data, parts = self._linear_parts(data)
-        return data, ContinuousSpec(**vars(parts), family=family, jacobian=self.jacobian)
+        weights, lacking = unit_cases(data)
+        return data, ContinuousSpec(
+            **vars(parts), family=family, jacobian=self.jacobian, case_weights=weights, lacking=lacking
+        )
 
     def _mean(self, scene: PredictionData) -> Array:
         return scene.values @ self.coef_ + self.intercept_ + scene.effects
 
     def _label(self, result: Result) -> None:
         super()._label(result)
+        if result.screened is not None:
+            y = self._data.y.copy()
+            y[np.flatnonzero(self._data.sample.used)[result.screened]] = np.nan
+            self._data = replace(self._data, y=y)  # predictions must not lean on those values
+            self.screened_ = self._data.by_row(result.screened, "screened").to_numpy() == 1
+            self._notes.append(f"The screen set aside {result.screened.sum():,} values of y; screened_ marks them.")
         self.effects_ = None
         if (periods := self._data.sample.periods) is not None:
             # y without its errors is rho times its own lag, plus the columns' part, plus the effects.
@@ -66,6 +100,11 @@ class SpatialLag(LinearModel):
     loss : {"squared", "lad", "huber", "expsquared"} or Loss
     jacobian : bool
         False leaves out log|A|, as the robust paper does. That biases rho.
+    heteroskedastic : bool
+        Let the errors' variances differ in an unknown way. rho is then consistent even if they go with the number
+        of neighbours, the standard errors are the robust ones, and the bootstrap is the wild one.
+    screen : bool
+        Find wrong values in y, and treat them as missing.
 
     Attributes
     ----------
@@ -84,4 +123,6 @@ class SpatialLag(LinearModel):
         The constant of the exponential squared loss, in units of y².
     outliers_ : ndarray of bool
         For each row of X, whether its residual is 2.5 scales or more.
+    screened_ : ndarray of bool
+        With ``screen=True``: for each row of X, whether its y was set aside.
     """

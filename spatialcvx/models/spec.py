@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,15 +14,18 @@ from ..data.settings import Settings
 from ..data.standardize import Design, Outcome, standardize_outcome
 from ..families.binary import Binary
 from ..families.continuous import Continuous
+from ..families.screening import screened_fit, wrong_values
 from ..families.separation import with_ridge
 from ..fitting.fit import fit
 from ..fitting.path import no_tick
 from ..fitting.task import Task
 from ..inference.diagnostics import Regressors
 from ..inference.result import Result, Variables
+from ..objective.case_jacobian import CaseJacobian
+from ..objective.cases import Cases, cases_of
 from ..objective.constraints import Constraints
 from ..objective.family import Family
-from ..objective.likelihood import JacobianTerm, LossTerm
+from ..objective.likelihood import JacobianTerm, LossTerm, WeakRidge
 from ..objective.margins import FilteredDesign, MarginPredictor
 from ..objective.objective import Objective
 from ..objective.penalty import PenaltyGroups, PenaltyTerm
@@ -37,6 +40,13 @@ from ..terms.penalties import goes_flat
 from . import checks
 
 FOLDS = 5
+
+STALE_TILT = 0.005
+"""A smaller tilt moves rho too little to change the choice of lam, or a robust loss's scale."""
+
+SHORTEST = 1e-6
+"""The ridge that picks the shortest of many perfect fits: any weaker, and rounding would move it."""
+
 Tick = Callable[[], object]
 
 
@@ -99,23 +109,38 @@ class ModelSpec:
         return Constraints.of(rules, layout, scaling, checks.theta_limits(rules, self.process, self.held))
 
     def objective(
-        self, family: Family, predictor: Predictor, constraints: Constraints, targets: PenaltyGroups, jacobian: bool
+        self,
+        family: Family,
+        predictor: Predictor,
+        constraints: Constraints,
+        targets: PenaltyGroups,
+        jacobian: bool,
+        cases: Cases | None = None,
     ) -> Objective:
         """The objective before any penalty."""
         conic, held = self.settings.conic, self.held
+        if cases is None and self.settings.heteroskedastic:
+            cases = Cases(np.ones(predictor.n), 1.0, True, family.least_squares)
+        term = JacobianTerm(self.process, predictor.layout)
+        if cases is not None:
+            term = CaseJacobian(self.process, predictor.layout, cases=cases)
         objective = Objective(
             self.process,
             LossTerm(family, predictor, prefer_atoms=conic, compress=not conic),
-            JacobianTerm(self.process, predictor.layout) if jacobian else None,
+            term if jacobian else None,
             PenaltyTerm.allowing(targets, True),
             constraints,
             held,
+            cases=cases,
         )
         return objective.holding(held)
 
     def task(self, objective: Objective, covariates: Array, start: Array | None = None) -> Task:
         settings = self.settings
-        return Task(objective, covariates, settings.penalty, settings.lam, settings.n_lams, start, self.folds)
+        folds, cases = self.folds, objective.cases
+        if folds is not None and cases is not None:
+            folds = folds[cases.equations[cases.scored]]
+        return Task(objective, covariates, settings.penalty, settings.lam, settings.n_lams, start, folds)
 
 
 @dataclass(frozen=True)
@@ -129,7 +154,14 @@ class LinearSpec(ModelSpec):
 
     def __call__(self, y: Array, tick: Tick = no_tick) -> Result:
         driver = self.settings.driver()
-        done = fit(self.task(self.unpenalized_objective(y), self.covariates), driver, tick)
+        objective = self.unpenalized_objective(y)
+        done = fit(self.task(objective, self.covariates), driver, tick)
+        tilted = done.objective.jacobian
+        has_choices = self.settings.shrinks or not objective.family.least_squares
+        if has_choices and isinstance(tilted, CaseJacobian) and np.abs(tilted.tilt).max() > STALE_TILT:
+            # The tilt was found last. What was chosen before must be chosen again with it.
+            objective = replace(objective, jacobian=replace(tilted, trials=()))
+            done = fit(self.task(objective, self.covariates), driver, tick)
         return Result(done, driver, self.rules, y, self.variables, self.settings.seed)
 
     @property
@@ -140,15 +172,15 @@ class LinearSpec(ModelSpec):
         chosen = self.penalized
         return PenaltyGroups(chosen, outcome.spread * self.design.sizes(self.settings.standardize)[chosen])
 
-    def check_identified(self, factor: Array, constraints: Constraints) -> None:
+    def check_identified(self, factor: Array, constraints: Constraints, n: int) -> None:
         """The data and the equality rules must determine the unpenalised coefficients.
 
-        ``factor`` is the design, or any matrix with the same sums of squares and products.
+        ``factor`` is the design, or any matrix with the same sums of squares and products, over ``n`` units.
         """
         free = np.arange(constraints.layout.n_coefficients)
         if self.settings.shrinks:
             free = np.setdiff1d(free, self.penalized)
-        n, names = len(self.design.matrix), self.names
+        names = self.names
         equalities = constraints.rules.matrix[constraints.rules.equality][:, free]
         checks.check_size(len(free) - len(equalities), n)
         checks.check_collinear(np.vstack([factor[:, free] / np.sqrt(n), equalities]), [names[j] for j in free])
@@ -156,19 +188,59 @@ class LinearSpec(ModelSpec):
 
 @dataclass(frozen=True)
 class ContinuousSpec(LinearSpec):
+    """``lacking`` marks the units whose mean is unknown, for a gap in their columns. y is NaN where it is unknown."""
+
     family: Continuous
     jacobian: bool
+    case_weights: Array
+    lacking: Array
+
+    def __call__(self, y: Array, tick: Tick = no_tick) -> Result:
+        plain = partial(super().__call__, tick=tick)
+        if not self.settings.screen:
+            return plain(y)
+        cases = self.cases(y) or Cases(self.case_weights, 1.0, False, True)
+        return screened_fit(y, plain, lambda at: wrong_values(self.errors(y, at), cases, self.process, at.theta))
+
+    def cases(self, y: Array) -> Cases | None:
+        unequal, squares = self.settings.heteroskedastic, self.family.least_squares
+        return cases_of(self.case_weights, np.isnan(y), self.lacking, self.process, self.held, unequal, squares)
+
+    def errors(self, y: Array, result: Result) -> Array:
+        """The residuals of any y at the estimates of a fit, in the units of y."""
+        layout, level = result.objective.layout, self.design.level
+        mean = result.spread * self.design.matrix @ result.x[layout.coefficients]
+        if self.design.centred:
+            shift = result.objective.scaling(layout.join(0.0, result.theta))[: len(level)]
+            mean += shift @ level / (level @ level)
+        y = _filled(y)
+        return self.process.predictor(y, self.process.lags(y), mean[:, None]).argument(np.append(1.0, result.theta))
 
     def unpenalized_objective(self, y: Array) -> Objective:
-        design = self.design
+        design, cases = self.design, self.cases(y)
+        y = _filled(y)
+        if not self.family.centres_errors and (self.settings.screen or (cases and cases.holes)):
+            raise ValueError(
+                "A quantile loss cannot go with screen=True, nor with missing='keep' where a neighbour's equation "
+                "needs what is missing: that is filled in by its mean. Use loss='lad', or complete data."
+            )
         outcome = standardize_outcome(y, self.process.lags(y), design.centred, self.family)
         constraints = self.constraints_on_x(self.rules, outcome.spread * design.to_user, design.level, outcome)
         predictor = self.process.predictor(outcome.y, outcome.lags, design.matrix)
+        if cases is not None:
+            predictor = cases.predictor(predictor)
         origin = predictor.layout.join(0.0, np.nan_to_num(self.held))
-        self.check_identified(predictor.compressed.jacobian(origin), constraints)
-        objective = self.objective(self.family, predictor, constraints, self.targets(outcome), self.jacobian)
+        objective = self.objective(self.family, predictor, constraints, self.targets(outcome), self.jacobian, cases)
+        if self._is_wide_regression(objective):
+            return objective.with_term(WeakRidge(SHORTEST * np.isin(np.arange(origin.size), self.covariates)))
+        self.check_identified(predictor.compressed.jacobian(origin), constraints, predictor.n)
         checks.check_noise(objective, origin, self.names)
         return objective
+
+    def _is_wide_regression(self, objective: Objective) -> bool:
+        """Whether it is plain least squares with p >= n, which scikit-learn expects a regressor to fit."""
+        is_plain = not (self.process.names or self.settings.shrinks or self.rules.labels)
+        return is_plain and self.family.least_squares and objective.layout.size >= objective.n
 
     def regressors(self, result: Result) -> Regressors:
         """The columns that the penalty did not drop."""
@@ -183,6 +255,12 @@ class ContinuousSpec(LinearSpec):
         kept[self.covariates] &= ~np.isin(design.active, variables.lag)
         kept[self.covariates] |= np.isin(design.active, variables.own[has_lag])
         return Regressors(columns, design.matrix[:, kept], has_lags=True)
+
+
+def _filled(y: Array) -> Array:
+    """y with a typical value where it is unknown. No result depends on which."""
+    unknown = np.isnan(y)
+    return np.where(unknown, np.median(y[~unknown]), y) if unknown.any() else y
 
 
 @dataclass(frozen=True)
@@ -201,7 +279,7 @@ class LogitSpec(LinearSpec):
         outcome = Outcome(y, lags, 0.0, lags.sum(axis=0), 1.0)  # a latent variable is neither centred nor scaled
         constraints = self.constraints_on_x(self.rules, design.to_user, design.level, outcome)
         if not self.ridge:
-            self.check_identified(design.matrix, constraints)
+            self.check_identified(design.matrix, constraints, len(y))
         family = Binary(self.link, y=y, filtered=self.filtered, covariates=covariates, seed=self.settings.seed)
         predictor = MarginPredictor(constraints.layout, self.filtered, 2 * y - 1, covariates)
         objective = self.objective(family, predictor, constraints, self.targets(outcome), jacobian=False)

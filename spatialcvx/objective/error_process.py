@@ -82,8 +82,11 @@ class ErrorProcess(SpatialProcess):
     def variances(self, theta: Array) -> Array:
         return np.sum([np.sum(self.spread_errors(theta, block) ** 2, axis=1) for block in self.joint_graph.probes], 0)
 
+    def error_filter(self, theta: Array) -> sp.csr_array:
+        return self.errors.filter(theta[-1:])
+
     def filter(self, theta: Array) -> sp.csr_array:
-        B = self.errors.filter(theta[-1:])
+        B = self.error_filter(theta)
         return B @ self.mean.filter(theta[:-1]) if self.mean.names else B
 
     def feedback(self, theta: Array) -> Feedback:
@@ -134,6 +137,9 @@ class ErrorPredictor(Predictor):
 
     def subset(self, rows: Array) -> Predictor:
         return ErrorPredictor(self.plain.subset(rows), self.lagged.subset(rows))
+
+    def scaled(self, factors: Array) -> Predictor:
+        return ErrorPredictor(self.plain.scaled(factors), self.lagged.scaled(factors))
 
     @cached_property
     def compressed(self) -> ErrorPredictor:

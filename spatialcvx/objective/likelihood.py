@@ -65,6 +65,10 @@ class LossTerm(ObjectiveTerm):
         n = self.predictor.n
         return Point(x, u, psi, self.family.scale**2 / n * float(losses.sum()), n)
 
+    def by_unit(self, point: Point) -> Point:
+        """The point with a residual for each unit, even if steps work on fewer."""
+        return point if self.working is self.predictor else replace(self, compress=False).at(point.x)
+
     def value(self, point: Point, dispersion: float) -> float:
         return point.loss
 

@@ -8,6 +8,8 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from ..arrays import Array, row_space
+from .case_feedback import feedback_of
+from .cases import Cases
 from .constraints import Constraints
 from .family import Family
 from .layout import Layout, Scaling
@@ -15,7 +17,7 @@ from .likelihood import JacobianTerm, LossTerm
 from .penalty import PenaltyGroups, PenaltyTerm
 from .pieces import Piece
 from .predictors import Predictor
-from .process import SpatialProcess
+from .process import Feedback, SpatialProcess
 from .term import ObjectiveTerm, Point
 
 T = TypeVar("T", bound=ObjectiveTerm)
@@ -47,7 +49,8 @@ class Face(NamedTuple):
 class Objective:
     """mean loss - (kappa / n) log|A| + penalty + the cost of soft rules + any ``others``, under the hard rules.
 
-    ``held`` has the value of each entry of theta that is not estimated, and NaN for each that is.
+    ``held`` has the value of each entry of theta that is not estimated, and NaN for each that is. ``cases`` is
+    None if all the units count alike.
     """
 
     process: SpatialProcess
@@ -57,6 +60,7 @@ class Objective:
     constraints: Constraints
     held: Array
     others: tuple[ObjectiveTerm, ...] = ()
+    cases: Cases | None = None
 
     @property
     def family(self) -> Family:
@@ -141,9 +145,17 @@ class Objective:
         """log|A| / n, or 0 without the Jacobian term."""
         return 0.0 if self.jacobian is None else self.jacobian.logdet(x).value
 
+    def feedback(self, theta: Array) -> Feedback:
+        """The matrices G_k, as the residuals in the loss see them."""
+        return feedback_of(self.process, theta, self.cases)
+
+    @property
+    def log_weights(self) -> float:
+        return 0.0 if self.cases is None else self.cases.log_weights
+
     def deviance(self, loss: float, logdet: float, ratio: float = 2.0) -> float:
         """-2 loglik in the user's units, or the family's analogue, from the mean loss and log|A| / n."""
-        return self.n * self.family.deviance(loss * self.scaling.unit, logdet, ratio)
+        return self.n * self.family.deviance(loss * self.scaling.unit, logdet, ratio) - self.log_weights
 
     # Variants
 
@@ -182,7 +194,7 @@ class Objective:
         made = replace(
             self,
             loss=self.loss.refined(point),
-            jacobian=self.jacobian and self.jacobian.refined(point),
+            jacobian=self.jacobian and self.jacobian.refined(self.loss.by_unit(point)),
             others=tuple(term.refined(point) for term in self.others),
         )
         unchanged = all(new is old for new, old in zip(made.terms, self.terms, strict=True))

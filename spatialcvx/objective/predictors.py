@@ -38,6 +38,10 @@ class Predictor(ABC):
     def subset(self, rows: Array) -> Predictor:
         """The same predictor on some of the units; spatial lags still see them all."""
 
+    def scaled(self, factors: Array) -> Predictor:
+        """The predictor with each unit's argument times its factor."""
+        raise NotImplementedError("Only the residuals of a linear model take case weights.")
+
     @property
     def compressed(self) -> Predictor:
         """A predictor with fewer rows, if there is one, and the same sums of squares."""
@@ -83,6 +87,9 @@ class LinearPredictor(Predictor):
 
     def subset(self, rows: Array) -> LinearPredictor:
         return LinearPredictor(self.layout, self.offset[rows], self.matrix[rows])
+
+    def scaled(self, factors: Array) -> LinearPredictor:
+        return LinearPredictor(self.layout, factors * self.offset, factors[:, None] * self.matrix)
 
     @cached_property
     def compressed(self) -> LinearPredictor:

@@ -16,7 +16,7 @@ import scipy.sparse as sp
 from ..arrays import Array
 from ..rules.rule import RHO
 from ..spatial.operator import Operator
-from ..spatial.panel import Panel, PanelOperator, on_observed_rows
+from ..spatial.panel import Panel, PanelOperator, on_observed_rows, sparse_weights
 from .layout import Layout
 from .multiplier import LagMultiplier, Multiplier
 from .predictors import LinearPredictor, Predictor
@@ -75,6 +75,11 @@ class SpatialProcess:
     def radii(self) -> Array:
         return np.ones(0)
 
+    @property
+    def joint_graph(self) -> Operator | None:
+        """All the links of the filter."""
+        return self.graph
+
     def layout(self, n_coefficients: int) -> Layout:
         return Layout(n_coefficients, len(self.names))
 
@@ -118,6 +123,10 @@ class SpatialProcess:
     def filter(self, theta: Array) -> sp.csr_array:
         """F, as a sparse matrix."""
         raise NotImplementedError("Only a process with parameters has a filter.")
+
+    def error_filter(self, theta: Array) -> sp.csr_array:
+        """The factor of F that acts on the mean as well."""
+        raise NotImplementedError("Only a process with dependent errors filters the mean.")
 
     def feedback(self, theta: Array) -> Feedback:
         raise NotImplementedError("Only a process with parameters has feedback.")
@@ -174,7 +183,7 @@ class Lag(SpatialProcess):
         return self.graph.variances(self.graph.inverse(theta.item()))
 
     def filter(self, theta: Array) -> sp.csr_array:
-        return sp.eye_array(self.graph.n, format="csr") - theta.item() * self.graph.W
+        return sp.eye_array(self.graph.n, format="csr") - theta.item() * sparse_weights(self.graph)
 
     def feedback(self, theta: Array) -> Feedback:
         return LagFeedback(self.graph, theta.item())

@@ -28,6 +28,11 @@ def objections(diagnosis: Diagnosis, robust: bool) -> list[str]:
     regressors, names = diagnosis.regressors, diagnosis.result.process.names
     if regressors is None:
         return []
+    cases = diagnosis.result.objective.cases
+    if cases is not None and cases.unequal:
+        return ["The specification tests in diagnostics() assume equal variances, so they are not applied here."]
+    if cases is not None and math.isnan(diagnosis.result.residuals.sum()):
+        return ["The specification tests need every unit's y and equation, so none was made."]
     thorough = regressors.columns.shape[1] <= MOST_COLUMNS
     try:
         found = [None if robust else _about_variances(diagnosis, thorough)]

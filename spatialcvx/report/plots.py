@@ -111,8 +111,8 @@ def residuals(model: Any, ax: Any = None) -> Any:
     """The residuals against the fitted values, with the outliers marked and the worst of them named."""
     result, data = model._fitted(), model._data
     ax = new_axes()[0] if ax is None else ax
-    errors = result.observed_residuals
-    fitted, size = data.y[data.sample.used] - errors, marker_size(len(errors))
+    errors = result.weighted_residuals
+    fitted, size = data.y[data.sample.used] - result.observed_residuals, marker_size(len(errors))
     far, scale = result.outliers, result.family.residual_scale(result)
     centre = result.family.residual_centre(errors)
     if np.ndim(scale) == 0:  # one threshold for all the units
@@ -128,4 +128,6 @@ def residuals(model: Any, ax: Any = None) -> Any:
         name = plain(data.row_label(i))
         ax.annotate(name, (fitted[i], errors[i]), (4, -3), textcoords="offset points", fontsize=8)
     ax.set(xlabel=result.family.wording.fitted, ylabel=result.family.wording.residual)
+    if data.case_weights is not None:
+        ax.set(ylabel="weighted residual")
     return ax

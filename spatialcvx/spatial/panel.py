@@ -15,6 +15,7 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 from ..arrays import Array
@@ -235,6 +236,14 @@ def on_observed_rows(graph: Operator) -> Operator:
     if not isinstance(graph, PanelOperator):
         return graph
     return PanelOperator(graph.cross_section, graph.panel.pooled)
+
+
+def sparse_weights(graph: Operator) -> sp.csr_array:
+    """W as a sparse matrix, which it is unless period effects tie all the units together."""
+    if not isinstance(graph, PanelOperator):
+        return graph.W
+    assert not graph.panel.period_effects
+    return sp.csr_array(sp.block_diag([graph.cross_section.W] * graph.panel.blocks, format="csr"))
 
 
 def cross_section_of(graph: Operator) -> Operator:

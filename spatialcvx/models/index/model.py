@@ -49,6 +49,8 @@ class SpatialSingleIndex(ContinuousModel):
     loss : {"squared", "lad", "huber", "expsquared"} or Loss
     jacobian : bool
         False leaves out log|A|, as the robust paper does. That biases rho.
+    heteroskedastic, screen : bool
+        As for SpatialLag, but ``screen=True`` is refused.
     index : names or patterns
         The columns u.
     varying : names or patterns, optional

@@ -1,0 +1,125 @@
+"""Find wrong values in y: those that are far from what the other units predict for them.
+
+A wrong y_i enters its own equation and, through Wy, those of its neighbours: it moves the residuals along a column
+of the filter. A true shock moves the unit's own residual alone. That tells the two apart.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import norm as sparse_norm
+from scipy.special import logit
+
+from ..arrays import Array
+from ..errors import ConvergenceWarning, warn
+from ..inference.result import Result
+from ..objective.cases import Cases
+from ..objective.holes import regress
+from ..objective.process import SpatialProcess
+from ..terms.scale import residual_scale
+
+CUTOFF = 3.0
+"""A value is suspect if its leave-one-out residual is beyond this many robust scales."""
+
+SHOCK_LEAD = 4.5
+"""All the suspects are wrong values unless some shocks among them gain this much log-likelihood: 3 standard errors."""
+
+SHOCK_SHARES = np.linspace(0.001, 0.999, 50)
+
+AT_ONCE = 0.7
+"""A sweep takes only the suspects that are this share of the worst: a gross error makes its neighbours look wrong."""
+
+PARALLEL = 1 - 1e-8
+"""Above this cosine the two explanations are one, as where no neighbour's equation holds the unit's y."""
+
+MOST_SWEEPS = 100
+MOST_FITS = 12
+
+FEW_CHANGES = 1e-3
+"""The screen has settled when it changes no more than this share of the units. Those lie at the cutoff."""
+
+TOO_MANY = 0.2
+"""If a larger share of y looks wrong, it is more likely the model that is."""
+
+
+def screened_fit(y: Array, fit: Callable[[Array], Result], suspects: Callable[[Result], Array]) -> Result:
+    """Fit, set aside the values that look wrong, and fit again, until the same ones do."""
+    screened = np.zeros(len(y), bool)
+    tried = []
+    for _ in range(MOST_FITS):
+        result = replace(fit(np.where(screened, np.nan, y)), screened=screened)
+        tried.append(screened)
+        screened = suspects(result)
+        if any(np.mean(screened != earlier) <= FEW_CHANGES * earlier.any() for earlier in tried):
+            break
+    else:
+        warn(f"The screen did not settle in {MOST_FITS} fits, so screened_ is uncertain.", ConvergenceWarning)
+    if tried[-1].mean() > TOO_MANY:
+        warn(
+            f"The screen set aside {tried[-1].mean():.0%} of y, which is more than slips explain. "
+            "Look for skewed errors or a missing variable: try a transformation of y, or a robust loss."
+        )
+    return result
+
+
+def wrong_values(errors: Array, cases: Cases, process: SpatialProcess, theta: Array) -> Array:
+    """Which units' y look wrong, given all the units' residuals at a fit."""
+    n, equations = len(errors), cases.equations
+    rooted = sp.diags_array(np.sqrt(cases.weights), format="csr")[equations]
+    shocks = _unit_columns(rooted)
+    slips = _unit_columns(rooted @ process.filter(theta)) if process.names else shocks
+    cosines = slips.multiply(shocks).sum(axis=0)
+    holes = slips[:, :0]
+    can_be_judged = np.ones(n, bool)
+    if cases.holes is not None:
+        holes = cases.holes.at(theta).columns
+        can_be_judged[cases.holes.units] = False
+    typical = equations[cases.observed]
+    # Wrong values in the fit may have shifted its level.
+    errors = cases.roots * (errors[equations] - np.median(errors[typical]))
+
+    # A suspect gets both explanations at first, so that it spoils nobody's residual whichever is true.
+    suspect = np.zeros(n, bool)
+    for _ in range(MOST_SWEEPS):
+        has_shock = suspect & (cases.weights > 0) & (cosines < PARALLEL)
+        columns = sp.hstack([slips[:, suspect], shocks[:, has_shock], holes], format="csc")
+        sizes = regress(columns, errors)
+        slip, shock = np.zeros((2, n))
+        slip[suspect], shock[has_shock], _ = np.split(sizes, np.cumsum([suspect.sum(), has_shock.sum()]))
+        left = errors - columns @ sizes
+        left_out = slips.T @ left  # the leave-one-out residuals
+        scale = residual_scale(left_out[typical[~suspect[typical]]])
+        evidence = np.abs(left_out) * can_be_judged
+        new = evidence > max(CUTOFF * scale, AT_ONCE * evidence.max())
+        cleared = suspect & (np.abs(slip + cosines * shock) < CUTOFF * scale)
+        if not new.any() and not cleared.any():
+            break
+        suspect = (suspect | new) & ~cleared
+
+    # A shock must be the better explanation, and also a needed one: wrong values side by side can mimic shocks.
+    columns = sp.hstack([slips[:, suspect], holes], format="csc")
+    unexplained = shocks.T @ (errors - columns @ regress(columns, errors))
+    apart = 1 - np.minimum(cosines, PARALLEL) ** 2
+    leads = np.minimum((shock**2 - slip**2) * apart, unexplained**2 / apart) / (2 * scale**2)
+    suspect[has_shock] = ~_are_shocks(leads[has_shock])
+    return suspect
+
+
+def _are_shocks(leads: Array) -> Array:
+    """Which suspects are true shocks, given by how much that leads a wrong value in log-likelihood.
+
+    One unit's neighbours tell little, so the share of shocks among the suspects is estimated from them all.
+    """
+    gains = [np.logaddexp(np.log1p(-share), np.log(share) + leads).sum() for share in SHOCK_SHARES]
+    if max(gains) < SHOCK_LEAD:
+        return np.zeros(len(leads), bool)
+    return leads + logit(SHOCK_SHARES[np.argmax(gains)]) > 0
+
+
+def _unit_columns(matrix: sp.csr_array) -> sp.csc_array:
+    lengths = sparse_norm(matrix, axis=0)
+    return (matrix @ sp.diags_array(1 / np.where(lengths > 0, lengths, np.inf))).tocsc()
