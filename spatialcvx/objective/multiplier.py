@@ -107,6 +107,10 @@ class LagMultiplier(Multiplier):
         return self.inverse.solve(np.ones(self.graph.n), transpose=True)
 
     @cached_property
+    def _spread_ones(self) -> Array:
+        return self.inverse.solve(np.ones(self.graph.n))
+
+    @cached_property
     def _row_sums(self) -> Array:
         """Those of W, which are not 1 for an island or without normalising."""
         return self.graph.W.sum(axis=1)
@@ -131,5 +135,9 @@ class LagMultiplier(Multiplier):
         if alone:
             feedback = (self._feedback if by_unit else self._mean_feedback)[:, None]
             return gains * (1 + self.rho * feedback), self.graph.radius * gains * feedback
+        if len(gains) == 1 and not by_unit:
+            # The mean column sum is the mean row sum, which takes one step of iteration if W's rows sum to 1.
+            lagged = self.graph.lag(self._spread_ones).mean()
+            return gains * self._spread_ones.mean(), self.graph.radius * gains * lagged
         reach = gains * self._column_sums[:, None] if len(gains) == 1 else self.inverse.solve(gains, transpose=True)
         return reach, self.graph.radius * (self.graph.W.T @ reach)

@@ -25,10 +25,12 @@ LUS_PER_FIT = 16
 """The nodes that an interpolated log|A| needs along a typical path."""
 PRODUCTS_PER_SERIES = 1500
 """The products with W, counted by the vector, in a typical series."""
+WIDE = 4
+"""A block of so many right sides or more is taken to be part of a long job, such as all the probes..."""
 MANY_SOLVES = 64
-"""A block of right sides is taken to be part of about this many, such as all the probes."""
+"""...with about this many solves."""
 FEW_SOLVES = 4
-"""A single right side is taken to be one of about this many."""
+"""A narrower block is taken to be one of about this many."""
 LONGEST_LU = 8.0
 """A sparse factor that takes longer than this also takes a gigabyte or more."""
 
@@ -53,7 +55,9 @@ class Costs:
         entries = local.nnz + local.shape[0]
         front = _wavefront(local)
         # The three terms are the bookkeeping, the fill, and the dense core that the widest front leaves.
-        factor = 1.5e-7 * entries + 1e-8 * float(front.sum()) + 1e-10 * float(front.max()) ** 3
+        # Beyond some ten neighbours a unit, the fill is denser within the same front.
+        fill = float(front.sum()) * max(local.nnz / local.shape[0], 10)
+        factor = 1.5e-7 * entries + 1e-9 * fill + 1e-10 * float(front.max()) ** 3
         product = PER_LINK * entries
         # A solve reads the factor once, and its size lies about midway between W's and the work to make it.
         return cls(product, factor, 0.6 * math.sqrt(product * factor), factor <= LONGEST_LU)
@@ -62,7 +66,7 @@ class Costs:
         """Whether Krylov steps beat a factorisation, for a block of right sides and those likely to follow it."""
         if not self.can_factorize:
             return True
-        solves = FEW_SOLVES if columns == 1 else max(columns, MANY_SOLVES)
+        solves = FEW_SOLVES * columns if columns < WIDE else max(columns, MANY_SOLVES)
         steps = 20 / math.sqrt(max(1 - abs(rho), 1e-12))  # they grow as the root of the condition number
         by_iteration = solves * steps * (1.5 * self.product + PER_ITERATION)
         return by_iteration < self.factor + solves * self.substitution

@@ -22,7 +22,7 @@ from .costs import Costs
 from .interpolation import Grid, Interpolant
 from .logdet import Spectrum, eigenvalues
 from .progress import stage
-from .solve import IMAGINARY_STEP, RESIDUAL, DenseInverse, Pencil, SparseInverse, iterate, logdet_and_slope
+from .solve import IMAGINARY_STEP, RESIDUAL, BalancedInverse, DenseInverse, Pencil, SparseInverse, iterate, logdet_and_slope
 
 DENSE_SHARE = 0.1
 """Weights that fill more of their matrix than this are faster as an array..."""
@@ -142,15 +142,15 @@ class Network:
         factor = self._factor
         if factor is None or factor.rho != rho:
             factor = self._factor = None  # free the old one first
-            factor = DenseInverse(self.array, rho, self._balance) if self.is_dense else SparseInverse(self.pencil, rho)
-            self._factor = factor
+            factor = self._factor = self._factorize(rho)
         return factor
 
-    @property
-    def _balance(self) -> Array | None:
+    def _factorize(self, rho: float) -> SparseInverse | DenseInverse:
+        if not self.is_dense:
+            return SparseInverse(self.pencil, rho)
         if self.twin is None or np.ptp(self.twin.log_balance) > WIDEST_BALANCE:
-            return None
-        return np.exp(self.twin.log_balance)
+            return DenseInverse(self.array, rho)
+        return BalancedInverse(self.array, rho, np.exp(self.twin.log_balance))
 
     def iterate(self, rho: float, right: Array, transpose: bool, residual: float = RESIDUAL) -> Array | None:
         """Solve with A by Krylov steps, a column at a time. None if they do not converge."""

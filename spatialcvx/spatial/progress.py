@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import wraps
+from typing import Any, TypeVar, cast
 
 from tqdm import tqdm
 
@@ -13,6 +15,8 @@ PATIENCE = 3.0
 """Seconds of work before a bar appears unasked."""
 HEARTBEAT = 1.0
 """Seconds between redraws. One factorisation can take many, and the bar's clock shows that the work goes on."""
+
+Method = TypeVar("Method", bound=Callable[..., Any])
 
 _BAR: ContextVar[tqdm | None] = ContextVar("bar", default=None)
 
@@ -55,6 +59,17 @@ def progress_bar(progress: bool | None, label: str, total: int | None = None, un
         if heart.is_alive():
             heart.join()
         bar.close()
+
+
+def shows_progress(method: Method) -> Method:
+    """Run a method of an estimator under a bar, as its ``progress`` argument asks."""
+
+    @wraps(method)
+    def shown(self: Any, *arguments: Any, **options: Any) -> Any:
+        with progress_bar(self.progress, method.__name__, unit=""):
+            return method(self, *arguments, **options)
+
+    return cast(Method, shown)
 
 
 @contextmanager

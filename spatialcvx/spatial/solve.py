@@ -90,41 +90,47 @@ class SparseInverse:
 
 
 class DenseInverse:
-    """Dense factorisations, for weights with few zeros.
+    """A dense LU factorisation, for weights with few zeros."""
 
-    ``balance``, if given, is the s for which diag(s) W inv(diag(s)) is symmetric.
-    """
-
-    def __init__(self, weights: Array, rho: float, balance: Array | None) -> None:
-        self.weights = weights
+    def __init__(self, weights: Array, rho: float) -> None:
         self.rho = rho
-        self.balance = balance
-
-    def _system(self) -> Array:
-        system = -self.rho * self.weights
+        system = -rho * weights
         np.fill_diagonal(system, 1.0)
-        return system
-
-    @cached_property
-    def _lu_of_transpose(self) -> tuple[Array, Array]:
-        return la.lu_factor(self._system().T, overwrite_a=True, check_finite=False)  # LAPACK reads by column
+        self.factor = la.lu_factor(system.T, overwrite_a=True, check_finite=False)  # LAPACK reads by column
 
     def solve(self, right: Array, transpose: bool = False) -> Array:
-        return la.lu_solve(self._lu_of_transpose, right, trans=int(not transpose), check_finite=False)
+        return la.lu_solve(self.factor, right, trans=int(not transpose), check_finite=False)
 
     def logdet(self) -> float:
-        return float(np.log(np.abs(self._lu_of_transpose[0].diagonal())).sum())
+        return float(np.log(np.abs(self.factor[0].diagonal())).sum())
 
     @cached_property
     def matrix(self) -> Array:
-        """inv(A) itself. Through the symmetric twin, which is positive definite, it takes half the work."""
-        if self.balance is None:
-            return np.linalg.inv(self._system())
-        twin = self._system()
-        twin *= self.balance[:, None]
-        twin /= self.balance
-        root = la.cholesky(twin.T, lower=True, overwrite_a=True, check_finite=False)
-        triangle = la.lapack.dpotri(root, lower=True, overwrite_c=True)[0]
+        """inv(A) itself."""
+        return self.solve(np.eye(len(self.factor[0])), transpose=True).T
+
+
+class BalancedInverse(DenseInverse):
+    """Half that work, by Cholesky, where diag(balance) W inv(diag(balance)) is symmetric."""
+
+    def __init__(self, weights: Array, rho: float, balance: Array) -> None:
+        self.rho = rho
+        self.balance = balance
+        twin = weights * (-rho * balance[:, None])
+        twin /= balance
+        np.fill_diagonal(twin, 1.0)
+        self.factor = la.cholesky(twin.T, lower=True, overwrite_a=True, check_finite=False), True
+
+    def solve(self, right: Array, transpose: bool = False) -> Array:
+        scale = 1 / self.balance if transpose else self.balance
+        return (la.cho_solve(self.factor, (right.T * scale).T, check_finite=False).T / scale).T
+
+    def logdet(self) -> float:
+        return 2 * super().logdet()
+
+    @cached_property
+    def matrix(self) -> Array:
+        triangle = la.lapack.dpotri(self.factor[0], lower=True)[0]
         inverse = np.add(triangle, triangle.T, order="C")
         np.fill_diagonal(inverse, triangle.diagonal())
         inverse /= self.balance[:, None]
