@@ -10,7 +10,6 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 from scipy.special import chdtrc, ndtr
 
 from ..arrays import Array
@@ -63,8 +62,8 @@ def moran(y: Array, span: Span, links: Links) -> Test:
     inner = basis.T @ lagged
     trace = np.trace(inner)
     mean = -trace / free
-    variance = _pair_trace(W, W) + 2 * np.sum(inner**2) - 4 * np.sum(lagged**2) - 2 * trace**2 / free
-    if variance <= VANISHED * _pair_trace(W, W):
+    variance = _pair_trace(links, links) + 2 * np.sum(inner**2) - 4 * np.sum(lagged**2) - 2 * trace**2 / free
+    if variance <= VANISHED * _pair_trace(links, links):
         raise NotApplicable("these weights give every set of residuals the same value")
     ratio = residuals @ (W @ residuals) / (residuals @ residuals)
     z = (ratio - mean) / math.sqrt(variance / (free * (free + 2.0)))
@@ -75,11 +74,13 @@ def moran(y: Array, span: Span, links: Links) -> Test:
     )
 
 
-def _pair_trace(one: sp.csr_array, other: sp.csr_array) -> float:
+def _pair_trace(one: Links, other: Links) -> float:
     """tr(M'N + MN): the covariance of e'Me and e'Ne for standard normal e."""
-    if isinstance(one, PanelMatrix):
-        return one.pair_trace(other)
-    return float(one.multiply(other + other.T).sum())
+    if isinstance(one.W, PanelMatrix):
+        return one.W.pair_trace(other.W)
+    if one.W is other.W is one.space.W:
+        return sum(one.space.network.link_traces)
+    return float(one.W.multiply(other.W + other.W.T).sum())
 
 
 class Multipliers:
@@ -95,7 +96,7 @@ class Multipliers:
         sigma2 = np.mean(residuals**2)
         signal = span.residual(lag.W @ (y - residuals))
         self.scores = np.array([residuals @ (lag.W @ y), residuals @ (error.W @ residuals)]) / sigma2
-        self.covariance = np.array([[_pair_trace(one.W, other.W) for other in (lag, error)] for one in (lag, error)])
+        self.covariance = np.array([[_pair_trace(one, other) for other in (lag, error)] for one in (lag, error)])
         self.covariance[self.LAG, self.LAG] += signal @ signal / sigma2
 
     def plain(self, which: int) -> Test:
@@ -128,7 +129,7 @@ def residual_error(y: Array, span: Span, links: Links, held: float | None = None
     sigma2 = np.mean(residuals**2)
     score = residuals @ (W @ residuals) / sigma2
     if held is not None:
-        return chi_square(score**2 / _pair_trace(W, W), 1)
+        return chi_square(score**2 / _pair_trace(links, links), 1)
 
     # The information of rho_error, rho and log(sigma). The variance below is a small difference of large traces
     # where the columns are weak, so all of them come from the same probes: their errors then cancel.

@@ -23,7 +23,6 @@ from ..data.settings import read_settings
 from ..data.standardize import Design
 from ..data.tables import Table, geometry_of
 from ..errors import collecting, warn
-from ..inference.parallel import progress_bar
 from ..inference.path_table import path_table
 from ..inference.result import Result
 from ..objective.process import Lag, SpatialProcess
@@ -33,6 +32,7 @@ from ..rules.rule import INTERCEPT, RHO, Names
 from ..rules.ruleset import compile_rules
 from ..spatial.operator import Operator
 from ..spatial.panel import cross_section_of
+from ..spatial.progress import progress_bar
 from ..spatial.weights import Weights
 from . import checks
 from .findings import Findings
@@ -86,7 +86,7 @@ PARAMETERS = """weights : libpysal Graph or W, SciPy sparse matrix, array, squar
     random_state : int, optional
         Seeds starts, probes, tests and the bootstrap. None is the same as 0.
     progress : bool, optional
-        Show a progress bar on stderr. By default it appears after a few seconds."""
+        Show a progress bar on stderr while fitting or reading the fit. By default it appears after a few seconds."""
 
 ATTRIBUTES = """params_ : Series
         The estimates by name, with ``Intercept`` and ``rho``.
@@ -180,6 +180,7 @@ class SpatialModel(Findings, BaseEstimator):
         data, spec = self._assemble(with_cases(data, sample_weight))
         with progress_bar(self.progress, type(self).__name__) as bar:
             result = spec(data.fitted_response(), bar.update)
+        result.process.settle()
 
         self._data, self._spec, self._result, self._response = data, spec, result, str(response.name)
         self._geometry = None if (geometry := geometry_of(X)) is None else geometry.copy()

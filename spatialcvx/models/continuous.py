@@ -21,6 +21,7 @@ from ..data.tables import is_factor, numbers
 from ..families.continuous import Continuous
 from ..families.quantile import continuous_family
 from ..inference.result import Result
+from ..spatial.progress import shows_progress
 from ..terms.losses import LOSSES, ExpSquared, Loss
 from ..terms.term import resolve
 from .base import SpatialModel
@@ -64,6 +65,7 @@ class ContinuousModel(RegressorMixin, SpatialModel):
         """The part of y that comes from the columns, before it spreads over the graph."""
         raise NotImplementedError
 
+    @shows_progress
     def predict(self, X: Any, conditional: bool = False) -> Array:
         """Predict y for the units of X, over the graph of the training units and those.
 

@@ -23,6 +23,7 @@ from ..inference.result import Result
 from ..inference.rule_test import RuleTest, assess_rules
 from ..objective.changes import Changes
 from ..report.summary import Summary, summarize
+from ..spatial.progress import shows_progress
 from .spec import ModelSpec
 
 
@@ -51,6 +52,7 @@ class Findings:
             raise ValueError(f"Errors can be clustered only by the unit, {settings.unit!r}. Pass cluster=True.")
         return True
 
+    @shows_progress
     def coef_table(self, level: float = 0.95, *, robust: bool = False, cluster: bool | str = False) -> pd.DataFrame:
         """Estimates with standard errors and intervals.
 
@@ -73,6 +75,7 @@ class Findings:
         """
         return coefficient_table(self._fitted(), level, self._robust(robust, cluster))
 
+    @shows_progress
     def impacts(self, *, robust: bool = False, cluster: bool | str = False, by: str = "column") -> pd.DataFrame:
         """The average effect of each variable on the unit's own outcome, on the others', and on all.
 
@@ -109,6 +112,7 @@ class Findings:
             warn(note)
         return variables.changes
 
+    @shows_progress
     def effect(
         self, name: str, at: Any = None, *, level: float = 0.95, robust: bool = False, cluster: bool | str = False
     ) -> pd.DataFrame:
@@ -156,6 +160,7 @@ class Findings:
         """
         return rule_table(self._fitted(), check_flag("parts", parts))
 
+    @shows_progress
     def test_rules(self, *, robust: bool = False, cluster: bool | str = False) -> RuleTest:
         """Test whether the data contradict the hard rules.
 
@@ -169,6 +174,7 @@ class Findings:
         """
         return assess_rules(self._fitted(), self._robust(robust, cluster))
 
+    @shows_progress
     def diagnostics(self) -> pd.DataFrame:
         """The specification tests that apply to the model. A small ``p_value`` speaks against the simpler side.
 
@@ -221,6 +227,7 @@ class Findings:
         seed = result.seed if random_state is None else as_seed(random_state)
         return bootstrap(result, self._spec, n, level, check_flag("wild", wild), n_jobs, seed, self.progress)
 
+    @shows_progress
     def summary(self, *, robust: bool = False, cluster: bool | str = False) -> Summary:
         """The fit on one screen. Print it, or let a notebook show it as HTML."""
         return summarize(self, self._fitted(), self._robust(robust, cluster))

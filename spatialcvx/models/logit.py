@@ -16,6 +16,7 @@ from ..data.dataset import Dataset
 from ..data.response import read_classes
 from ..errors import check_choice, few
 from ..objective.margins import FilteredDesign
+from ..spatial.progress import shows_progress
 from ..terms.links import LINKS, probability
 from ..terms.losses import Loss
 from ..terms.term import above, resolve
@@ -84,6 +85,7 @@ class SpatialLogit(ClassifierMixin, SpatialModel):
         filtered = FilteredDesign(parts.design.matrix, data.sample.space, _POWERS[self.scale])
         return data, LogitSpec(**vars(parts), link=link, filtered=filtered, ridge=ridge)
 
+    @shows_progress
     def decision_function(self, X: Any) -> Array:
         """The argument of F for the units of X, over the graph of the training units and those."""
         scene, _, theta = self._scene(X)

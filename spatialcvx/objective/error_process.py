@@ -64,6 +64,10 @@ class ErrorProcess(SpatialProcess):
         for part, own in self._parts(theta):
             part.sharpen(own)
 
+    def settle(self) -> None:
+        self.graph.settle()
+        self.error_graph.settle()
+
     def lags(self, y: Array) -> Array:
         return np.column_stack([self.mean.lags(y), np.zeros(len(y))])
 

@@ -98,6 +98,11 @@ class SpatialProcess:
     def sharpen(self, theta: Array) -> None:
         """Make a stochastic log|F| precise enough for an estimate at theta."""
 
+    def settle(self) -> None:
+        """End that sharpening, so that no later refit changes what the fit or another refit reports."""
+        if self.graph is not None:
+            self.graph.settle()
+
     def lags(self, y: Array) -> Array:
         """What each entry of theta multiplies in the mean of y, as columns."""
         return np.zeros((len(y), len(self.names)))

@@ -22,7 +22,16 @@ from .costs import Costs
 from .interpolation import Grid, Interpolant
 from .logdet import Spectrum, eigenvalues
 from .progress import stage
-from .solve import IMAGINARY_STEP, RESIDUAL, BalancedInverse, DenseInverse, Pencil, SparseInverse, iterate, logdet_and_slope
+from .solve import (
+    IMAGINARY_STEP,
+    RESIDUAL,
+    BalancedInverse,
+    DenseInverse,
+    Pencil,
+    SparseInverse,
+    iterate,
+    logdet_and_slope,
+)
 
 DENSE_SHARE = 0.1
 """Weights that fill more of their matrix than this are faster as an array..."""

@@ -19,6 +19,7 @@ from ...inference.bands import band_table
 from ...inference.index_result import IndexColumns, IndexResult
 from ...inference.result import Result
 from ...rules.rule import INTERCEPT, RHO
+from ...spatial.progress import shows_progress
 from ...terms.bases import MARGIN, ORDER
 from .. import checks
 from ..continuous import ContinuousModel
@@ -180,6 +181,7 @@ class SpatialSingleIndex(ContinuousModel):
         inside = at if self.extrapolate == "linear" else np.clip(at, low, high)
         return pd.DataFrame(result.functions(inside), pd.Index(at, name="index"), result.columns.functions)
 
+    @shows_progress
     def bands(self, t: Any = None, level: float = 0.95) -> pd.DataFrame:
         """Pointwise confidence bands for the functions, which allow for the bias of smoothing.
 
