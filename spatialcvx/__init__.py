@@ -33,7 +33,8 @@ from .rules.expression import coef
 from .rules.ruleset import to_matrices
 from .spatial.weights import Weights
 from .terms.losses import LAD, ExpSquared, Huber, Loss, Quantile, Squared, Tukey
-from .terms.penalties import MCP, SCAD, AdaptiveLasso, Lasso, Penalty
+from .terms.penalties import MCP, SCAD, AdaptiveLasso, Lasso, Penalty, Ridge
+from .terms.sums import differences, groups
 
 __version__ = "0.1.0"
 
@@ -51,6 +52,7 @@ __all__ = [
     "Penalty",
     "Problem",
     "Quantile",
+    "Ridge",
     "RuleError",
     "SeparationWarning",
     "SolverFailedError",
@@ -69,7 +71,9 @@ __all__ = [
     "concave",
     "convex",
     "decreasing",
+    "differences",
     "equal",
+    "groups",
     "increasing",
     "linear",
     "nonnegative",

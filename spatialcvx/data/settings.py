@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from numbers import Integral, Real
 from typing import Any
@@ -18,7 +18,8 @@ from ..inference.parallel import as_seed
 from ..rules.rule import RHO, RHO_ERROR
 from ..solve.engine import Engine
 from ..spatial.operator import METHODS
-from ..terms.penalties import PENALTIES, Penalty
+from ..terms.penalties import PENALTIES, has_kink
+from ..terms.sums import PenaltySum, Summable
 from ..terms.term import above, resolve
 
 
@@ -29,7 +30,7 @@ class Settings:
     normalize: bool
     keep_islands: bool
     drop_missing: bool
-    penalty: Penalty | None
+    penalty: PenaltySum | None
     lam: str | float | Sequence[float]
     n_lams: int
     rho: float | None
@@ -46,6 +47,7 @@ class Settings:
     period: Any = None
     effects: str | None = None
     rho_error: float | None = None
+    refit: bool = False
     keep_missing: bool = False
     heteroskedastic: bool = False
     screen: bool = False
@@ -78,10 +80,7 @@ def read_settings(model: Any) -> Settings:
     solver = model.solver.upper() if isinstance(model.solver, str) else model.solver
     if solver is not None:
         check_choice("solver", solver, _installed_solvers())
-    penalty = None if model.penalty is None else resolve("penalty", model.penalty, Penalty, PENALTIES)
-    lam = _read_lam(model.lam)
-    if penalty is None and lam not in ("bic", 0.0):
-        warn(f"lam={shorten(repr(model.lam), 60)} has no effect without a penalty. Pass penalty='scad', say.")
+    penalty, lam = _read_penalty(model.penalty, _read_lam(model.lam))
     return Settings(
         normalize=model.normalize == "row",
         keep_islands=model.islands == "keep",
@@ -91,6 +90,7 @@ def read_settings(model: Any) -> Settings:
         screen=check_flag("screen", getattr(model, "screen", False)),
         penalty=penalty,
         lam=lam,
+        refit=check_flag("refit", getattr(model, "refit", False)) and penalty is not None,
         n_lams=check_count("n_lams", model.n_lams, 2),
         rho=_read_held(model, RHO),
         rho_error=_read_held(model, RHO_ERROR),
@@ -120,6 +120,28 @@ def _check_panel(model: Any) -> None:
             f"{type(model).__name__} does not fit a panel (period=, effects=): effects drop out only of a model that "
             "is linear in them. Fit each period on its own, or use SpatialLag."
         )
+
+
+def _read_penalty(penalty: Any, lam: Any) -> tuple[PenaltySum | None, Any]:
+    """The penalty as a sum that has some part on the path, and the path's lam."""
+    if penalty is None:
+        if lam not in ("bic", 0.0):
+            warn(f"lam={shorten(repr(lam), 60)} has no effect without a penalty. Pass penalty='scad', say.")
+        return None, lam
+    parts = resolve("penalty", penalty, Summable, PENALTIES)._parts()
+    acting = [part for part in parts if part.multiple > 0 and part.lam != 0]
+    if not acting:
+        return PenaltySum([replace(parts[0], multiple=1.0, lam=None)]), 0.0
+    own = [part.lam for part in acting if part.lam is not None]
+    if len(own) < len(acting):
+        if lam == "plugin" and not any(has_kink(part.penalty) for part in acting if part.lam is None):
+            raise ValueError("lam='plugin' is a rule for penalties that drop columns. For a ridge use lam='bic'.")
+        return PenaltySum(acting), lam
+    if lam not in ("bic", own[0]):
+        warn(f"lam={shorten(repr(lam), 60)} has no effect, as every penalty has its own. Leave out an at().")
+    # That is a path of one fit, at the first part's lam.
+    shares = zip(acting, own, strict=True)
+    return PenaltySum(replace(part, multiple=part.multiple * at / own[0], lam=None) for part, at in shares), own[0]
 
 
 def _read_held(model: Any, name: str) -> float | None:

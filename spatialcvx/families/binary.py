@@ -71,7 +71,7 @@ class Binary(Family):
         objective, unpenalized = task.objective, task.penalty is None
         full = unpenalized or objective.crowding <= 1 / self.units_per_column
         solution, runaways = self._exact_or_guarded(driver, objective.allowing(full))
-        if not unpenalized and runaways.size and not goes_flat(task.penalty):
+        if task.penalty is not None and runaways.size and not task.penalty.where(goes_flat).any():
             # A lasso bounds its own coefficients: only the others can run away.
             runaways = self._exact_or_guarded(driver, objective.allowing(False))[1]
         return self._guarded_start(objective, solution, runaways)

@@ -17,6 +17,7 @@ from ..fitting.search import cold_start
 from ..fitting.task import Start, Task
 from ..inference.result import Result
 from ..objective.objective import Objective
+from ..objective.penalty import PenaltyPlan
 from ..objective.term import Point
 from ..terms.leverage import REJECTED, bulk, is_misled, spoiled_columns
 from ..terms.losses import ExpSquared, Huber
@@ -157,8 +158,9 @@ def lad_start(driver: Driver, objective: Objective, start: Solution | None = Non
 def sparse_start(driver: Driver, objective: Objective) -> Solution:
     """A robust start where there are too many columns to fit them all: Huber's loss with SCAD and EBIC."""
     start = null = lad_start(driver, objective.allowing(False))
+    scad = PenaltyPlan.uniform(objective.allowing(False).targets, SCAD())
     for _ in range(SPARSE_PASSES):
-        path = Path(driver, _under_huber(objective, start.x, Huber()), SCAD(), objective.targets.root_size, 2.0)
+        path = Path(driver, _under_huber(objective, start.x, Huber()), scad, 2.0)
         points = path.trace(path.grid(null, SPARSE_LAMS), null, "ebic")
         start = min(points, key=lambda point: point.score["ebic"]).solution
     return start

@@ -22,7 +22,7 @@ def with_ridge(objective: Objective, covariates: Array, curvature: float | None 
     """The objective with a ridge on the covariates: by default the weak one."""
     curvatures = np.zeros(objective.layout.size)
     curvatures[covariates] = 1 / (PRIOR_SD**2 * objective.n) if curvature is None else curvature
-    return objective.with_term(WeakRidge(curvatures))
+    return objective.with_term(WeakRidge(curvatures, automatic=curvature is None))
 
 
 def separating_entries(objective: Objective, x: Array) -> Array:

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
-from ..arrays import Array
 from ..objective.likelihood import WeakRidge
 from ..objective.objective import Objective
+from ..objective.penalty import PenaltyPlan
 from ..terms.penalties import AdaptiveLasso
 from .driver import Driver, Solution
 from .path import WIDE
@@ -33,12 +34,14 @@ def full_fit(task: Task, driver: Driver, objective: Objective, start: Solution) 
     return driver.minimize(objective, start, tol=0.0)
 
 
-def relative_lams(task: Task, driver: Driver, start: Start) -> tuple[Array, float]:
-    """Each target's lam for a unit of the path's, and the plug-in value of that."""
-    objective, targets = start.objective, start.objective.targets
+def adapted(task: Task, plan: PenaltyPlan, driver: Driver, start: Start) -> tuple[PenaltyPlan, float]:
+    """The plan with the lam of each adaptive target divided by its size, and the plug-in value of the path's lam."""
+    objective, targets = start.objective, plan.targets
     plugin = isinstance(task.lam, str) and task.lam == "plugin"
-    if not plugin and not isinstance(task.penalty, AdaptiveLasso):
-        return targets.root_size, math.nan
+    by_plugin = plugin & plan.selecting
+    adaptive = by_plugin | plan.where(lambda penalty: isinstance(penalty, AdaptiveLasso))
+    if not adaptive.any():
+        return plan, math.nan
 
     if task.start is None:
         full = full_fit(task, driver, objective, start.solution).at
@@ -49,8 +52,8 @@ def relative_lams(task: Task, driver: Driver, start: Start) -> tuple[Array, floa
         lengths = targets.lengths(full.x)
         lengths = np.where(lengths > 0, lengths, targets.lengths(objective.loss_gradient(full) / stiffness))
     floor = SMALLEST_SIZE * max(lengths.max(), SMALLEST_SIZE)
-    relative = 1 / (targets.factor * np.maximum(lengths, floor))
-    if not plugin:
-        return relative * targets.root_size, math.nan
+    divisor = np.where(adaptive, targets.factor * np.maximum(lengths, floor), 1.0)
+    divisor[by_plugin] *= targets.root_size[by_plugin]  # the published rule gives a group no more than a single
     level = objective.scaling.unit * objective.family.plugin_level(full)
-    return relative, level * math.log(objective.n) / objective.n
+    plan = replace(plan, relative=plan.relative / divisor, fixed=plan.fixed / divisor)
+    return plan, level * math.log(objective.n) / objective.n

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..arrays import Array
-from ..terms.penalties import Lasso, goes_flat
+from ..terms.penalties import is_convex
 from . import search
 from .adaptive import full_fit
 from .criteria import CRITERIA
@@ -45,7 +45,7 @@ def choose_lam(task: Task, path: Path, start: Solution, plugin: float) -> Choice
 
     path, points = _with_design_effect(path, points, lam)
     best = _least(points, lam)
-    better = improve(path, best, lams, lam) if goes_flat(task.penalty) else best
+    better = improve(path, best, lams, lam)
     if better is not best:
         points = [better, *(point for point in points if point.lam != better.lam)]
         points.sort(key=lambda point: -point.lam)
@@ -80,7 +80,7 @@ def _single(task: Task, path: Path, start: Solution, lam: float) -> PathPoint:
     """The fit at one lam. Under a concave penalty: the better of two, from the null and the full model."""
     objective, driver = path.objective, path.driver
     first = path.fit(lam, start)
-    if isinstance(path.penalty, Lasso) or task.start is not None or objective.crowding > WIDE:
+    if path.plan.where(is_convex).all() or task.start is not None or objective.crowding > WIDE:
         return first
     if np.all(path.targets.lengths(start.x) > 0):
         other = driver.minimize(objective.allowing(False), start)

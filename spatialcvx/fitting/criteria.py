@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array, row_space
+from ..arrays import row_space
 from ..objective.objective import Face, Objective
-from ..objective.pieces import Piece
+from ..objective.pieces import Piece, Quadratic
 from ..objective.term import Point
 
 CRITERIA = ("bic", "ebic", "aic")
@@ -56,15 +56,33 @@ class Score:
         return df * math.log(self.n)
 
 
-def degrees_of_freedom(pieces: list[Piece], x: Array, face: Face) -> float:
-    """The dimension of the face, less what shrinkage takes from it."""
+def degrees_of_freedom(objective: Objective, point: Point, pieces: list[Piece], face: Face) -> float:
+    """The dimension of the face, on which a zero or a tie counts once, less what shrinkage takes from it."""
     freedom = 1.0 * face.free
     rank = 0
     if face.rows.any():
         bound = row_space(face.rows)[0]
         freedom[face.free] -= np.sum(bound**2, axis=1)
         rank = bound.shape[1]
-    return float(face.free.sum() - rank - sum(piece.lost_df(x, freedom) for piece in pieces))
+    lost = 0.0
+    if len(objective.targets.groups):
+        curvature = objective.family.mean_curvature(point)
+        lost += sum(piece.lost_df(point.x, freedom, curvature) for piece in pieces)
+    if ridges := [piece for piece in pieces if isinstance(piece, Quadratic) and piece.costs_df]:
+        lost += _lost_to_ridges(objective, point, ridges, face)
+    return float(face.free.sum() - rank - lost)
+
+
+def _lost_to_ridges(objective: Objective, point: Point, ridges: list[Quadratic], face: Face) -> float:
+    """tr(inv(H + S) S) over the face, for the loss's curvature H and the ridges' S, with theta held."""
+    coefficients = objective.layout.join(True, False)
+    columns = np.flatnonzero(face.free & coefficients)
+    loss = objective.loss.information(point, columns)
+    ridge = np.sum([piece.curvature(columns, 0.0) for piece in ridges], axis=0)
+    if face.rows.any():
+        inner = row_space(face.rows[:, coefficients[face.free]])[1]
+        loss, ridge = inner.T @ loss @ inner, inner.T @ ridge @ inner
+    return float(np.trace(np.linalg.solve(loss + ridge, ridge)))
 
 
 def score(objective: Objective, point: Point, ratio: float) -> Score:
@@ -72,10 +90,12 @@ def score(objective: Objective, point: Point, ratio: float) -> Score:
     x, family = point.x, objective.family
     pieces = objective.regularizing(point)
     face = Face.of(pieces, x, objective.estimated)
-    df = degrees_of_freedom(pieces, x, face) + family.dispersion_df
+    df = degrees_of_freedom(objective, point, pieces, face) + family.dispersion_df
 
-    total = len(objective.targets)
-    selected = int(np.count_nonzero(objective.targets.lengths(x)))
+    targets = objective.targets
+    counted = targets.selectable | ~targets.selectable.any()  # a ridge alone keeps all its targets
+    total = int(counted.sum())
+    selected = int(np.count_nonzero(targets.lengths(x)[counted]))
     half = min(selected, total // 2)  # past the half, a larger model must not count as a simpler one
     choices = math.lgamma(total + 1) - math.lgamma(half + 1) - math.lgamma(total - half + 1)
 

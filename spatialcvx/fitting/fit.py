@@ -9,12 +9,14 @@ import numpy as np
 
 from ..arrays import Array
 from ..objective.objective import Objective
+from ..objective.penalty import PenaltyPlan
 from ..terms.penalties import Lasso
-from .adaptive import relative_lams
+from .adaptive import adapted
 from .choice import Choice, choose_lam
 from .criteria import Score
 from .driver import Driver, Solution
 from .path import Path, PathPoint, no_tick
+from .refit import selected_model
 from .task import Task
 
 MOST_REFINEMENTS = 30
@@ -44,30 +46,28 @@ def fit(task: Task, driver: Driver, tick: Callable[[], object] = no_tick) -> Fit
     ratio = objective.family.logdet_ratio(start.solution.at)
     crowded = False
     if task.penalty is None or len(objective.targets) == 0:
-        path = Path(driver, objective, Lasso(), objective.targets.root_size, ratio)
+        path = Path(driver, objective, PenaltyPlan.uniform(objective.targets, Lasso()), ratio)
         only = path.fit(0.0, start.solution, tol=0.0)
         choice = Choice([only], only)
     else:
-        relative, plugin = relative_lams(task, driver, start)
-        path = Path(driver, objective, task.penalty, relative, ratio, tick)
+        plan, plugin = adapted(task, task.penalty, driver, start)
+        path = Path(driver, objective, plan, ratio, tick)
         choice = choose_lam(task, path, start.solution, plugin)
         if isinstance(task.lam, str) and choice.best is choice.points[-1]:
             crowded = choice.best.score.df > CROWDED * path.largest_df
 
     best = choice.best
     path, final = _polish(replace(path, inflation=best.score.inflation), best)
+    points = [final if point is best else point for point in choice.points]
+    rough, runaways = best.solution, start.runaways
+    if task.refit:
+        path, start = selected_model(path, final)
+        rough, runaways = start.solution, start.runaways
+        path, final = _polish(path, replace(final, solution=rough))
     objective = path.objective.penalized(path.term(best.lam))
-    return Fit(
-        objective,
-        final.solution,
-        final.score,
-        None if task.penalty is None else best.lam,
-        _history(objective, best.solution, final.solution),
-        [final if point is best else point for point in choice.points],
-        start.runaways,
-        choice.cv,
-        crowded,
-    )
+    lam = None if task.penalty is None else best.lam
+    history = _history(objective, rough, final.solution)
+    return Fit(objective, final.solution, final.score, lam, history, points, runaways, choice.cv, crowded)
 
 
 def _polish(path: Path, best: PathPoint) -> tuple[Path, PathPoint]:

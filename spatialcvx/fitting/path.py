@@ -11,8 +11,8 @@ import numpy as np
 
 from ..arrays import Array, rms
 from ..objective.objective import Objective
-from ..objective.penalty import PenaltyGroups, PenaltyTerm
-from ..terms.penalties import Penalty
+from ..objective.penalty import PenaltyPlan, PenaltyTerm
+from ..objective.targets import PenaltyGroups
 from .criteria import Score, score
 from .driver import ROUGH, Driver, Solution
 from .search import minimize_widely
@@ -31,6 +31,10 @@ LEAST_NOISE = 1e-8
 
 PAST_THE_KINK = 1 + 1e-6
 """The top of the grid lies just past the lam at which the last target reaches zero, so rounding cannot keep it."""
+
+LEAST_RIDGE, MOST_RIDGE = 1e-2, 1e3
+"""A ridge has no lam at which the path ends. Its curvature runs from the first over n, which is lost in the
+noise, to the second times the loss's, which leaves each column a thousandth of a df."""
 
 GROWTH, MOST_GROWTHS = 1.5, 29
 """Under rules the solution may still change above the grid, so the path goes on up in such steps."""
@@ -54,25 +58,24 @@ def no_tick() -> None:
 
 @dataclass(frozen=True)
 class Path:
-    """A family of fits: target j has the penalty's lam times ``relative[j]``.
+    """The fits of an objective under a penalty at each lam.
 
     ``ratio`` weighs log|A| in the criteria. ``tick`` is called after each fit. ``inflation`` is the design effect.
     """
 
     driver: Driver
     objective: Objective
-    penalty: Penalty
-    relative: Array
+    plan: PenaltyPlan
     ratio: float
     tick: Callable[[], object] = no_tick
     inflation: float = 1.0
 
     @property
     def targets(self) -> PenaltyGroups:
-        return self.objective.targets
+        return self.plan.targets
 
     def term(self, lam: float) -> PenaltyTerm:
-        return PenaltyTerm(self.targets, self.penalty, lam * self.relative, self.objective.scaling.unit)
+        return self.plan.at(lam, self.objective.scaling.unit)
 
     def score(self, objective: Objective, solution: Solution) -> Score:
         found = score(objective, solution.at, self.ratio)
@@ -90,35 +93,55 @@ class Path:
             start = point.solution
             yield point
 
-    def weights_at_zero(self, lam: float) -> Array:
-        return self.term(lam).lla_weights(np.zeros(self.objective.layout.size))
+    def lengths(self, x: Array) -> Array:
+        """Those of the targets that the path keeps or drops."""
+        return self.targets.lengths(x)[self.plan.selecting]
+
+    def share_of_slope(self, lam: float, x: Array) -> Array:
+        """For each of those, the share of its slope at zero that the penalty still has at x."""
+        term, selecting = self.term(lam), self.plan.selecting
+        return term.slopes(self.targets.lengths(x))[selecting] / term.slopes_at_zero[selecting]
+
+    @cached_property
+    def _typical_lam(self) -> float:
+        """Of the size of y, where a user's penalty is well behaved."""
+        return math.sqrt(self.objective.scaling.unit)
 
     @cached_property
     def _unit_weights(self) -> Array:
         """The penalty's slope at zero for each unit of lam."""
-        lam = math.sqrt(self.objective.scaling.unit)  # of the size of y, where a user's penalty is well behaved
-        weights = self.weights_at_zero(lam) / lam
+        weights = self.term(self._typical_lam).slopes_at_zero[self.plan.selecting] / self._typical_lam
         if not np.all(np.isfinite(weights) & (weights > 0)):
-            raise ValueError(f"The penalty {self.penalty!r} needs a finite, positive derivative at 0.")
+            penalties = " + ".join(repr(cover.penalty) for cover in self.plan.covers)
+            raise ValueError(f"The penalty {penalties} needs a finite, positive derivative at 0.")
         return weights
 
     def threshold(self, start: Solution) -> float:
         """About the lam below which some zero of ``start`` would leave zero."""
         gradient = self.objective.loss_gradient(self.objective.at(start.x))
-        pull = self.targets.lengths(gradient) / self._unit_weights
-        return float(pull.max(where=self.targets.lengths(start.x) == 0, initial=0.0))
+        pulls = self.targets.pulls(gradient, start.x)[self.plan.selecting] / self._unit_weights
+        return float(pulls.max(where=self.lengths(start.x) == 0, initial=0.0))
 
     def grid(self, start: Solution, count: int) -> Array:
         """Rising values, from where the penalty is lost in the noise to about where it zeroes everything."""
         objective, family = self.objective, self.objective.family
         point = objective.at(start.x)
+        if not self.plan.selecting.any():
+            return self._ridge_grid(count) * family.mean_curvature(point)
         noise = family.scale * np.linalg.norm(point.psi) / objective.n
         floor = max(noise, LEAST_NOISE) / self._unit_weights.max()
         # A lasso zeroes a coefficient when its weight reaches the coefficient's size times the loss's curvature.
-        zeroing = self.targets.lengths(start.x) * family.mean_curvature(point) / self._unit_weights
+        zeroing = self.lengths(start.x) * family.mean_curvature(point) / self._unit_weights
         top = max(self.threshold(start), zeroing.max(), floor) * PAST_THE_KINK
         bottom = np.clip(BELOW_NOISE * floor, top / MOST_SPAN, top / LEAST_SPAN)
         return np.geomspace(bottom, top, count)
+
+    def _ridge_grid(self, count: int) -> Array:
+        curvatures = self.term(self._typical_lam).curvatures(np.ones(len(self.targets))) / self._typical_lam
+        curvatures = curvatures[self.plan.relative > 0]
+        if not np.all(np.isfinite(curvatures) & (curvatures > 0)):
+            raise ValueError("The penalty needs a finite, positive derivative at 0, or one that rises from 0.")
+        return np.geomspace(LEAST_RIDGE / self.objective.n / curvatures.max(), MOST_RIDGE / curvatures.min(), count)
 
     def trace(self, lams: Array, start: Solution, criterion: str | None) -> list[PathPoint]:
         """Fits by falling lam, walked both ways from the lam that suits ``start``.
@@ -127,7 +150,7 @@ class Path:
         and cut where the model grows too large to judge.
         """
         anchor = len(lams) - 1
-        if self.targets.lengths(start.x).any():
+        if self.lengths(start.x).any():
             anchor = min(int(np.searchsorted(lams, self.threshold(start))), anchor)
         upward, downward = lams[anchor:], lams[:anchor][::-1]
         if criterion is None:
@@ -139,7 +162,7 @@ class Path:
             if point.score.df > self.largest_df:
                 break
             points.append(point)
-        while len(points) > 1 and self._at_limit(points[1], points[0]):
+        while len(points) > 1 and self.plan.selecting.any() and self._at_limit(points[1], points[0]):
             del points[0]
         return points
 
@@ -159,7 +182,7 @@ class Path:
         beyond = lams[-1] * GROWTH ** np.arange(1, MOST_GROWTHS + 1)
         for point in self.walk(np.append(lams, beyond), start):
             points.append(point)
-            if not point.score.selected:
+            if not self.lengths(point.solution.x).any():
                 break
             if len(points) > 1 and point.lam > lams[-1] and self._at_limit(points[-2], point):
                 break
@@ -173,5 +196,5 @@ class Path:
         """Whether only the rules keep the fit from shrinking further."""
         x = lower.solution.x
         # SCAD also stands still while it leaves a coefficient unshrunk, so ask that the penalty presses.
-        pressed = np.all(self.term(lower.lam).lla_weights(x) >= self.weights_at_zero(lower.lam) / 2)
-        return bool(pressed) and rms(self.targets.lengths(x - upper.solution.x)) <= SAME
+        pressed = np.all(self.share_of_slope(lower.lam, x) >= 1 / 2)
+        return bool(pressed) and rms(self.lengths(x - upper.solution.x)) <= SAME

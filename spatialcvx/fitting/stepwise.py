@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays import Array
-from ..terms.penalties import FLAT
+from ..objective.penalty import PenaltyTerm
+from ..terms.penalties import FLAT, goes_flat
 from .driver import Solution
 from .path import Path, PathPoint
 
@@ -44,15 +46,19 @@ def improve(path: Path, best: PathPoint, lams: Array, criterion: str) -> PathPoi
     The search compares unshrunk fits. Its winner is then refitted under the penalty, at the values of lam
     most likely to keep it, so the result is still a stationary point of the objective at its own lam.
     """
-    found = _unshrunk(path, path.targets.lengths(best.solution.x) > 0, best.solution, criterion)
+    open_to_choice = path.plan.selecting & path.plan.where(goes_flat)
+    if not open_to_choice.any():
+        return best
+    search = _Search(path, path.term(best.lam), open_to_choice, criterion)
+    found = search.unshrunk(path.targets.lengths(best.solution.x) > 0, best.solution)
     for _ in range(MOST_SWEEPS):
-        winner = _sweep(path, found, criterion)
+        winner = search.sweep(found)
         if winner.level > found.level - REAL_GAIN:
             break
         found = winner
     if found.level > best.score[criterion] - REAL_GAIN:
         return best
-    for lam in _lams_that_keep(path, found.solution, lams):
+    for lam in search.lams_that_keep(found.solution, lams):
         point = path.fit(lam, found.solution)
         if point.score[criterion] < best.score[criterion] - REAL_GAIN:
             best = point
@@ -61,43 +67,50 @@ def improve(path: Path, best: PathPoint, lams: Array, criterion: str) -> PathPoi
     return best
 
 
-def _sweep(path: Path, current: Candidate, criterion: str) -> Candidate:
-    """The best of the models that differ from the current one by one target."""
-    glances = [_unshrunk(path, chosen, current.solution, criterion, 1) for chosen in _moves(path, current.solution)]
-    glances.sort(key=lambda glance: glance.level)
-    # One round understates a model, so give it the price of a column in its favour.
-    hopeful = [glance for glance in glances[:FINALISTS] if glance.level < current.level + math.log(path.objective.n)]
-    fits = [_unshrunk(path, glance.chosen, glance.solution, criterion) for glance in hopeful]
-    return min(fits, key=lambda fit: fit.level, default=current)
+@dataclass(frozen=True)
+class _Search:
+    """The targets that are not ``open_to_choice`` keep the penalty that they have in ``term``."""
 
+    path: Path
+    term: PenaltyTerm
+    open_to_choice: Array
+    criterion: str
 
-def _unshrunk(path: Path, chosen: Array, start: Solution, criterion: str, rounds: int | None = None) -> Candidate:
-    solution = path.driver.minimize(path.objective.allowing(chosen), start, rounds=rounds)
-    score = path.score(path.objective.allowing(True), solution)
-    level = score[criterion] if score.df <= path.largest_df else math.inf
-    return Candidate(level, solution, chosen)
+    def unshrunk(self, chosen: Array, start: Solution, rounds: int | None = None) -> Candidate:
+        path, objective = self.path, self.path.objective
+        walled = objective.penalized(self.term.deciding(self.open_to_choice, chosen))
+        solution = path.driver.minimize(walled, start, rounds=rounds)
+        score = path.score(objective.penalized(self.term.deciding(self.open_to_choice, True)), solution)
+        level = score[self.criterion] if score.df <= path.largest_df else math.inf
+        return Candidate(level, solution, chosen)
 
+    def sweep(self, current: Candidate) -> Candidate:
+        """The best of the models that differ from the current one by one target."""
+        glances = [self.unshrunk(chosen, current.solution, 1) for chosen in self._moves(current.solution)]
+        glances.sort(key=lambda glance: glance.level)
+        # One round understates a model, so give it the price of a column in its favour.
+        ceiling = current.level + math.log(self.path.objective.n)
+        fits = [self.unshrunk(each.chosen, each.solution) for each in glances[:FINALISTS] if each.level < ceiling]
+        return min(fits, key=lambda fit: fit.level, default=current)
 
-def _moves(path: Path, current: Solution) -> Iterator[Array]:
-    """Drop one of the smallest targets, or add one of those that the gradient pulls hardest."""
-    targets = path.targets
-    sizes = targets.lengths(current.x) * targets.factor
-    pull = targets.lengths(path.objective.loss_gradient(current.at))
-    inside, outside = np.flatnonzero(sizes), np.flatnonzero(sizes == 0)
-    smallest = inside[np.argsort(sizes[inside])][:MOVES]
-    keenest = outside[np.argsort(-pull[outside])][:MOVES]
-    for target in [*smallest, *keenest]:
-        chosen = sizes > 0
-        chosen[target] = not chosen[target]
-        yield chosen
+    def _moves(self, current: Solution) -> Iterator[Array]:
+        """Drop one of the smallest targets, or add one of those that the gradient pulls hardest."""
+        targets = self.path.targets
+        sizes = targets.lengths(current.x) * targets.factor / targets.root_size
+        pulls = targets.pulls(self.path.objective.loss_gradient(current.at), current.x) / targets.root_size
+        inside = np.flatnonzero(self.open_to_choice & (sizes > 0))
+        outside = np.flatnonzero(self.open_to_choice & (sizes == 0))
+        smallest = inside[np.argsort(sizes[inside])][:MOVES]
+        keenest = outside[np.argsort(-pulls[outside])][:MOVES]
+        for target in [*smallest, *keenest]:
+            chosen = sizes > 0
+            chosen[target] = not chosen[target]
+            yield chosen
 
-
-def _lams_that_keep(path: Path, found: Solution, lams: Array) -> list[float]:
-    """Values of lam around the largest that leaves every non-zero target unshrunk."""
-    inside = path.targets.lengths(found.x) > 0
-
-    def is_flat(lam: float) -> bool:
-        return bool(np.all((path.term(lam).lla_weights(found.x) <= FLAT * path.weights_at_zero(lam))[inside]))
-
-    largest = max(filter(is_flat, lams), default=lams[0])
-    return [MARGIN * max(path.threshold(found), largest / (2 * MARGIN - 1)), *lams[lams >= largest][:LAMS_TRIED]]
+    def lams_that_keep(self, found: Solution, lams: Array) -> list[float]:
+        """Values of lam around the largest that leaves every non-zero target unshrunk."""
+        path = self.path
+        inside = self.open_to_choice[path.plan.selecting] & (path.lengths(found.x) > 0)
+        flat = [lam for lam in lams if np.all(path.share_of_slope(lam, found.x)[inside] <= FLAT)]
+        largest = max(flat, default=lams[0])
+        return [MARGIN * max(path.threshold(found), largest / (2 * MARGIN - 1)), *lams[lams >= largest][:LAMS_TRIED]]

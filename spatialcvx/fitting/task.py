@@ -9,7 +9,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..objective.objective import Objective
-from ..terms.penalties import Penalty
+from ..objective.penalty import PenaltyPlan
 from .driver import Solution
 
 
@@ -19,16 +19,17 @@ class Task:
 
     ``covariates`` are the entries of x other than the intercept and theta. ``start``, if given, replaces the
     cold start; targets that are zero in it stay out of the preliminary fit. ``folds`` labels the units for
-    cross-validation.
+    cross-validation. ``refit`` ends with the selected model, unshrunk.
     """
 
     objective: Objective
     covariates: Array
-    penalty: Penalty | None
+    penalty: PenaltyPlan | None
     lam: str | float | Sequence[float]
     n_lams: int
     start: Array | None = None
     folds: Array | None = None
+    refit: bool = False
 
 
 @dataclass(frozen=True)

@@ -91,7 +91,10 @@ class Result:
 
     def params(self, x: Array) -> Array:
         """The reported parameters at x."""
-        return self.objective.scaling(x)[self._order] + 0.0  # adding 0 turns -0 into 0
+        values = self.objective.scaling(x)
+        if len(self.objective.targets.ties):
+            values = self.objective.targets.with_exact_ties(values, x)
+        return values[self._order] + 0.0  # adding 0 turns -0 into 0
 
     def params_jacobian(self) -> sp.csr_array:
         return self.objective.scaling.matrix[self._order]

@@ -15,10 +15,10 @@ from ..errors import ConvergenceWarning, SeparationWarning, SolverFailedError, w
 from ..fitting.driver import Solution
 from ..fitting.search import minimize_widely
 from ..objective.constraints import Constraints
-from ..objective.objective import Face, Objective
+from ..objective.objective import Objective
 from ..rules.conic.form import ConicForm
 from ..solve.engine import Engine
-from .covariance import root_at
+from .covariance import directions_at, root_at
 from .result import Result
 
 DRAWS = 4000
@@ -62,10 +62,7 @@ def assess_rules(result: Result, robust: bool) -> RuleTest:
     constraints = objective.constraints.keeping(tested, numbers)
     loose, free = _unconstrained(result, constraints)
     x = free.x
-    moving = loose.moving(x).copy()
-    moving[loose.penalty.excluded] = False
-    pieces = [piece for term in loose.others for piece in term.convexify(free.at, loose.family.dispersion(free.at))]
-    root = root_at(loose, x, Face.of(pieces, x, moving).directions(), robust)
+    root = root_at(loose, x, directions_at(loose, x), robust)
     if np.isnan(root).any():
         raise ValueError(
             "Without the rules the coefficients cannot be told apart, so the rules cannot be tested. "

@@ -28,16 +28,19 @@ from ..objective.family import Family
 from ..objective.likelihood import JacobianTerm, LossTerm, WeakRidge
 from ..objective.margins import FilteredDesign, MarginPredictor
 from ..objective.objective import Objective
-from ..objective.penalty import PenaltyGroups, PenaltyTerm
+from ..objective.penalty import PenaltyPlan, PenaltyTerm
 from ..objective.predictors import Predictor
 from ..objective.process import SpatialProcess
+from ..objective.targets import PenaltyGroups
 from ..rules.rule import INTERCEPT
 from ..rules.ruleset import RuleSet
 from ..spatial.graph import spatial_blocks
 from ..spatial.panel import cross_section_of
 from ..terms.losses import Loss
-from ..terms.penalties import goes_flat
+from ..terms.penalties import Lasso, goes_flat
+from ..terms.sums import Part
 from . import checks
+from .penalty_targets import PenaltyTargets
 
 FOLDS = 5
 
@@ -135,12 +138,17 @@ class ModelSpec:
         )
         return objective.holding(held)
 
+    def plan(self, targets: PenaltyGroups) -> PenaltyPlan:
+        """The penalty on the objective's targets."""
+        raise NotImplementedError
+
     def task(self, objective: Objective, covariates: Array, start: Array | None = None) -> Task:
         settings = self.settings
         folds, cases = self.folds, objective.cases
         if folds is not None and cases is not None:
             folds = folds[cases.equations[cases.scored]]
-        return Task(objective, covariates, settings.penalty, settings.lam, settings.n_lams, start, folds)
+        plan = None if settings.penalty is None else self.plan(objective.targets)
+        return Task(objective, covariates, plan, settings.lam, settings.n_lams, start, folds, settings.refit)
 
 
 @dataclass(frozen=True)
@@ -168,9 +176,17 @@ class LinearSpec(ModelSpec):
     def covariates(self) -> Array:
         return np.arange(len(self.design.active))
 
-    def targets(self, outcome: Outcome) -> PenaltyGroups:
-        chosen = self.penalized
-        return PenaltyGroups(chosen, outcome.spread * self.design.sizes(self.settings.standardize)[chosen])
+    @cached_property
+    def penalty(self) -> PenaltyTargets:
+        settings = self.settings
+        parts = (Part(Lasso()),) if settings.penalty is None else settings.penalty.parts
+        return PenaltyTargets(parts, self.rules.names, self.design, frozenset(self.unpenalized), settings.standardize)
+
+    def targets(self, constraints: Constraints) -> PenaltyGroups:
+        return self.penalty.targets(constraints.scaling.unit**0.5, constraints.layout.size)
+
+    def plan(self, targets: PenaltyGroups) -> PenaltyPlan:
+        return self.penalty.plan(targets)
 
     def check_identified(self, factor: Array, constraints: Constraints, n: int) -> None:
         """The data and the equality rules must determine the unpenalised coefficients.
@@ -179,7 +195,8 @@ class LinearSpec(ModelSpec):
         """
         free = np.arange(constraints.layout.n_coefficients)
         if self.settings.shrinks:
-            free = np.setdiff1d(free, self.penalized)
+            targets = self.targets(constraints)
+            free = np.setdiff1d(free, targets.entries(np.ones(len(targets), bool)))
         names = self.names
         equalities = constraints.rules.matrix[constraints.rules.equality][:, free]
         checks.check_size(len(free) - len(equalities), n)
@@ -230,7 +247,7 @@ class ContinuousSpec(LinearSpec):
         if cases is not None:
             predictor = cases.predictor(predictor)
         origin = predictor.layout.join(0.0, np.nan_to_num(self.held))
-        objective = self.objective(self.family, predictor, constraints, self.targets(outcome), self.jacobian, cases)
+        objective = self.objective(self.family, predictor, constraints, self.targets(constraints), self.jacobian, cases)
         if self._is_wide_regression(objective):
             return objective.with_term(WeakRidge(SHORTEST * np.isin(np.arange(origin.size), self.covariates)))
         self.check_identified(predictor.compressed.jacobian(origin), constraints, predictor.n)
@@ -247,7 +264,7 @@ class ContinuousSpec(LinearSpec):
         design, variables = self.design, self.variables
         kept = np.ones(design.matrix.shape[1], bool)
         if result.fit.lam:
-            kept[self.penalized] = result.x[self.penalized] != 0
+            kept = result.objective.face(result.fit.solution.at).free[result.objective.layout.coefficients]
         columns = design.matrix if kept.all() else design.matrix[:, kept]
         has_lag = np.isin(variables.lag, design.active[kept[self.covariates]])
         if not has_lag.any():
@@ -282,8 +299,8 @@ class LogitSpec(LinearSpec):
             self.check_identified(design.matrix, constraints, len(y))
         family = Binary(self.link, y=y, filtered=self.filtered, covariates=covariates, seed=self.settings.seed)
         predictor = MarginPredictor(constraints.layout, self.filtered, 2 * y - 1, covariates)
-        objective = self.objective(family, predictor, constraints, self.targets(outcome), jacobian=False)
+        objective = self.objective(family, predictor, constraints, self.targets(constraints), jacobian=False)
         # SCAD and MCP do not bound a large coefficient, and small samples are often separated.
-        if self.ridge or (self.ridge is None and goes_flat(self.settings.penalty)):
+        if self.ridge or (self.ridge is None and any(goes_flat(part.penalty) for part in self.penalty.parts)):
             return with_ridge(objective, covariates, self.ridge)
         return objective

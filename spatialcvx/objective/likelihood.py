@@ -78,6 +78,14 @@ class LossTerm(ObjectiveTerm):
             return self._linearized_argument(point, jacobian)
         return [self._quadratic_bound(point, jacobian)]
 
+    def information(self, point: Point, columns: Array) -> Array:
+        """About the loss's Hessian in some entries. For a loss with kinks, that of least squares stands in."""
+        jacobian = self.working.jacobian(point.x)
+        if self.family.kink is None and self.family.loss.smooth:
+            return self._quadratic_bound(point, jacobian).curvature(columns, 0.0)
+        part = jacobian[:, columns]
+        return part.T @ part / point.n + JITTER * np.eye(len(columns))
+
     def _quadratic_bound(self, point: Point, jacobian: Array) -> Quadratic:
         """Weighted least squares with the family's weights: CCCP for a robust loss, Newton for a binary one."""
         family, predictor = self.family, self.working
@@ -224,9 +232,10 @@ class WeakRidge(ObjectiveTerm):
     """curvatures @ x² / 2: a normal prior that keeps a fit finite where the data would not. It is no penalty."""
 
     curvatures: Array
+    automatic: bool = False
 
     def value(self, point: Point, dispersion: float) -> float:
         return float(self.curvatures @ (point.x * point.x)) / 2
 
     def convexify(self, point: Point, dispersion: float) -> list[Piece]:
-        return [Quadratic.diagonal(point.x, self.curvatures * point.x, self.curvatures)]
+        return [replace(Quadratic.diagonal(point.x, self.curvatures * point.x, self.curvatures), costs_df=False)]

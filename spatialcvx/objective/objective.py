@@ -14,10 +14,11 @@ from .constraints import Constraints
 from .family import Family
 from .layout import Layout, Scaling
 from .likelihood import JacobianTerm, LossTerm
-from .penalty import PenaltyGroups, PenaltyTerm
+from .penalty import PenaltyTerm
 from .pieces import Piece
 from .predictors import Predictor
 from .process import Feedback, SpatialProcess
+from .targets import PenaltyGroups
 from .term import ObjectiveTerm, Point
 
 T = TypeVar("T", bound=ObjectiveTerm)

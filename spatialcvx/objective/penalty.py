@@ -1,103 +1,129 @@
-"""A penalty applied to x."""
+"""Penalties applied to x."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..arrays import Array
 from ..terms.bounds import lla
-from ..terms.penalties import Lasso, Penalty
-from .group_norms import GroupNorms
-from .pieces import Piece, WeightedL1
+from ..terms.penalties import Lasso, Penalty, slope_rises
+from .pieces import Piece
+from .targets import PenaltyGroups
 from .term import ObjectiveTerm, Point
 
 PROHIBITIVE = 1e3
 """A slope that no standardised coefficient can pay: it is zero unless a rule forbids that."""
 
+NEAR_ZERO = 1e-6
+"""The curvature of a penalty at a target that is zero is read at this length."""
 
-@dataclass(frozen=True)
-class PenaltyGroups:
-    """What the penalty acts on: single entries of x, then groups, a row of ``groups`` each.
+ALL = slice(None)
+WALL = Lasso()
 
-    ``factor`` turns a target's length in x into its size in the units that the penalty sees.
-    """
 
-    singles: Array
-    factor: Array
-    groups: Array = field(default_factory=lambda: np.zeros((0, 1), int))
+class Cover(NamedTuple):
+    """A penalty, the targets that it covers, and whether its slope rises anywhere, as a ridge's does."""
 
-    def __len__(self) -> int:
-        return len(self.factor)
-
-    def lengths(self, x: Array) -> Array:
-        singles = np.abs(x[self.singles])
-        if not len(self.groups):
-            return singles
-        return np.concatenate([singles, np.linalg.norm(x[self.groups], axis=1)])
-
-    def signs(self, x: Array) -> Array:
-        """The side of its kink that each target is on; a group has only one."""
-        singles = np.sign(x[self.singles])
-        if not len(self.groups):
-            return singles
-        return np.append(singles, x[self.groups].any(axis=1))
-
-    @cached_property
-    def root_size(self) -> Array:
-        """The square root of each target's number of entries, which scales its lam."""
-        return np.append(np.ones(len(self.singles)), np.full(len(self.groups), self.groups.shape[1] ** 0.5))
-
-    def idle(self, x: Array, involved: Array) -> Array:
-        """Which targets are zero at x and have no entry ``involved`` in a rule."""
-        return (self.lengths(x) == 0) & (self.lengths(involved * 1.0) == 0)
-
-    def entries(self, chosen: Array) -> Array:
-        """The entries of x in the chosen targets."""
-        count = len(self.singles)
-        return np.append(self.singles[chosen[:count]], self.groups[chosen[count:]])
-
-    def weighted_lengths(self, weights: Array, size: int) -> list[Piece]:
-        """weights @ lengths(x), as pieces."""
-        count = len(self.singles)
-        l1 = WeightedL1(np.zeros(size), np.zeros(size, bool))
-        l1.weights[self.singles] = weights[:count]
-        l1.penalized[self.singles] = True
-        if not len(self.groups):
-            return [l1]
-        return [l1, GroupNorms(self.groups, weights[count:])]
+    penalty: Penalty
+    chosen: Any
+    rises: bool = False
 
 
 @dataclass(frozen=True)
 class PenaltyTerm(ObjectiveTerm):
-    """A penalty with a lam for each target; ``unit`` is the user's objective over ours."""
+    """Each target under one penalty, with its own lam; ``unit`` is the user's objective over ours."""
 
     targets: PenaltyGroups
-    penalty: Penalty
+    covers: tuple[Cover, ...]
     lam: Array
     unit: float = 1.0
 
     @classmethod
     def allowing(cls, targets: PenaltyGroups, allowed: Array | bool) -> PenaltyTerm:
         """No shrinkage on the allowed targets, and zero for the rest."""
-        return cls(targets, Lasso(), np.where(allowed, 0.0, PROHIBITIVE) / targets.factor)
+        if len(targets.smooth):  # these walls have kinks, whatever the penalty that they stand in for
+            targets = replace(targets, smooth=targets.smooth[np.broadcast_to(allowed, len(targets))[targets.smooth]])
+        return cls(targets, (Cover(WALL, ALL),), np.where(allowed, 0.0, PROHIBITIVE) / targets.factor)
+
+    def deciding(self, open_to_choice: Array, allowed: Array | bool) -> PenaltyTerm:
+        """The same for only some targets; the others keep their penalties."""
+        walls = np.where(allowed, 0.0, PROHIBITIVE * self.unit) / self.targets.factor
+        covers = (*self.covers, Cover(WALL, open_to_choice))
+        return PenaltyTerm(self.targets, covers, np.where(open_to_choice, walls, self.lam), self.unit)
 
     @property
     def excluded(self) -> Array:
-        """The entries that a term made by ``allowing`` holds at zero."""
+        """The entries that a term made by ``allowing`` holds."""
         return self.targets.entries(self.lam > 0)
 
-    def value(self, point: Point, dispersion: float) -> float:
-        sizes = self.targets.factor * self.targets.lengths(point.x)
-        return float(np.sum(self.penalty.value(sizes, self.lam))) / self.unit
+    def _each(self, function: Callable[[Penalty, Array, Array], Array], lengths: Array) -> Array:
+        """``function(penalty, size, lam)`` for each target. Where covers overlap, the later one holds."""
+        sizes = self.targets.factor * lengths
+        found = np.empty(len(sizes))
+        for cover in self.covers:
+            found[cover.chosen] = function(cover.penalty, sizes[cover.chosen], self.lam[cover.chosen])
+        return found
 
-    def lla_weights(self, x: Array) -> Array:
+    def value(self, point: Point, dispersion: float) -> float:
+        values = self._each(lambda penalty, sizes, lam: penalty.value(sizes, lam), self.targets.lengths(point.x))
+        return float(values.sum()) / self.unit
+
+    def slopes(self, lengths: Array) -> Array:
         """The slope of the penalty in each target's length."""
-        factor = self.targets.factor
-        return lla(self.penalty, factor * self.targets.lengths(x), self.lam) * (factor / self.unit)
+        return self._each(lla, lengths) * (self.targets.factor / self.unit)
+
+    @cached_property
+    def slopes_at_zero(self) -> Array:
+        return self.slopes(np.zeros(len(self.targets)))
+
+    def curvatures(self, lengths: Array) -> Array:
+        """How far each slope has risen since zero, for each unit of length: for a ridge, its second derivative."""
+        lengths = np.maximum(lengths, NEAR_ZERO)
+        return np.maximum(self.slopes(lengths) - self.slopes_at_zero, 0.0) / lengths
 
     def convexify(self, point: Point, dispersion: float) -> list[Piece]:
-        """The local linear approximation (LLA): a concave penalty lies below its tangent, a weighted lasso."""
-        return self.targets.weighted_lengths(self.lla_weights(point.x), len(point.x))
+        """The local linear approximation (LLA): a concave penalty lies below its tangent, a weighted lasso.
+
+        A penalty whose slope rises would lie above it. There the rise is left to a quadratic.
+        """
+        lengths = self.targets.lengths(point.x)
+        weights = self.slopes(lengths)
+        if not any(cover.rises for cover in self.covers):
+            return self.targets.weighted_lengths(weights, len(point.x))
+        kinked = self.targets.weighted_lengths(np.minimum(weights, self.slopes_at_zero), len(point.x))
+        return [*kinked, self.targets.weighted_squares(self.curvatures(lengths), point.x)]
+
+
+@dataclass(frozen=True)
+class PenaltyPlan:
+    """A penalty for every lam of a path: target j has lam * relative[j] + fixed[j]."""
+
+    targets: PenaltyGroups
+    covers: tuple[Cover, ...]
+    relative: Array
+    fixed: Array
+
+    @classmethod
+    def uniform(cls, targets: PenaltyGroups, penalty: Penalty) -> PenaltyPlan:
+        """One penalty on all the targets."""
+        return cls(targets, (Cover(penalty, ALL, slope_rises(penalty)),), targets.root_size, np.zeros(len(targets)))
+
+    def at(self, lam: float, unit: float) -> PenaltyTerm:
+        return PenaltyTerm(self.targets, self.covers, lam * self.relative + self.fixed, unit)
+
+    def where(self, test: Callable[[Penalty], bool]) -> Array:
+        """Which targets are under a penalty that passes the test."""
+        found = np.zeros(len(self.targets), bool)
+        for cover in self.covers:
+            found[cover.chosen] = test(cover.penalty)
+        return found
+
+    @cached_property
+    def selecting(self) -> Array:
+        """The targets that the path keeps or drops."""
+        return (self.relative > 0) & self.targets.selectable

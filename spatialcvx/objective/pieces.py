@@ -78,8 +78,11 @@ class Piece(ABC):
         """Rows along which the piece does not let x move."""
         return np.zeros((0, len(x)))
 
-    def lost_df(self, x: Array, freedom: Array) -> float:
-        """The df that its shrinkage takes from free entries. ``freedom`` is what the rules leave each, 0 to 1."""
+    def lost_df(self, x: Array, freedom: Array, curvature: float) -> float:
+        """The df that its shrinkage takes from free entries, against a loss of this ``curvature``.
+
+        ``freedom`` is what the rules leave each entry, from 0 to 1.
+        """
         return 0.0
 
 
@@ -96,13 +99,14 @@ class Quadratic(Piece):
 
     ``curvature(columns, damping)`` gives a block of the Hessian, so a wide problem never forms all of it. A
     model that is only an approximation grows stiffer with ``damping``. A ``bend`` need not be convex, so a
-    step uses it only where the sum stays so.
+    step uses it only where the sum stays so. A regularizer's quadratic ``costs_df``, by a trace.
     """
 
     centre: Array
     gradient: Array
     curvature: Callable[[Array, float], Array]
     bend: Bend | None = None
+    costs_df: bool = True
 
     @classmethod
     def dense(cls, centre: Array, gradient: Array, hessian: Array) -> Self:

@@ -11,7 +11,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg.lapack import dgesv, dgetrs, dposv
+from scipy.linalg.lapack import dgesv, dgetrs, dposv, dpotrf
 
 from ..arrays import Array
 from ..objective.pieces import FEASIBLE, Rows
@@ -28,6 +28,11 @@ ROUNDING = 1e-13
 
 INDEPENDENT = 1e-7
 """A row of unit length is a new one if this much of it lies outside the span of the others."""
+
+CLEARLY_INDEPENDENT = 1e-4
+"""The same, as far as a Gram matrix can tell: it has half the digits."""
+
+FEW_ROWS = 2
 
 LEAST_PIVOTS = 50
 PIVOTS_PER_ENTRY = 6
@@ -204,6 +209,10 @@ def _enter(step: Step, rows: Rows, start: Array, hint: ActiveSet | None, slack: 
 
 def _independent(matrix: Array) -> Array:
     """A maximal set of linearly independent rows, the earlier ones first (Gram-Schmidt)."""
+    if len(matrix) > FEW_ROWS:  # usually they all are, as the ties of a fused lasso: one factorisation shows it
+        factor, failed = dpotrf(matrix @ matrix.T)
+        if not failed and factor.diagonal().min() > CLEARLY_INDEPENDENT:
+            return np.arange(len(matrix))
     basis = np.zeros((min(matrix.shape), matrix.shape[1]))
     kept: list[int] = []
     for i, row in enumerate(matrix):

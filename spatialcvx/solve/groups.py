@@ -1,8 +1,8 @@
 """The active-set method with group penalties.
 
-Away from zero a group's norm is smooth, so Newton's method applies, each of its steps being solved by the
-active set. A group is at zero exactly when its gradient, less what its shape rules absorb, is no longer than its
-weight. The two tests together are the KKT certificate.
+Away from zero a group's length is smooth, so Newton's method applies, each of its steps being solved by the
+active set. A group is at zero exactly when its gradient, less what the kinks inside it can absorb, is no longer
+than its weight. The two tests together are the KKT certificate.
 """
 
 from __future__ import annotations
@@ -10,108 +10,189 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
-from scipy.optimize import nnls
+from scipy.linalg import solve_triangular
+from scipy.optimize import lsq_linear, nnls
 
 from ..arrays import Array
-from ..objective.pieces import Rows
+from ..objective.group_norms import GroupNorms
+from ..objective.pieces import FEASIBLE, TIGHT, Rows, unit_rows
 from .active_set import ActiveSet, Certified, finish
 from .step import Step
 
+NEWTON_STEPS = 60
+HALVINGS = 20
+
+SETTLED = 1e-6
+"""Newton's error is the square of its last step, so one of this share of each group's length ends the search."""
+
+AWAKE = 1e-9
+"""A zero group must pull harder than its weight by this much to leave."""
+
+ROUNDING = 1e-15
+NEGLIGIBLE = 1e-10
+"""An entry of a direction below this share of the largest is a zero that a least-squares solve has blurred."""
+
+NO_GROUP = -1
+
 
 def finish_groups(
-    step: Step, rows: Rows, start: Array, hint: ActiveSet | None, slack: float = 1e-11
+    step: Step, rows: Rows, start: Array, hint: ActiveSet | None, slack: float = FEASIBLE
 ) -> Certified | None:
-    """Solve a step with group penalties from ``start``. Rules on a group must be cones on it alone."""
+    """Solve a step with group penalties from ``start``. Groups that overlap are left to CVXPY."""
     assert step.groups is not None
-    live = step.groups.weights > 0
-    groups, weights = step.groups.groups[live], step.groups.weights[live]
-    x = start.copy()
-    x[groups[np.linalg.norm(x[groups], axis=1) <= slack]] = 0
-    done = None
-    for _ in range(60):
-        before = x
-        if not step.atoms:
-            x = _leave(step, groups, weights, x)
-        lengths = np.linalg.norm(x[groups], axis=1)
-        kept = np.setdiff1d(np.arange(len(x)), groups[lengths == 0])
-        smooth = _newton(step, groups[lengths > 0], weights[lengths > 0], x, kept)
-        done = finish(smooth, rows.on(kept, x), x[kept], hint, slack)
-        if done is None:
-            return None
-        hint, target = done.active, x.copy()
-        target[kept] = done.x
-        move = done.x - x[kept]
-        settled = not lengths.any() or move @ smooth.hessian @ move <= 1e-20
-        x = target if settled or step.rows.violation(x) > 1e-11 else _search(step, groups, x, target)
-        if settled or x is before:
-            gradient = (
-                step.quadratic.slope(x) + done.row_slopes[len(step.rows.bound) :] @ rows.matrix[len(step.rows.bound) :]
-            )
-            woken = _wake(step, groups[lengths == 0], weights[lengths == 0], x, gradient)
-            if woken is None:
-                return replace(done, x=x) if settled else None
+    norms = step.groups.take(step.groups.weights > 0)
+    if norms.groups.overlap:
+        return None
+    return _GroupSearch(step, rows, norms).run(start, hint, slack)
+
+
+class _GroupSearch:
+    """A row is *inside* a group if it names no other entry. The other rows reach a group by their multipliers."""
+
+    def __init__(self, step: Step, rows: Rows, norms: GroupNorms) -> None:
+        self.step = step
+        self.rows = rows
+        self.norms = norms
+        self.groups = groups = norms.groups
+        group_of = np.full(len(step.centre), NO_GROUP)
+        group_of[groups.entries] = groups.group_of
+        named = step.rows.matrix != 0
+        last = np.where(named, group_of, NO_GROUP).max(axis=1)
+        first = np.where(named, group_of, len(groups)).min(axis=1)
+        self.inside = np.full(len(rows), NO_GROUP)  # the rows of a piecewise linear loss come last
+        self.inside[: len(last)] = np.where(first == last, last, NO_GROUP)
+        self.linked = groups.sums(1.0 * rows.matrix[self.inside == NO_GROUP].any(axis=0)) > 0
+        self.kinked = groups.sums(step.l1.weights) > 0
+        self.kinked[self.inside[self.inside != NO_GROUP]] = True
+
+    def run(self, start: Array, hint: ActiveSet | None, slack: float) -> Certified | None:
+        step, groups = self.step, self.groups
+        x = start.copy()
+        x[groups.members(groups.sums(x * x) <= slack**2)] = 0
+        outside = np.zeros(len(x))  # what the rows that are inside no group add to the gradient
+        known = ~self.linked  # the groups for which that is known
+        x = self._wake(x, outside, known)
+        for _ in range(NEWTON_STEPS):
+            before = x
+            if not step.atoms:
+                x = self._leave(x, outside, known)
+            lengths = groups.lengths(x)
+            kept = np.delete(np.arange(len(x)), groups.members(lengths == 0))
+            restricted = self.rows.on(kept, x)
+            done = finish(self._newton(x, lengths, kept), restricted, x[kept], hint, slack)
+            if done is None:
+                return None
+            hint, target = done.active, x.copy()
+            target[kept] = done.x
+            # A row on zero groups alone has no multiplier from that solve. If it sits on its kink, 0 will do.
+            reaches = (self.inside == NO_GROUP) & (restricted.matrix.any(axis=1) | (np.abs(restricted.bound) > TIGHT))
+            outside = (done.row_slopes * reaches) @ self.rows.matrix
+            known = np.ones(len(groups), bool)
+
+            settled = bool(np.all(groups.lengths(target - x) <= SETTLED * lengths))
+            x = target if settled or step.rows.violation(x) > FEASIBLE else self._search(x, target, lengths)
+            stuck = x is before
+            # A multiplier is only good once the solve that gave it has settled.
+            woken = self._wake(x, outside, (lengths == 0) & (settled or stuck or ~self.linked))
+            if woken is x and settled:
+                return replace(done, x=x)
+            if woken is x and stuck:
+                return None
             x = woken
-    return None
+        return None
 
+    def _descent(self, group: int, gradient: Array) -> tuple[Array, float]:
+        """The steepest direction, of unit length, in which a group can leave zero, and the rate of fall along it."""
+        members, form = self.groups.block(group)
+        root = np.linalg.cholesky(form)
+        pull = gradient[members]
+        if self.kinked[group]:
+            rows = self.rows.take(self.inside == group).on(members, np.zeros(len(gradient)))
+            zero = np.zeros(len(members))
+            if rows.violation(zero) > FEASIBLE:
+                return zero, np.inf
+            weights = self.step.l1.weights[members]
+            rows += Rows(unit_rows(np.arange(len(members)), len(members)), zero, -weights, weights)
+            pull = pull + rows.slope(zero)
+            pull = pull + _absorbed(root, pull, rows.take(rows.tight(zero) & (rows.low < rows.high)))
+        whitened = solve_triangular(root, pull, lower=True, check_finite=False)
+        rate = float(np.linalg.norm(whitened))
+        direction = -solve_triangular(root.T, whitened / (rate or 1.0), check_finite=False)
+        direction[np.abs(direction) <= NEGLIGIBLE * np.abs(direction).max()] = 0
+        return direction, rate
 
-def _pull(step: Step, group: Array, gradient: Array) -> Array:
-    """The steepest descent direction of a group at zero, within its shape rules."""
-    cone = step.rows.matrix[:, group]
-    cone = cone[cone.any(axis=1)]
-    return nnls(cone.T, gradient, maxiter=50 * len(cone))[0] @ cone - gradient if len(cone) else -gradient
-
-
-def _leave(step: Step, groups: Array, weights: Array, x: Array) -> Array:
-    """Set to zero each group for which that is best, given the others."""
-    gradient = step.quadratic.slope(x)
-    for group, weight in zip(groups, weights, strict=True):
-        if x[group].any():
-            without = gradient - step.hessian[:, group] @ x[group]
-            if np.linalg.norm(_pull(step, group, without[group])) <= weight:
+    def _leave(self, x: Array, outside: Array, among: Array) -> Array:
+        """Set to zero each group for which that is best, given the others."""
+        groups, weights, hessian = self.groups, self.norms.weights, self.step.hessian
+        gradient = self.step.quadratic.slope(x) + outside
+        without_own = gradient - groups.times(hessian[groups.first, groups.second], x)
+        likely = self.kinked | (groups.dual_lengths(without_own) <= weights)
+        for group in np.flatnonzero(among & likely & (groups.sums(x * x) > 0)).tolist():
+            members = groups.block(group)[0]
+            without = gradient - x[members] @ hessian[members]
+            if self._descent(group, without)[1] <= weights[group]:
                 x, gradient = x.copy(), without
-                x[group] = 0
-    return x
+                x[members] = 0
+        return x
+
+    def _wake(self, x: Array, outside: Array, among: Array) -> Array:
+        """Move off zero each group that fails its KKT condition; x itself if none does."""
+        groups, weights, hessian = self.groups, self.norms.weights, self.step.hessian
+        gradient = self.step.quadratic.slope(x) + outside
+        likely = self.kinked | (groups.dual_lengths(gradient) > weights + AWAKE)
+        for group in np.flatnonzero(among & likely & (groups.sums(x * x) == 0)).tolist():
+            direction, rate = self._descent(group, gradient)
+            if not weights[group] + AWAKE < rate < np.inf:
+                continue
+            members = groups.block(group)[0]
+            # A piecewise linear loss has no curvature, so take that of least squares on standardised columns.
+            curvature = 1.0 if self.step.atoms else direction @ hessian[members][:, members] @ direction
+            x = x.copy()
+            x[members] = direction * (rate - weights[group]) / curvature
+            gradient = gradient + x[members] @ hessian[members]
+        return x
+
+    def _newton(self, x: Array, lengths: Array, kept: Array) -> Step:
+        """The step on the kept entries, with the lengths of the non-zero groups replaced by their quadratics."""
+        smooth = self.step.on(kept, x)
+        live = lengths > 0
+        groups = self.groups.take(live).among(kept, len(x))
+        weights, lengths = self.norms.weights[live][groups.owner], lengths[live][groups.owner]
+        normal = groups.times(groups.form / lengths, smooth.centre)  # the gradient of each length
+        smooth.quadratic.gradient += groups.times(groups.form * weights / lengths, smooth.centre)
+        across = groups.form - normal[groups.first] * normal[groups.second]  # a length is linear along x itself
+        smooth.hessian[groups.first, groups.second] += weights / lengths * across
+        return smooth
+
+    def _search(self, x: Array, target: Array, lengths: Array) -> Array:
+        """The best of: Newton's point; stopping where a group first passes zero, and dropping it; backtracking."""
+        step, move = self.step, target - x
+        level = step.value(x) + ROUNDING
+        along = self.groups.products(x, move)
+        passing = np.flatnonzero(along < -(lengths**2))
+        if passing.size:
+            times = -(lengths[passing] ** 2) / along[passing]
+            dropped = x + times.min() * move
+            dropped[self.groups.block(passing[times.argmin()])[0]] = 0
+            if step.value(dropped) <= min(level, step.value(target)) and step.rows.violation(dropped) <= FEASIBLE:
+                return dropped
+        trial = target
+        for _ in range(HALVINGS):
+            if step.value(trial) <= level:
+                return trial
+            move = move / 2
+            trial = x + move
+        return x
 
 
-def _wake(step: Step, groups: Array, weights: Array, x: Array, gradient: Array) -> Array | None:
-    """Move off zero each group that fails its KKT condition; None if none does."""
-    woken = x.copy()
-    for group, weight in zip(groups, weights, strict=True):
-        pull = _pull(step, group, gradient[group])
-        length = np.linalg.norm(pull)
-        if length > weight + 1e-9:
-            curvature = pull @ step.hessian[np.ix_(group, group)] @ pull / length**2
-            woken[group] = pull / length * (length - weight) / (1.0 if step.atoms else curvature)
-            gradient = gradient + step.hessian[:, group] @ woken[group]
-    return woken if (woken != x).any() else None
-
-
-def _newton(step: Step, groups: Array, weights: Array, x: Array, kept: Array) -> Step:
-    """The step on the kept entries, with the norms of non-zero groups replaced by their quadratics."""
-    smooth = step.on(kept, x)
-    for group, weight in zip(groups, weights, strict=True):
-        local, length = np.searchsorted(kept, group), np.linalg.norm(x[group])
-        unit = x[group] / length
-        smooth.quadratic.gradient[local] += weight * unit
-        smooth.hessian[np.ix_(local, local)] += weight / length * (np.eye(len(group)) - np.outer(unit, unit))
-    return smooth
-
-
-def _search(step: Step, groups: Array, x: Array, target: Array) -> Array:
-    """The best of: Newton's point; stopping where a group first passes zero, and dropping it; backtracking."""
-    move = target - x
-    level = step.value(x) + 1e-15
-    along = np.einsum("ij,ij->i", x[groups], move[groups])
-    squares = np.einsum("ij,ij->i", x[groups], x[groups])
-    passing = (along < -squares).nonzero()[0]
-    if passing.size:
-        times = -squares[passing] / along[passing]
-        dropped = x + times.min() * move
-        dropped[groups[passing[times.argmin()]]] = 0
-        if step.value(dropped) <= min(level, step.value(target)):
-            return dropped
-    for halving in range(20):
-        trial = x + move / 2**halving if halving else target
-        if step.value(trial) <= level:
-            return trial
-    return x
+def _absorbed(root: Array, pull: Array, kinks: Rows) -> Array:
+    """The subgradient of the kinks that leaves the least of ``pull``, in the norm dual to that of root @ root.T."""
+    if not len(kinks):
+        return 0 * pull
+    target = -solve_triangular(root, pull, lower=True, check_finite=False)
+    if kinks.hard.all():  # a cone, for which there is a faster method
+        normals = np.vstack([-kinks.matrix, kinks.matrix[kinks.equality]])
+        columns = solve_triangular(root, normals.T, lower=True, check_finite=False)
+        return nnls(columns, target, maxiter=50 * len(normals))[0] @ normals
+    columns = solve_triangular(root, kinks.matrix.T, lower=True, check_finite=False)
+    return lsq_linear(columns, target, (kinks.low, kinks.high), "bvls", tol=ROUNDING).x @ kinks.matrix

@@ -35,9 +35,11 @@ def _project(step: Step, raw: Array, slack: float) -> Array | None:
     x = raw.copy()
     x[(np.abs(x) <= slack) & (step.l1.weights > 0)] = 0
     if step.groups is not None:
-        x[step.groups.groups[(step.groups.lengths(x) <= slack) & (step.groups.weights > 0)]] = 0
+        groups = step.groups.groups
+        x[groups.members((groups.sums(x * x) <= slack**2) & (step.groups.weights > 0))] = 0
     free = (x != 0) | (slack == 0)
-    tight = rows.equality | (np.abs(rows.values(x)) <= slack / 10)
+    # A tie, like a zero, is approached more slowly than a hard rule.
+    tight = rows.equality | (np.abs(rows.values(x)) <= np.where(rows.hard, slack / 10, slack * (rows.low < rows.high)))
     for _ in range(PROJECTIONS):
         tight = tight | (rows.hard & (rows.values(x) < 0))
         wanted = sum((piece.broken(x) for piece in step.atoms), rows.take(tight))

@@ -122,26 +122,33 @@ def _restricted(
     )
 
 
-def _asleep(x: Array, gradient: Array, l1: WeightedL1, groups: GroupNorms | None, rows: list[Rows]) -> Array:
+def _asleep(x: Array, gradient: Array, l1: WeightedL1, norms: GroupNorms | None, rows: list[Rows]) -> Array:
     """Entries at zero, in no row, that are not among the keenest to leave.
 
     The gradient is checked again at every round, so at convergence the KKT conditions hold for these too.
     """
     awake = (x != 0) | reduce(np.logical_or, [piece.matrix.any(axis=0) for piece in rows])
     singles = l1.penalized.nonzero()[0]
+    most_woken = None
+    if norms is not None:
+        if norms.groups.overlap:
+            return np.zeros(len(x), bool)
+        if l1.penalized[norms.groups.entries].any():
+            # Such a group may seem keen and yet stay at zero, so it must not take another's place.
+            singles, most_woken = np.setdiff1d(singles, norms.groups.entries), len(x)
     idle = ~awake[singles] & (l1.weights[singles] > 0)
     urge = np.abs(gradient[singles]) - l1.weights[singles]
-    if groups is not None:
-        idle = np.append(idle, (groups.lengths(1.0 * awake) == 0) & (groups.weights > 0))
-        urge = np.append(urge, groups.lengths(gradient) - groups.weights)
+    if norms is not None:
+        idle = np.append(idle, (norms.groups.sums(1.0 * awake) == 0) & (norms.weights > 0))
+        urge = np.append(urge, norms.groups.dual_lengths(gradient) - norms.weights)
     urge[~idle] = -np.inf
-    keenest = np.argsort(-urge)[: LEAST_WOKEN + np.count_nonzero(~idle) // 2]
+    keenest = np.argsort(-urge)[: most_woken or LEAST_WOKEN + np.count_nonzero(~idle) // 2]
     idle[keenest[urge[keenest] > 0]] = False
 
     asleep = np.zeros(len(x), bool)
     asleep[singles[idle[: len(singles)]]] = True
-    if groups is not None:
-        asleep[groups.groups[idle[len(singles) :]]] = True
+    if norms is not None:
+        asleep[norms.groups.members(idle[len(singles) :])] = True
     return asleep
 
 

@@ -10,15 +10,20 @@ import numpy as np
 
 from ..arrays import Array
 from .applied import AppliedPenalty, lams_for, sizes_of
-from .term import Term, above
+from .sums import Part, Summable
+from .term import above
 
 
-class Penalty(Term, ABC):
+class Penalty(Summable, ABC):
     """Base class of penalties p(t; lam) on a size t >= 0.
 
     A subclass gives ``value`` and ``derivative``, vectorised over both arguments. p should be zero at 0,
     rising and concave in t, with a positive slope at 0 that grows with lam. The fit then minimises it by
-    local linear approximation (LLA): a sequence of weighted lassos.
+    local linear approximation (LLA): a sequence of weighted lassos. A slope that rises, as a ridge's does,
+    is fitted as a quadratic.
+
+    Penalties add up, and take multiples: ``0.7 * Lasso() + 0.3 * Ridge()`` is the elastic net. ``on`` gives
+    one its own targets, and ``at`` its own lam.
     """
 
     @abstractmethod
@@ -28,6 +33,9 @@ class Penalty(Term, ABC):
     @abstractmethod
     def derivative(self, t: Array, lam: Array) -> Array:
         """The slope of p in t; at 0, the slope from the right."""
+
+    def _parts(self) -> tuple[Part, ...]:
+        return (Part(self),)
 
     def of(self, expression: cp.Expression, lam: float | Array) -> cp.Expression:
         """This penalty on the size of each entry of a CVXPY expression, summed: a term for ``sx.Problem``.
@@ -85,16 +93,50 @@ class MCP(Penalty):
         return np.maximum(lam - t / self.a, 0)
 
 
-PENALTIES: dict[str, type[Penalty]] = {"lasso": Lasso, "adaptive_lasso": AdaptiveLasso, "scad": SCAD, "mcp": MCP}
+class Ridge(Penalty):
+    """lam * t² / 2. It shrinks, and drops nothing."""
 
+    def value(self, t: Array, lam: Array) -> Array:
+        return lam * t * t / 2
+
+    def derivative(self, t: Array, lam: Array) -> Array:
+        return lam * t
+
+
+PENALTIES: dict[str, type[Penalty]] = {
+    "lasso": Lasso,
+    "adaptive_lasso": AdaptiveLasso,
+    "scad": SCAD,
+    "mcp": MCP,
+    "ridge": Ridge,
+}
 
 FLAT = 1e-4
 """A penalty whose slope has fallen below this share of its slope at 0 no longer shrinks."""
 
 
-def goes_flat(penalty: Penalty | None) -> bool:
+def _slopes(penalty: Penalty) -> Array:
+    """The slopes from 0 to far out. A penalty is judged by these, so a subclass is judged by what it does."""
+    sizes = np.append(0.0, 10.0 ** np.arange(-3, 7))
+    with np.errstate(all="ignore"):
+        return np.broadcast_to(penalty.derivative(sizes, np.ones(len(sizes))), sizes.shape)
+
+
+def goes_flat(penalty: Penalty) -> bool:
     """Whether a penalty leaves large coefficients all but unshrunk, as SCAD and MCP do."""
-    if penalty is None:
-        return False
-    near, far = penalty.derivative(np.array([0.0, 1e6]), np.ones(2))
-    return bool(far <= FLAT * near)
+    slopes = _slopes(penalty)
+    return bool(slopes[-1] <= FLAT * slopes[0])
+
+
+def has_kink(penalty: Penalty) -> bool:
+    """Whether it can set a target to exactly zero."""
+    return bool(_slopes(penalty)[0] != 0)
+
+
+def slope_rises(penalty: Penalty) -> bool:
+    slopes = _slopes(penalty)
+    return bool((slopes > slopes[0]).any())
+
+
+def is_convex(penalty: Penalty) -> bool:
+    return bool((np.diff(_slopes(penalty)) >= 0).all())

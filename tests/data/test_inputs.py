@@ -178,7 +178,15 @@ def test_bad_data_is_named(kind, message):
 @each_model
 @pytest.mark.parametrize(
     "option",
-    [{"penalty": "ridge"}, {"lam": -1}, {"rho": 1.0}, {"solver": "NONE"}, {"tol": 0}, {"max_iter": 0}, {"durbin": "q"}],
+    [
+        {"penalty": "bridge"},
+        {"lam": -1},
+        {"rho": 1.0},
+        {"solver": "NONE"},
+        {"tol": 0},
+        {"max_iter": 0},
+        {"durbin": "q"},
+    ],
     ids=str,
 )
 def test_bad_arguments_are_named(kind, option):

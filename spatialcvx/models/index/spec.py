@@ -20,13 +20,16 @@ from ...fitting.path import no_tick
 from ...inference.diagnostics import Regressors
 from ...inference.index_result import IndexColumns, IndexResult
 from ...inference.result import Result
+from ...objective.group_norms import Groups
 from ...objective.index import IndexPredictor, UnitLength
 from ...objective.objective import Objective
-from ...objective.penalty import PenaltyGroups
+from ...objective.penalty import PenaltyPlan
+from ...objective.targets import PenaltyGroups
 from ...rules.expression import coef
 from ...rules.ruleset import RuleSet
 from ...terms.bases import ORDER, Basis
 from ...terms.losses import Huber
+from ...terms.penalties import slope_rises
 from .. import checks
 from ..spec import ModelSpec, Tick
 from .initial import TINY, IndexData, InitialIndexFit
@@ -82,6 +85,18 @@ class IndexSpec(ModelSpec):
         """The user's rules, then those of the sign convention."""
         columns = self.index_columns
         return index_rules([self.constraints, convention], columns.index, columns.functions, basis, self.process.names)
+
+    def plan(self, targets: PenaltyGroups) -> PenaltyPlan:
+        assert self.settings.penalty is not None
+        part, *others = self.settings.penalty.parts
+        if others or part.targets or slope_rises(part.penalty):
+            raise ValueError(
+                f"SpatialSingleIndex cannot take the penalty {self.settings.penalty!r}: its targets are the functions "
+                "and the entries of alpha, and a ridge cannot shrink a direction. Use one penalty such as 'scad', "
+                "with unpenalized=."
+            )
+        plan = PenaltyPlan.uniform(targets, part.penalty)
+        return replace(plan, relative=part.multiple * plan.relative)
 
     def check(self) -> RuleSet:
         """Check the rules and the columns, before any fitting."""
@@ -168,7 +183,9 @@ class IndexSpec(ModelSpec):
         shrunk = np.flatnonzero([name not in self.unpenalized and len(columns.index) > 1 for name in columns.index])
         sensitivity = max(rms(predictor.sensitivity(start)), _LEAST_SENSITIVITY)
         sizes = np.append(np.full(len(shrunk), sensitivity), design.sizes(self.settings.standardize)[self.penalized])
-        targets = PenaltyGroups(predictor.direction.start + shrunk, outcome.spread * sizes, entries[self.penalized])
+        targets = PenaltyGroups(
+            predictor.direction.start + shrunk, outcome.spread * sizes, Groups.of(entries[self.penalized])
+        )
         objective = self.objective(self.family, predictor, constraints, targets, self.jacobian)
         return Stage(initial, rules, objective.with_term(UnitLength(predictor.direction)), predictor, start)
 

@@ -1,0 +1,218 @@
+"""From a sum of penalties on names, groups and differences to a plan for the entries of x."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import groupby
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Array, row_space
+from ..data.standardize import Design
+from ..errors import RuleError, few
+from ..objective.group_norms import Groups
+from ..objective.penalty import ALL, Cover, PenaltyPlan
+from ..objective.predictors import triangular_factor
+from ..objective.targets import PenaltyGroups
+from ..rules.rule import Names
+from ..terms.penalties import has_kink, slope_rises
+from ..terms.sums import DifferencesOf, GroupsOf, Part
+
+LEAST_VARIANCE = 1e-6
+"""A combination of a group's standardised columns with less variance counts as having this much, so that a
+group of collinear columns still has a norm."""
+
+NO_TIE = (-1, -1)
+
+
+class Single(NamedTuple):
+    factor: float
+    entry: int
+
+
+class Difference(NamedTuple):
+    factor: float
+    row: dict[int, float]
+    tie: tuple[int, int]
+
+
+class Group(NamedTuple):
+    factor: float
+    entries: Array
+    form: Array
+
+
+Target = Single | Difference | Group
+
+
+@dataclass(frozen=True)
+class PenaltyTargets:
+    """Each part of a penalty with its targets, for a y of unit spread. ``spared`` columns are never shrunk."""
+
+    parts: tuple[Part, ...]
+    names: Names
+    design: Design
+    spared: frozenset[str]
+    standardize: bool
+
+    def targets(self, spread: float, size: int) -> PenaltyGroups:
+        """The targets for a y of this spread, in an x of this size."""
+        listed = self._listed
+        singles = [target.entry for _, target in listed if isinstance(target, Single)]
+        differences = [target for _, target in listed if isinstance(target, Difference)]
+        groups = [target for _, target in listed if isinstance(target, Group)]
+        rows = np.zeros((len(differences), size))
+        for row, difference in zip(rows, differences, strict=True):
+            row[list(difference.row)] = list(difference.row.values())
+        return PenaltyGroups(
+            np.array(singles, int),
+            spread * np.array([target.factor for _, target in listed]),
+            Groups.of([group.entries for group in groups], [group.form for group in groups]),
+            rows,
+            np.array([difference.tie for difference in differences], int).reshape(-1, 2),
+            np.flatnonzero(np.array([not has_kink(part.penalty) for part in self.parts], bool)[self._owner]),
+        )
+
+    @cached_property
+    def _owner(self) -> Array:
+        """The part that each target belongs to."""
+        return np.array([number for number, _ in self._listed], int)
+
+    def plan(self, targets: PenaltyGroups) -> PenaltyPlan:
+        owner = self._owner
+        covers = tuple(
+            Cover(part.penalty, ALL if len(self.parts) == 1 else owner == number, slope_rises(part.penalty))
+            for number, part in enumerate(self.parts)
+        )
+        relative = np.array([part.multiple * (part.lam is None) for part in self.parts])
+        fixed = np.array([part.multiple * (part.lam or 0.0) for part in self.parts])
+        return PenaltyPlan(targets, covers, relative[owner] * targets.root_size, fixed[owner] * targets.root_size)
+
+    @cached_property
+    def _listed(self) -> list[tuple[int, Target]]:
+        """Every target with the number of its part, in the order of ``PenaltyGroups``."""
+        listed = [(number, target) for number, part in enumerate(self.parts) for target in self._of_part(part)]
+        return sorted(listed, key=lambda item: (Single, Difference, Group).index(type(item[1])))
+
+    @cached_property
+    def _entry(self) -> dict[str, int]:
+        """The entry of x of each column that varies."""
+        return {self.names.columns[j]: entry for entry, j in enumerate(self.design.active)}
+
+    @cached_property
+    def _sizes(self) -> Array:
+        return self.design.sizes(self.standardize)
+
+    def _of_part(self, part: Part) -> list[Target]:
+        if not part.targets:
+            return [Single(self._sizes[entry], entry) for entry in self._shrinkable(self.names.columns)]
+        found: list[Target] = []
+        named: list[str] = []
+        for target in part.targets:
+            if isinstance(target, GroupsOf):
+                lists = [self._expand(patterns, part) for patterns in target.patterns] or self._terms()
+                found += [self._group(entries, part) for entries in map(self._shrinkable, lists) if entries]
+            elif isinstance(target, DifferencesOf):
+                found += self._differences(self._expand(target.patterns, part), target.order, part)
+            else:
+                named += self._expand([target], part)
+        found += [Single(self._sizes[entry], entry) for entry in self._shrinkable(dict.fromkeys(named))]
+        if not found:
+            raise ValueError(
+                f"The penalty {part!r} has nothing to act on: its columns are constant, or are listed in unpenalized=."
+            )
+        return found
+
+    def _expand(self, patterns: Iterable[str], part: Part) -> list[str]:
+        """The coefficients that some patterns stand for, with any reference level in its place."""
+        try:
+            found = [name for pattern in patterns for name in self.names.expand(pattern, "")]
+        except RuleError as error:
+            raise ValueError(f"In the penalty {part!r}: {str(error).partition(': ')[2]}") from None
+        if never := [name for name in found if name in self.names.extra]:
+            raise ValueError(f"In the penalty {part!r}: {few(never)} is never shrunk. Give it a rule instead.")
+        return list(dict.fromkeys(found))
+
+    def _shrinkable(self, names: Iterable[str]) -> list[int]:
+        return [self._entry[name] for name in names if name in self._entry and name not in self.spared]
+
+    @cached_property
+    def _term_of(self) -> dict[str, str]:
+        """The factor or spline that a coefficient belongs to, if any."""
+        return {name: term for term, block in self.names.blocks.items() for name in block}
+
+    def _terms(self) -> list[list[str]]:
+        """Each factor, spline or other column, together with its Durbin lags."""
+        columns = set(self.names.columns)
+        terms: dict[str, list[str]] = {}
+        for name in self.names.columns:
+            unlagged = name.removeprefix("W_")
+            source = unlagged if unlagged in columns else name
+            terms.setdefault(self._term_of.get(source, source), []).append(name)
+        return list(terms.values())
+
+    def _group(self, entries: list[int], part: Part) -> Single | Group:
+        """The form is scaled so that the loss has about unit curvature in the group's length."""
+        if len(entries) == 1:
+            return Single(self._sizes[entries[0]], entries[0])
+        columns = self.design.matrix[:, entries]
+        covariance = np.cov(columns.T, ddof=0)
+        if not self.standardize:
+            squares = self._sizes[entries] ** 2
+            factor = np.mean(covariance.diagonal() / squares) ** -0.5
+            return Group(factor, np.array(entries), np.diag(squares / factor**2))
+        variances, vectors = np.linalg.eigh(covariance)
+        flat = vectors[:, variances < LEAST_VARIANCE * variances.max()]
+        if not self.design.centred and np.sum((columns.mean(axis=0) @ flat) ** 2) > 1 / 2:
+            raise ValueError(
+                f"In the penalty {part!r}, the columns {few(np.array(list(self._entry))[entries], 3)} add up to a "
+                "constant, so dropping them would drop the model's level. Keep the intercept."
+            )
+        variances = np.maximum(variances, LEAST_VARIANCE * variances.max())
+        return Group(1.0, np.array(entries), (vectors * variances) @ vectors.T)
+
+    def _differences(self, names: list[str], order: int, part: Part) -> Iterator[Difference]:
+        """The last level of one factor and the first of the next are no neighbours."""
+        runs = [list(run) for _, run in groupby(names, self._term_of.get)]
+        if max(map(len, runs)) <= order:
+            raise ValueError(
+                f"In the penalty {part!r}, differences of order {order} need {order + 1} or more coefficients in a "
+                f"row, but there are only {few(max(runs, key=len))}. A number is made a factor by C(name)."
+            )
+        position = {name: j for j, name in enumerate(self.names.columns)}
+        stencil = np.diff(np.eye(order + 1), order, axis=0).ravel()
+        for run in runs:
+            if len(run) <= order:
+                continue
+            units = self._deviations(run, order) if self.standardize else np.ones(len(run) - order)
+            for first, unit in enumerate(units):
+                window = run[first : first + order + 1]
+                entries = [self._entry.get(name) for name in window]
+                row = {j: k / self.design.scale[j] for j, k in zip(entries, stencil, strict=True) if j is not None}
+                if not row or self.spared.intersection(window):
+                    continue
+                length = float(np.linalg.norm(list(row.values())))
+                tie = (position.get(window[0], -1), position.get(window[1], -1)) if order == 1 else NO_TIE
+                yield Difference(unit * length, {j: k / length for j, k in row.items()}, tie)
+
+    def _deviations(self, run: list[str], order: int) -> Array:
+        """The standard deviation of the column that each difference is the coefficient of.
+
+        For first differences of years it is the dummy of that year and all later ones. What the unpenalised
+        polynomial explains of it does not count.
+        """
+        varies = np.array([name in self._entry for name in run])
+        entries = [self._entry[name] for name in run if name in self._entry]
+        columns = self.design.matrix[:, entries] * self.design.scale[entries]
+        root = np.zeros((min(columns.shape), len(run)))  # it has the centred columns' angles and lengths
+        root[:, varies] = triangular_factor(columns - columns.mean(axis=0)) / np.sqrt(len(columns))
+        root[:, np.isin(run, self.names.references)] = -root.sum(axis=1)[:, None]  # 1 less the other dummies
+        differences = np.diff(np.eye(len(run)), order, axis=0)
+        steps = root @ np.linalg.pinv(differences)
+        basis, sizes, _ = np.linalg.svd(root @ row_space(differences)[1], full_matrices=False)
+        least = np.sqrt(LEAST_VARIANCE) * np.abs(root).max(initial=0.0)
+        basis = basis[:, sizes > least]
+        return np.maximum(np.linalg.norm(steps - basis @ (basis.T @ steps), axis=0), least)

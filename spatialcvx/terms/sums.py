@@ -1,0 +1,165 @@
+"""Penalties add up: ``a + b``, ``0.7 * a``, ``a.at(0.1)`` and ``a.on(*targets)``, with the targets' builders."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import TYPE_CHECKING, Any
+
+import cvxpy as cp
+
+from ..errors import check_count, shorten
+from .term import Term
+
+if TYPE_CHECKING:
+    from .penalties import Penalty
+
+
+def _strength(name: str, value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < float("inf"):
+        raise ValueError(f"{name} must be a number of at least 0; got {shorten(repr(value), 60)}.")
+    return float(value)
+
+
+def _names(builder: str, item: Any) -> tuple[str, ...]:
+    """One name or pattern, or several."""
+    names = tuple(item) if isinstance(item, Iterable) and not isinstance(item, str) else (item,)
+    if not names or not all(isinstance(name, str) for name in names):
+        raise ValueError(
+            f"{builder} takes names or patterns as text, or lists of them; got {shorten(repr(item), 60)}. "
+            "The columns of an array are 'x0', 'x1', and so on."
+        )
+    return names
+
+
+def _shown(names: tuple[str, ...]) -> str:
+    return repr(names[0] if len(names) == 1 else list(names))
+
+
+@dataclass(frozen=True, repr=False)
+class GroupsOf:
+    """Each item of ``patterns`` is one group; with none, the groups follow the model's terms."""
+
+    patterns: tuple[tuple[str, ...], ...]
+
+    def __repr__(self) -> str:
+        return f"groups({', '.join(map(_shown, self.patterns))})"
+
+
+@dataclass(frozen=True, repr=False)
+class DifferencesOf:
+    patterns: tuple[str, ...]
+    order: int
+
+    def __repr__(self) -> str:
+        order = "" if self.order == 1 else f", order={self.order}"
+        return f"differences({_shown(self.patterns)}{order})"
+
+
+def groups(*patterns: str | Iterable[str]) -> GroupsOf:
+    """Targets for ``penalty.on``: groups of coefficients, each kept or dropped whole.
+
+    Each pattern, or list of names, is one group, and a group of K columns has lam * sqrt(K). With no argument
+    each factor is a group, and each spline, and each other column, together with its Durbin lags.
+
+    A group's size is the root mean square of its centred contribution to the mean, so a factor's reference
+    level does not matter. With ``standardize=False`` it is the Euclidean norm of the coefficients.
+    """
+    return GroupsOf(tuple(_names("sx.groups", pattern) for pattern in patterns))
+
+
+def differences(pattern: str | Iterable[str], order: int = 1) -> DifferencesOf:
+    """Targets for ``penalty.on``: the differences of neighbouring coefficients, a reference level included.
+
+    A lasso on them is the fused lasso, which ties neighbours; with ``order=2`` it is trend filtering, which
+    joins them by straight lines. Like any coefficient, a difference is scaled by the standard deviation of
+    its own column (for years, the dummy of that year and all later ones) unless ``standardize=False``.
+    """
+    return DifferencesOf(_names("sx.differences", pattern), check_count("order", order))
+
+
+Target = str | GroupsOf | DifferencesOf
+
+
+@dataclass(frozen=True, repr=False)
+class Part:
+    """One penalty of a sum. Its lam is ``multiple`` times ``lam``, or times the path's if that is None."""
+
+    penalty: Penalty
+    targets: tuple[Target, ...] = ()
+    multiple: float = 1.0
+    lam: float | None = None
+
+    def __repr__(self) -> str:
+        text = repr(self.penalty)
+        if self.targets:
+            text += f".on({', '.join(map(repr, self.targets))})"
+        if self.lam is not None:
+            text += f".at({self.lam:g})"
+        return text if self.multiple == 1 else f"{self.multiple:g} * {text}"
+
+
+class Summable(Term):
+    """What a penalty and a sum of penalties can both do."""
+
+    __array_ufunc__ = None  # so that a NumPy number on the left defers to __rmul__
+
+    def _parts(self) -> tuple[Part, ...]:
+        raise NotImplementedError
+
+    def on(self, *targets: Any) -> PenaltySum:
+        """The penalty on only these names, patterns, ``sx.groups`` or ``sx.differences``."""
+        if not targets:
+            raise ValueError("on() needs a name, a pattern, sx.groups(...) or sx.differences(...).")
+        if any(part.targets for part in self._parts()):
+            raise ValueError(f"{self!r} has its targets already. Give them all in one call of on().")
+        listed: list[Target] = []
+        for target in targets:
+            for item in target if isinstance(target, list | tuple) else [target]:
+                listed += [item] if isinstance(item, GroupsOf | DifferencesOf) else _names("on()", item)
+        return PenaltySum(replace(part, targets=tuple(listed)) for part in self._parts())
+
+    def at(self, lam: float) -> PenaltySum:
+        """The penalty with this lam of its own, whichever the estimator chooses for the others."""
+        return PenaltySum(replace(part, lam=_strength("The lam of at()", lam)) for part in self._parts())
+
+    def __add__(self, other: Any) -> PenaltySum:
+        if isinstance(other, Real) and other == 0:  # as sum() starts
+            return PenaltySum(self._parts())
+        if not isinstance(other, Summable):
+            return NotImplemented
+        return PenaltySum(self._parts() + other._parts())
+
+    __radd__ = __add__
+
+    def __mul__(self, multiple: float) -> PenaltySum:
+        multiple = _strength("The multiple of a penalty", multiple)
+        return PenaltySum(replace(part, multiple=multiple * part.multiple) for part in self._parts())
+
+    __rmul__ = __mul__
+
+
+class PenaltySum(Summable):
+    """What ``+``, ``*``, ``on`` and ``at`` return."""
+
+    def __init__(self, parts: Iterable[Part]) -> None:
+        self.parts = tuple(parts)
+
+    def _parts(self) -> tuple[Part, ...]:
+        return self.parts
+
+    def of(self, expression: cp.Expression, lam: Any = None) -> cp.Expression:
+        """The sum on the size of each entry of a CVXPY expression: a term for ``sx.Problem``."""
+        total: Any = 0
+        for part in self.parts:
+            if part.targets:
+                raise ValueError(f"{part!r} names columns, which an expression has none of. Index it instead.")
+            own = lam if part.lam is None else part.lam
+            if own is None:
+                raise ValueError(f"{part!r} needs a lam. Pass lam=, or give it one with at().")
+            total = total + part.penalty.of(expression, part.multiple * own)
+        return total
+
+    def __repr__(self) -> str:
+        return " + ".join(map(repr, self.parts))
