@@ -349,12 +349,24 @@ def problem_case(n, target, tolerance, repeats):
     return Case(lambda: work, peer, "one re-solve of its step", target, agree, repeats)
 
 
+def panel(n=3000, periods=20):
+    """Both effects, from shuffled rows, with standard errors."""
+    weights, beta = sx.Weights.knn(data.points(n), 6), [1, -0.5, 0.5, 0, 0.2]
+    sections = [data.simulate(weights, beta, seed=period)[:2] for period in range(periods)]
+    long = pd.concat({period: X.assign(y=y) for period, (X, y) in enumerate(sections)}, names=["period", "unit"])
+    long = long.reset_index().sample(frac=1, random_state=0)
+    side = partial(fitting, sx.SpatialLag, weights=weights, then=lambda model: model.coef_table()["estimate"])
+    ours = side(long.drop(columns="y"), long["y"], unit="unit", period="period", effects="both")
+    return Case(ours, side(*sections[0]), "one cross-section", 5, near([*beta, 0.5], 0.02))
+
+
 CASES = {
     "elect80": lambda folder: beside_spreg(*data.elect80(folder), 1 / 30),
     "knn": lambda _: beside_spreg(*data.simulate(sx.Weights.knn(data.points(3107), 6), [0.3, 0.5, -0.1]), 0.1),
     "house": house_path,
     "house-error": partial(house_errors, sx.SpatialErrorModel, "errorsarlm"),
     "house-sarar": partial(house_errors, sx.SpatialSARAR, "sacsarlm"),
+    "panel": lambda _: panel(),
     "logit-120": lambda _: logit_path(120, 5, 10, 9),
     "logit-25000": lambda _: logit_path(25_000, 9, 2, 1),
     "mcp": lambda _: mcp_path(False),
