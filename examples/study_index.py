@@ -85,7 +85,7 @@ def coverage(model, sample):
     upper = bands.xs("upper", axis=1, level=1)[truth.columns]
     covered = (lower <= truth) & (truth <= upper)
     found = {
-        "g": covered[design.on].mean(),
+        "band of g": covered[design.on].mean(),
         "width": (upper - lower)[design.on].mean(),
         "other functions": covered.drop(columns=design.on).mean(axis=None),
     }
@@ -114,12 +114,12 @@ KINDS = [
     Town(g="sin3t", correlation=0.7, **WAVY),
 ]
 RECOVERY = ["lost", "lost silently", "warned", "MedSE"]
-COVERAGE = ["g", "width", "other functions", "alpha", "warned"]
+COVERAGE = ["band of g", "width", "other functions", "alpha", "warned"]
 PLAIN = {"squared": model()}
 ROBUST = {loss: model(loss=loss) for loss in ("huber", "expsquared", "lad")}
 PRIOR = {
-    "scad": model(penalty="scad"),
-    "lasso": model(penalty="lasso"),
+    "scad": model(penalty="scad", n_lams=15),
+    "lasso": model(penalty="lasso", n_lams=15),
     "g >= 0": model(constraints=sx.nonnegative("z1")),
 }
 
@@ -129,7 +129,7 @@ TABLES = {
     "wavy-robust": (
         "sin 3t with 5% outliers",
         [Town(g="sin3t", outliers=0.05, **WAVY)],
-        {"expsquared, scad": model(loss="expsquared", penalty="scad")},
+        {"expsquared, scad": model(loss="expsquared", penalty="scad", n_lams=15)},
         RECOVERY,
     ),
     "bands": ("95% bands and intervals", grid(Town, g=["bump", "step", "tanh"], rho=RHOS), PLAIN, COVERAGE),
