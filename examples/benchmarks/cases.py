@@ -1,14 +1,9 @@
-"""Each case gives our work, a peer's, the most that their ratio may be, and a check of the two answers.
-
-A side is a function that does its imports and warms up on a small problem, and returns the work to time.
-"""
+"""The benchmarks, by name."""
 
 import shutil
 import subprocess
 import tempfile
 import time
-from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
@@ -17,47 +12,12 @@ import data
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
+from penalties import group_path, house_structure
 from scipy.sparse.linalg import splu
+from sides import Case, Timed, close, fitting, near
 
 import spatialcvx as sx
 from spatialcvx.simulate import IndexDesign, LogitDesign, Sample
-
-
-@dataclass
-class Case:
-    ours: Callable
-    peer: Callable | None
-    beside: str
-    target: float | None
-    agree: Callable
-    repeats: int = 5
-    megabytes: float | None = None
-
-
-@dataclass
-class Timed:
-    """An answer from another program, which timed itself."""
-
-    seconds: float
-    answer: object
-
-
-def fitting(kind, X, y, weights, then=lambda model: model.params_, **options):
-    def side():
-        small = LogitDesign()(0)
-        sx.SpatialLogit(small.weights, penalty="scad").fit(small.X, small.y)
-        return lambda: then(kind(weights, progress=False, **options).fit(X, y))
-
-    return side
-
-
-def close(tolerance):
-    return lambda ours, peer: np.allclose(ours, peer, rtol=tolerance, atol=tolerance)
-
-
-def near(truth, tolerance):
-    """For a peer that is only a yardstick of time: our answer is checked against the truth."""
-    return lambda ours, _: np.allclose(np.asarray(ours)[: len(truth)], truth, rtol=0, atol=tolerance)
 
 
 def beside_spreg(X, y, weights, target):
@@ -371,6 +331,9 @@ CASES = {
     "logit-25000": lambda _: logit_path(25_000, 9, 2, 1),
     "mcp": lambda _: mcp_path(False),
     "mcp-rules": lambda _: mcp_path(True),
+    "groups": lambda _: group_path(),
+    "house-groups": partial(house_structure, fused=False),
+    "house-fused": partial(house_structure, fused=True),
     "house-robust": house_robust,
     "house-logit": house_logit,
     "single-index": lambda _: single_index(),

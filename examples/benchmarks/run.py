@@ -17,7 +17,8 @@ import warnings
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 
-from cases import CASES, Timed
+from cases import CASES
+from sides import Timed
 
 
 def measure(name, folder, side):
