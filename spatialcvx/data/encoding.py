@@ -17,6 +17,9 @@ from .tables import OBJECT, Table, is_factor, numbers
 
 FEWER_COLUMNS = "Use fewer columns, or merge the rare levels of the largest factor."
 
+COPIES = 4
+"""Matrices the size of X while it is made and, at ``predict``, placed among the training units."""
+
 
 class Encoder:
     """Numbers stay as they are; a factor becomes dummies named like ``district[T.north]``.
@@ -118,7 +121,7 @@ class Encoder:
     def __call__(self, table: Table) -> Array:
         """The numeric columns, with NaN where a value is missing."""
         frame = self.select(table)
-        check_dense(len(frame), len(self.names), "X", FEWER_COLUMNS)
+        check_dense(len(frame), len(self.names), "X", FEWER_COLUMNS, COPIES)
         if not self.levels and all(dtype == np.float64 for dtype in frame.dtypes):
             return np.asfortranarray(frame.to_numpy())
         values = np.empty((len(frame), len(self.names)), order="F")

@@ -20,13 +20,10 @@ from formulaic.transforms.contrasts import TreatmentContrasts
 
 from ..arrays import Array
 from ..errors import check_dense, shorten, suggest
-from .encoding import FEWER_COLUMNS, Encoder
+from .encoding import COPIES, FEWER_COLUMNS, Encoder
 from .factors import Evaluated, FactorCode
 from .levels import find_levels, warn_of_twins
 from .tables import Table
-
-_COPIES = 4
-"""Copies of the matrix while it is made: formulaic's sparse columns, their stack, and the dense result."""
 
 
 class FormulaEncoder(Encoder):
@@ -91,7 +88,7 @@ class FormulaEncoder(Encoder):
         widths = {factor: len(made.values) for factor, made in factors.items() if isinstance(made.values, dict)}
         widths |= {factor: len(empty.categories) for factor, empty in categories.items()}
         width = sum(math.prod(widths.get(factor, 1) for factor in term.factors) for term in right)
-        check_dense(len(rows), width, "This formula", FEWER_COLUMNS, _COPIES)
+        check_dense(len(rows), width, "This formula", FEWER_COLUMNS, COPIES)
         with self._explained():
             blank = ModelSpec(formula=right, transform_state=state, na_action="ignore", output="numpy")
             self.spec = _materialize(blank, factors, rows[:0], categories).model_spec
@@ -181,7 +178,7 @@ class FormulaEncoder(Encoder):
 
     def __call__(self, table: Table) -> Array:
         frame = self.select(table)
-        check_dense(len(frame), len(self.names), "This formula", FEWER_COLUMNS, _COPIES)
+        check_dense(len(frame), len(self.names), "This formula", FEWER_COLUMNS, COPIES)
         factors = self.evaluate(frame)
         gaps = np.zeros(len(frame), bool)
         for made in factors.values():

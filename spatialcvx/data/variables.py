@@ -181,6 +181,9 @@ class UserVariables:
         for name, variable in self.by_name.items():
             if self._is_too_large(variable):
                 notes.append(f"{name!r} has over {MOST_CASES} levels and interacts, so its impacts are left out.")
+        changes = self.changes
+        for variable in np.unique(changes.owner[np.isnan(changes.by_unit.sum(axis=0))]):
+            notes.append(f"The slope in {changes.names[variable]!r} is infinite at some units, so it has no impacts.")
         return notes
 
     @cached_property

@@ -7,12 +7,16 @@ from scipy.linalg.lapack import dgecon, dgetrf, dgetrs
 from scipy.special import ndtri
 
 from ..arrays import TINY, Array, product, quick_factor
+from ..errors import check_dense
 from ..objective.objective import Face, Objective
 from ..objective.pieces import Quadratic
 from .result import Result
 
 SINGULAR = 1e14
 """A bread with a larger condition number, after scaling, has no digits left."""
+
+SANDWICH_COPIES = 4
+"""The matrices the size of X that a sandwich makes from the units' scores."""
 
 
 def covariance_root(result: Result, robust: bool = False) -> Array:
@@ -38,6 +42,8 @@ def root_at(objective: Objective, x: Array, directions: Array, robust: bool) -> 
     """A root of the covariance, inv(bread) meat inv(bread)', of a minimum x over the given directions."""
     if directions.shape[1] == 0:
         return directions
+    if robust:
+        check_dense(objective.n, len(x), "robust=True", "Leave it out, or use fewer columns.", SANDWICH_COPIES)
     bread, meat = objective.family.bread_and_meat(objective, x, directions, robust)
     moved = np.flatnonzero(directions.any(axis=1))
     for piece in objective.regularizing(objective.at(x)):

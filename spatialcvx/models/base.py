@@ -14,7 +14,7 @@ from ..data.dataset import Dataset, PredictionData, find_response
 from ..data.encoding import Encoder, pick
 from ..data.formula import FormulaEncoder
 from ..data.gaps import gap_notes, read_case_weights, unit_cases, with_cases
-from ..data.memory import check_fit_memory
+from ..data.memory import REWEIGHTED, check_fit_memory
 from ..data.panel import draw_panel, without_effects
 from ..data.response import on_formula_scale
 from ..data.rows import read_rows
@@ -163,7 +163,7 @@ class SpatialModel(Findings, BaseEstimator):
         table = read_rows(X, settings)
         weights = self.weights if self.weights is None or isinstance(self.weights, Weights) else Weights(self.weights)
         encoder = self._encoder(table)
-        check_fit_memory(len(table.frame), len(encoder.names))
+        check_fit_memory(len(table.frame), len(encoder.names), self._copies(sample_weight is not None))
         response = find_response(y, table, encoder, weights)
         values, outcome = encoder(table), self._read_outcome(response)
         blocks = [(encoder.names, values), ([str(response.name)], outcome[:, None])]
@@ -202,6 +202,10 @@ class SpatialModel(Findings, BaseEstimator):
             return FormulaEncoder(table, self.formula, self.fit_intercept)
         return Encoder(table, list(table.frame.columns), self.fit_intercept)
 
+    def _copies(self, weighted: bool = False) -> float:
+        """How many matrices the size of X a fit holds at once."""
+        return REWEIGHTED
+
     def _read_outcome(self, y: pd.Series) -> Array:
         """y as numbers, with NaN where it is missing."""
         raise NotImplementedError
@@ -218,6 +222,8 @@ class SpatialModel(Findings, BaseEstimator):
         """The data with its Durbin terms, and the terms that the lag and logit models share."""
         data = data.with_durbin(self.durbin, data.encoder.names)
         columns, intercept = data.columns, data.encoder.intercept
+        if data.lagged.size:
+            check_fit_memory(len(data.values), len(columns), self._copies())
         space, panel = data.sample.space, data.panel
         process = self._process(data, space and cross_section_of(space), data.units)
         values = data.estimation()[0]

@@ -8,6 +8,7 @@ from typing import Any
 from ..arrays import Array
 from ..data.dataset import Dataset
 from ..data.error_weights import error_graph, with_error_weights
+from ..data.memory import FILTERED_ERRORS
 from ..inference.result import Result
 from ..objective.error_process import ErrorProcess
 from ..objective.process import SpatialProcess
@@ -21,6 +22,9 @@ class DependentErrorModel(LinearModel):
     """A linear model whose errors u follow u = rho_error W u + e."""
 
     rho_error: float | None = None
+
+    def _copies(self, weighted: bool = False) -> float:
+        return FILTERED_ERRORS
 
     def _label(self, result: Result) -> None:
         self.rho_error_ = 0.0  # it stays so without weights

@@ -13,6 +13,7 @@ from ..arrays import Array
 from ..data.dataset import Dataset, PredictionData
 from ..data.effects import label_effects, period_scenes
 from ..data.gaps import unit_cases
+from ..data.memory import LEAST_SQUARES, REWEIGHTED
 from ..data.rows import Rows
 from ..inference.result import Result
 from .continuous import ContinuousModel
@@ -44,6 +45,11 @@ class LinearModel(ContinuousModel):
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = self.missing == "keep"
         return tags
+
+    def _copies(self, weighted: bool = False) -> float:
+        folds = isinstance(self.lam, str) and self.lam == "cv"
+        plain = self.loss == "squared" and not (weighted or folds or self.period is not None)
+        return LEAST_SQUARES if plain else REWEIGHTED
 
     def _assemble(self, data: Dataset) -> tuple[Dataset, ModelSpec]:
         family = self._family(data)

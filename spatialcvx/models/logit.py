@@ -13,6 +13,7 @@ from sklearn.utils import Tags
 
 from ..arrays import Array
 from ..data.dataset import Dataset
+from ..data.memory import FILTERED_DESIGN, FILTERED_ERRORS
 from ..data.response import read_classes
 from ..errors import check_choice, few
 from ..objective.margins import FilteredDesign
@@ -68,6 +69,10 @@ class SpatialLogit(ClassifierMixin, SpatialModel):
         tags = super().__sklearn_tags__()
         tags.classifier_tags.multi_class = False
         return tags
+
+    def _copies(self, weighted: bool = False) -> float:
+        estimates_rho = self.weights is not None and self.rho is None
+        return FILTERED_DESIGN if estimates_rho else FILTERED_ERRORS
 
     def _read_outcome(self, y: pd.Series) -> Array:
         coded, self.classes_ = read_classes(y)

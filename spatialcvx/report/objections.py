@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 
+from ..errors import memory_left
 from ..inference.diagnostics import Diagnosis
 from ..inference.specification import NotApplicable, Test
 from ..rules.rule import RHO, RHO_ERROR
@@ -19,6 +20,8 @@ CLEAR_LEAD = 2.71
 
 MOST_COLUMNS = 100
 """With more columns a summary leaves to ``diagnostics()`` the tests that cost several fits."""
+COPIES = 8
+"""So it does if memory would not hold this many copies of the columns."""
 
 NO_OBJECTION = "The specification tests find nothing against this model; diagnostics() lists them."
 
@@ -33,7 +36,7 @@ def objections(diagnosis: Diagnosis, robust: bool) -> list[str]:
         return ["The specification tests in diagnostics() assume equal variances, so they are not applied here."]
     if cases is not None and math.isnan(diagnosis.result.residuals.sum()):
         return ["The specification tests need every unit's y and equation, so none was made."]
-    thorough = regressors.columns.shape[1] <= MOST_COLUMNS
+    thorough = regressors.columns.shape[1] <= MOST_COLUMNS and COPIES * regressors.columns.nbytes < memory_left()
     try:
         found = [None if robust else _about_variances(diagnosis, thorough)]
         if names == (RHO,):

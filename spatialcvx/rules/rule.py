@@ -100,6 +100,9 @@ class Names:
     blocks: Mapping[str, Sequence[str]] = field(default_factory=dict)
     shapes: Callable[[str, str], list[Comparison]] | None = None
 
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"shapes": None}  # it holds the data, and serves only while the rules are read
+
     @property
     def all(self) -> list[str]:
         return [*self.columns, *self.extra]

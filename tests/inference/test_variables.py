@@ -154,6 +154,12 @@ def test_a_term_that_looks_at_other_rows_is_not_combined():
         model.effect("age")
 
 
+def test_an_infinite_slope_is_named():
+    model, _ = fit("np.sqrt(year - 1990) + x")
+    with pytest.warns(sx.SpatialWarning, match="slope in 'year' is infinite"):
+        assert model.impacts(by="variable")["total"].isna().tolist() == [True, False]
+
+
 def test_an_effect_is_the_contribution_of_its_terms():
     model, d = fit("age * zone + I(age**2) + x", durbin="age")
     dense, at = Dense(model, d), [1.0, 2.5, 12.0]
