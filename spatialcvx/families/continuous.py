@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from abc import abstractmethod
 from functools import partial
-from typing import ClassVar
 
 import numpy as np
 import scipy.sparse as sp
@@ -26,9 +25,6 @@ from .unitwise import unitwise_sandwich
 
 class Continuous(Family):
     """The loss's argument is the residual."""
-
-    centres_errors: ClassVar[bool] = True
-    """Whether the errors are fitted around zero, so that least squares can fill in an unknown y."""
 
     @abstractmethod
     def centre(self, values: Array) -> float:

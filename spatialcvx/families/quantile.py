@@ -117,6 +117,9 @@ class QuantileFamily(Robust):
             misses = process.spread_errors(theta, errors) / sds[:, None]
         return (centre + sds * np.quantile(misses, self.tau))[wanted]
 
+    def remarks(self, result: Result) -> list[str]:
+        return [f"quantile {self.tau:g}", *super().remarks(result)]
+
     def accuracy(self, observed: Array, predicted: Array, weight: Array | None) -> float:
         """D²: the share of a constant quantile's check loss that the predictions remove."""
         return float(d2_pinball_score(observed, predicted, sample_weight=weight, alpha=self.tau))

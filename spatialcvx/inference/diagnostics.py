@@ -172,13 +172,19 @@ class Diagnosis:
     def hausman(self) -> Test:
         return specification.hausman(self._y, self._span, self._links, self._held(RHO_ERROR, "error model"))
 
+    @property
+    def _errors(self) -> Array:
+        """The residuals around zero. Off centre, the error in a slope would pass for a change in their size."""
+        residuals = self.result.weighted_residuals
+        return residuals if self.result.family.centres_errors else residuals - residuals.mean()
+
     def breusch_pagan(self) -> Test:
         """As in spatialreg, the columns are those that the residuals come from: filtered, if the errors are."""
         columns, process = self._checked.columns, self.result.process
         self._needs_observed_rows()
         if isinstance(process, ErrorProcess):
             columns = columns - self.result.theta[-1] * process.error_graph.lag(columns)
-        return specification.breusch_pagan(self.result.weighted_residuals, columns)
+        return specification.breusch_pagan(self._errors, columns)
 
     # Further evidence, for the summary
 
@@ -195,7 +201,7 @@ class Diagnosis:
         causes = [mean, mean**2]
         if graph := self.result.process.graph:
             causes.append(np.resize(1 / np.maximum(degrees(cross_section_of(graph).W), 1), len(mean)))
-        return specification.breusch_pagan(self.result.weighted_residuals, np.column_stack(causes))
+        return specification.breusch_pagan(self._errors, np.column_stack(causes))
 
     def lead_of_error_model(self) -> float:
         """Twice the log-likelihood that the error model gains on the lag model, on the same columns."""

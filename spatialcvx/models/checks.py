@@ -205,7 +205,6 @@ def _about_the_search(result: Result) -> Iterator[str]:
             "There are no more units than coefficients (p >= n), so many fits are perfect and this is the shortest. "
             "Its standard errors mean nothing. Use fewer columns, or a penalty such as penalty='scad' with lam='ebic'."
         )
-    engine = result.driver.engine
     if isinstance(result, IndexResult) and result.doubt:
         yield (
             f"The search's starts disagree about alpha: {result.doubt}. So alpha and the functions may be far off, "
@@ -214,9 +213,5 @@ def _about_the_search(result: Result) -> Iterator[str]:
         )
     if result.fit.crowded:
         yield "The criterion chose the largest model that it can judge. With so many columns use lam='ebic'."
-    if engine.solver in engine.failures:
-        others = few([name for name in engine.solves if name != engine.solver]) or "no other"
-        yield (
-            f"solver={engine.solver!r} failed on some step ({engine.failures[engine.solver]}); "
-            f"the fit fell back on {others}."
-        )
+    if fell_back := result.driver.engine.solvers.caveat():
+        yield fell_back

@@ -51,6 +51,8 @@ class Family(ABC):
 
     least_squares: ClassVar[bool] = False
     """Whether the loss is a sum of squares, so that its rows can be compressed."""
+    centres_errors: ClassVar[bool] = True
+    """Whether the errors are fitted around zero, so that least squares can fill in an unknown y."""
     dispersion_df: ClassVar[int] = 1
     adjusts_criteria: ClassVar[bool] = False
     units_per_column: ClassVar[int] = 3

@@ -55,10 +55,6 @@ class Engine:
     def solves(self) -> dict[str, int]:
         return self.solvers.solves
 
-    @property
-    def failures(self) -> dict[str, str]:
-        return self.solvers.failures
-
     def solve(self, step: Step, hint: ActiveSet | None) -> Answer:
         if len(step.columns) == 0:
             return Answer(step.centre, hint)

@@ -10,6 +10,7 @@ from helpers import dense, make, make_index
 from numpy.testing import assert_allclose
 from scipy.stats import expon, norm
 from sklearn.metrics import d2_pinball_score
+from statsmodels.stats.diagnostic import het_breuschpagan
 
 import spatialcvx as sx
 from spatialcvx.inference.prediction import conditional_moments
@@ -91,6 +92,14 @@ def test_the_bootstrap_is_centred_on_the_quantile(wild):
     errors = np.array([new - model.rho_ * weights.lag(new) - X @ model.coef_ - model.intercept_ for new in draws])
     assert np.mean(errors < -1e-9) < 0.87 and np.mean(errors < 1e-9) > 0.83
     assert errors.std() == pytest.approx(model.residuals_.std(), rel=0.06)
+
+
+def test_the_test_of_equal_variances_centres_the_residuals():
+    X, y, weights = make()
+    model = sx.SpatialLag(weights, loss=sx.Quantile(0.9)).fit(X, y)
+    expected = het_breuschpagan(model.residuals_ - model.residuals_.mean(), sm.add_constant(X))[0]
+    assert model.diagnostics()["statistic"]["breusch_pagan"] == pytest.approx(expected)
+    assert "quantile 0.9" in model.summary()
 
 
 def test_in_the_single_index():

@@ -47,7 +47,7 @@ class SpatialSingleIndex(ContinuousModel):
     Parameters
     ----------
     {parameters}
-    loss : {"squared", "lad", "huber", "expsquared"} or Loss
+    loss : {"squared", "lad", "huber", "expsquared", "tukey"} or Loss, such as ``sx.Quantile(0.9)``
     jacobian : bool
         False leaves out log|A|, as the robust paper does. That biases rho.
     heteroskedastic, screen : bool
