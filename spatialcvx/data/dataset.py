@@ -305,9 +305,9 @@ class Dataset:
         elif self.sample.by_label and not reading.by_label:
             warn_of_other_readings(table, weights, reading)
 
-    def scene(self, table: Rows) -> PredictionData:
+    def scene(self, table: Rows, encoded: Array | None = None) -> PredictionData:
         """Place new rows among the training units. A new row for a training unit replaces its columns."""
-        new = self.encoder(table)
+        new = self.encoder(table) if encoded is None else encoded
         rows = np.flatnonzero(complete_rows(table, [(self.encoder.names, new)], self.settings))
         if self.settings.keep_missing:
             new = np.where(np.isfinite(new), new, self.values.mean(axis=0))

@@ -13,7 +13,7 @@ from ..errors import few, warn
 from ..spatial.ids import locate
 from .dataset import Dataset, PredictionData
 from .rows import Rows, ids_or_positions
-from .sample import Periods
+from .sample import Periods, complete_rows
 
 
 def label_effects(periods: Periods, totals: Array) -> pd.Series | None:
@@ -38,18 +38,19 @@ def period_scenes(data: Dataset, table: Rows, effects: pd.Series | None) -> Iter
     panel = periods.panel
     of_units, of_periods = _split(effects, periods)
     unit, period = locate(table.ids, periods.units), locate(table.periods, periods.labels)
-    known = np.ones(len(unit), bool)
+    encoded = data.encoder(table)
+    known = complete_rows(table, [(data.encoder.names, encoded)], data.settings)
     if panel.unit_effects:
-        known &= _has_effect(data, "unit", table.ids, unit)
+        known &= _has_effect(data, "unit", table.ids, known & (unit < 0))
     if panel.period_effects:
-        known &= _has_effect(data, "period", table.periods, period)
+        known &= _has_effect(data, "period", table.periods, known & (period < 0))
 
     codes, labels = pd.factorize(table.periods)
     for code in np.unique(codes[known]):
         rows = np.flatnonzero(known & (codes == code))
         part = replace(table, frame=table.frame.iloc[rows].reset_index(drop=True), index=None)
         part = replace(part, ids=table.ids[rows], periods=table.periods[rows])
-        scene = data.in_period(period[rows[0]]).scene(part)
+        scene = data.in_period(period[rows[0]]).scene(part, encoded[rows])
         absent = np.isnan(scene.values[:, : len(data.encoder.names)]).any(axis=1)
         if data.weights is not None and absent.any():
             raise ValueError(
@@ -70,11 +71,11 @@ def _split(effects: pd.Series | None, periods: Periods) -> list[Array]:
     return np.split(values, [periods.panel.n_units if periods.panel.unit_effects else 0])
 
 
-def _has_effect(data: Dataset, kind: str, labels: pd.Index, found: Array) -> Array:
-    """Which rows have an estimated effect. Where the fit may have left some out, the others get NaN."""
-    if (found < 0).any():
-        told = f"The {kind}s {few(labels[found < 0].unique())} were not in the fit, so their effects are not known."
+def _has_effect(data: Dataset, kind: str, labels: pd.Index, unseen: Array) -> Array:
+    """Which rows have an estimated effect. Where the fit may have left some out, the ``unseen`` get NaN."""
+    if unseen.any():
+        told = f"The {kind}s {few(labels[unseen].unique())} were not in the fit, so their effects are not known."
         if not data.settings.drop_missing and data.settings.keep_islands:
             raise ValueError(f"{told} Leave those rows out, or fit without {kind} effects.")
         warn(f"{told} Their predictions are NaN.")
-    return found >= 0
+    return ~unseen

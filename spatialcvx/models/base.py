@@ -233,7 +233,7 @@ class SpatialModel(Findings, BaseEstimator):
             values = without_effects(values, columns, panel)
             intercept = intercept and not has_effects
         checks.check_names(columns, process.names)
-        if not columns and not intercept:
+        if not columns and not intercept and not (has_effects and process.names):
             raise ValueError("The model has no columns. Give it at least one that varies.")
         extra = [INTERCEPT, *process.names] if intercept else list(process.names)
         names = Names(columns, extra, blocks=data.encoder.blocks_among(columns), shapes=data.shapes)

@@ -6,6 +6,7 @@ With B = I - rho_error M, and A = I - rho W or the identity, the residual is B (
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -14,7 +15,7 @@ import scipy.sparse as sp
 from ..arrays import Array
 from ..rules.rule import RHO_ERROR
 from ..spatial.operator import Operator
-from ..spatial.panel import PanelOperator, cross_section_of, on_observed_rows
+from ..spatial.panel import PanelOperator, on_observed_rows
 from .multiplier import LocalMultiplier, Multiplier
 from .predictors import LinearPredictor, Predictor, triangular_factor
 from .process import Feedback, Lag, LagFeedback, LogDet, SpatialProcess
@@ -104,9 +105,9 @@ class ErrorProcess(SpatialProcess):
         """The links of both graphs. Probes for a product of their operators must keep apart on this one."""
         if self.error_graph is self.graph:
             return self.graph
-        links = cross_section_of(self.graph).W + cross_section_of(self.error_graph).W
-        joint = Operator(links, True, self.graph.requested, self.graph.seed)
-        return joint if self.panel is None else PanelOperator(joint, self.panel)
+        if self.panel is not None and (joint := self.cross_section.joint_graph):
+            return PanelOperator(joint, self.panel)
+        return Operator(self.graph.W + self.error_graph.W, True, self.graph.requested, self.graph.seed)
 
     def approximations(self) -> list[str]:
         graphs = self.graph, self.error_graph, self.joint_graph
@@ -159,11 +160,20 @@ class ErrorPredictor(Predictor):
 class PairFeedback:
     """SARAR's two feedback matrices: B G inv(B) for rho, with G = W inv(A), and H = M inv(B) for rho_error."""
 
+    one_block: PairFeedback
+
     def __init__(self, process: ErrorProcess, theta: Array) -> None:
         rho, rho_error = theta
         self.lag = LagFeedback(process.graph, rho)
         self.error = LagFeedback(process.error_graph, rho_error)
         self.joint_graph = process.joint_graph
+        # A panel's blocks are all alike, so its traces take the probes of only one.
+        panel = process.panel
+        self.blocks = 1 if panel is None else panel.blocks
+        if panel is not None and self.blocks > 1:
+            one_block = process.cross_section.over(replace(panel, n_periods=1, unit_effects=False))
+            assert isinstance(one_block, ErrorProcess)
+            self.one_block = PairFeedback(one_block, theta)
 
     def _images(self, values: Array) -> Array:
         """Each matrix times the values, stacked along a first axis."""
@@ -180,6 +190,8 @@ class PairFeedback:
 
     @cached_property
     def _probed(self) -> tuple[Array, Array]:
+        if self.blocks > 1:
+            return np.tile(self.one_block.diagonals(), (self.blocks, 1)), self.blocks * self.one_block.gram()
         diagonals, gram = np.zeros((self.joint_graph.n, 2)), np.zeros((2, 2))
         for block in self.joint_graph.probes:
             images = self._images(block)
@@ -197,6 +209,8 @@ class PairFeedback:
     def products(self, weights: Array | None = None) -> Array:
         if weights is not None:
             return self._probed_products(weights)
+        if self.blocks > 1:
+            return self.blocks * self.one_block.products()
         if self.lag.graph is not self.error.graph:
             return self._probed_products(np.ones(self.joint_graph.n))
         # On one graph the matrices commute, and G H = (G - H) / (rho - rho_error).

@@ -128,7 +128,7 @@ def _about_variances(diagnosis: Diagnosis, thorough: bool) -> str | None:
         evidence = f"they go with the fitted mean or the number of neighbours, {_shown(p_value)}"
     else:
         return None
-    return (
-        f"The errors have unequal variances ({evidence}), so the standard errors may be wrong. "
-        "Try summary(robust=True), or fit with heteroskedastic=True."
-    )
+    remedy = "summary(robust=True), or fit with heteroskedastic=True"
+    if diagnosis.result.process.panel is not None:
+        remedy = "summary(cluster=True)"
+    return f"The errors have unequal variances ({evidence}), so the standard errors may be wrong. Try {remedy}."

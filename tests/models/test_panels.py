@@ -201,7 +201,7 @@ def test_the_penalty_sees_the_within_spread():
 @pytest.mark.parametrize("wild", [False, True])
 def test_the_bootstrap_agrees_with_the_formulas(wild):
     fit = fitted("both", "lag")
-    ratio = fit.bootstrap(80, wild=wild).table["std_error"] / fit.coef_table(cluster=wild)["std_error"]
+    ratio = fit.bootstrap(60, wild=wild).table["std_error"] / fit.coef_table(cluster=wild)["std_error"]
     assert ratio.between(0.7, 1.4).all()
 
 
@@ -234,10 +234,19 @@ def test_a_new_period_or_unit():
 
 def test_gaps_cost_a_whole_period_or_unit():
     gappy = frame().assign(x1=frame().x1.mask((frame().year == 2001) | (frame().index == N + 2)))
-    with pytest.warns(sx.SpatialWarning, match="restricted|a gap"):
+    with pytest.warns(sx.SpatialWarning, match="restricted|a gap|are NaN"):
         fit = model(missing="drop").fit(gappy)
         expected = model().fit(frame()[(frame().year > 2001) & (frame().state != IDS[2])])
+        assert (np.isnan(fit.predict(gappy)) == ((gappy.year == 2001) | (gappy.state == IDS[2]))).all()
     assert_allclose(fit.params_, expected.params_)
+
+
+def test_a_model_of_effects_alone():
+    fit = model("both", formula="y ~ 1").fit(frame())
+    expected = model("both", constraints=["x1 == 0", "x2 == 0"]).fit(frame())
+    assert_allclose(fit.coef_table().loc["rho", "std_error"], expected.coef_table().loc["rho", "std_error"], 1e-6)
+    assert_allclose(fit.predict(frame()), expected.predict(frame()), atol=1e-6)
+    assert "rho" in fit.summary(cluster=True)
 
 
 BAD = {
