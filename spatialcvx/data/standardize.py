@@ -40,17 +40,21 @@ class Design:
         self.active = np.flatnonzero(~constant)
         self.idle = np.flatnonzero(constant & (self.level[:count] == 0))
 
-        self.matrix = np.ones((len(values), len(self.active) + self.centred), order="F")
-        slopes = self.matrix[:, : len(self.active)]
-        slopes[:] = values[:, self.active] if constant.any() else values
-        mean = np.zeros(len(self.active)) if contrasts else np.average(slopes, axis=0, weights=weights)
-        slopes -= mean
         self.shares = np.full(len(values), 1 / len(values)) if weights is None else weights / weights.sum()
-        self.sd = np.sqrt(np.einsum("i,ij,ij->j", self.shares, slopes, slopes))
-        self.scale = self.sd if self.centred else np.hypot(self.sd, mean)
-        if not self.centred:
-            slopes += mean
-        slopes /= self.scale
+        self.matrix = np.empty((len(values), len(self.active) + self.centred), order="F")
+        self.matrix[:, len(self.active) :] = 1
+        mean, self.sd, self.scale = np.zeros((3, len(self.active)))
+        for j, source in enumerate(self.active):  # a column at a time, which stays in the cache
+            column = self.matrix[:, j]
+            column[:] = values[:, source]
+            if not contrasts:
+                mean[j] = np.average(column, weights=weights)
+            column -= mean[j]
+            self.sd[j] = np.sqrt(self.shares @ np.square(column))
+            self.scale[j] = self.sd[j] if self.centred else np.hypot(self.sd[j], mean[j])
+            if not self.centred:
+                column += mean[j]
+            column /= self.scale[j]
         places = self.active, np.arange(len(self.active))
         self.to_user = sp.csr_array((1 / self.scale, places), shape=(len(self.level), self.matrix.shape[1]))
         if self.centred:
