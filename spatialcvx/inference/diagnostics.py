@@ -193,14 +193,18 @@ class Diagnosis:
 
         The columns alone miss the last, which is the case that biases rho.
         """
-        self._needs_observed_rows()
+        residuals, panel = self.result.weighted_residuals, self.result.process.panel
         mean = self._y - self._span.residual(self._y)
         if self._roots is not None:
             mean /= self._roots
-        mean -= mean.mean()
-        causes = [mean, mean**2]
+        if panel is not None and panel.has_effects:  # a unit's residuals depend on each other, so it counts once
+            residuals = np.linalg.norm(panel.by_unit(self.result.residuals), axis=0)
+            causes = [np.sum(panel.by_unit(mean) ** 2, axis=0)]
+        else:
+            mean -= mean.mean()
+            causes = [mean, mean**2]
         if graph := self.result.process.graph:
-            causes.append(np.resize(1 / np.maximum(degrees(cross_section_of(graph).W), 1), len(mean)))
+            causes.append(np.resize(1 / np.maximum(degrees(cross_section_of(graph).W), 1), len(residuals)))
         return specification.breusch_pagan(self._errors, np.column_stack(causes))
 
     def lead_of_error_model(self) -> float:
