@@ -43,7 +43,7 @@ def with_error_weights(data: Dataset, source: Any) -> Dataset:
 def _places(given: Weights, weights: Weights, index: pd.Index) -> tuple[Array, str]:
     """Where each unit of ``weights`` is in ``given``, and how that was found."""
     ids = weights.ids
-    if ids is None and len(index) == weights.n and index.is_unique:
+    if ids is None and not is_default(given.ids) and len(index) == weights.n and index.is_unique:
         ids = index  # the rows of X were matched by position, so its labels are the units'
     if ids is not None and given.ids is not None:
         places = locate(ids, given.ids)

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from ..errors import warn
-from ..families.robust import Robust
+from ..families.continuous import Continuous
+from ..inference.result import Result
 from ..rules.rule import INTERCEPT, RHO, RHO_ERROR
 
 CRITERIA = ("n", "df", "loglik", "aic", "bic")
@@ -19,7 +20,7 @@ def compare(*models: Any) -> pd.DataFrame:
     """Set fitted models side by side. The lower AIC or BIC is the better.
 
     It warns if the criteria cannot be compared, because the models differ in their response or their units, or
-    because one has a robust loss.
+    because one does not maximise a likelihood. After selection, the standard errors are conditional on it.
 
     Parameters
     ----------
@@ -71,6 +72,10 @@ def _headings(models: tuple[Any, ...]) -> list[str]:
     return headings
 
 
+def _by_likelihood(result: Result) -> bool:
+    return not isinstance(result.family, Continuous) or result.family.is_likelihood(result.objective)
+
+
 def _check_comparable(models: tuple[Any, ...]) -> None:
     first, *others = (model._fitted() for model in models)
     for other in others:
@@ -78,8 +83,8 @@ def _check_comparable(models: tuple[Any, ...]) -> None:
         # Two weights objects may list the same units in different orders.
         if not same_size or not np.allclose(np.sort(other.y), np.sort(first.y), atol=0, equal_nan=True):
             difference = "are not fitted to the same response on the same units"
-        elif type(other.family) is not type(first.family) or isinstance(first.family, Robust):
-            difference = "are not all fitted by one kind of likelihood (a robust loss has none)"
+        elif type(other.family) is not type(first.family) or not (_by_likelihood(first) and _by_likelihood(other)):
+            difference = "do not all maximise the same kind of likelihood (a robust loss maximises none)"
         else:
             continue
         warn(f"These models {difference}, so their log-likelihoods, AIC and BIC cannot be compared.")

@@ -124,7 +124,8 @@ def test_compare_sets_fits_side_by_side():
     assert np.isnan(table.loc["rho", "SpatialErrorModel"])
     with pytest.warns(sx.SpatialWarning, match="same response"):
         sx.compare(models[0], sx.SpatialLag(GRID).fit(X, 2 * y))
-    with pytest.warns(sx.SpatialWarning, match="robust loss"):
-        sx.compare(models[0], sx.SpatialLag(GRID, loss="huber").fit(X, y))
+    for options in {"loss": "huber"}, {"jacobian": False}:
+        with pytest.warns(sx.SpatialWarning, match="same kind of likelihood"):
+            sx.compare(models[0], sx.SpatialLag(GRID, **options).fit(X, y))
     with pytest.raises(TypeError, match="not a list"):
         sx.compare(models)

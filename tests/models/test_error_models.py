@@ -213,6 +213,18 @@ def test_the_bootstrap_keeps_both_kinds_of_dependence():
     assert (draws.std() / table["std_error"]).between(0.6, 1.6).all()
 
 
+@pytest.mark.filterwarnings("ignore::spatialcvx.SpatialWarning")
+def test_beside_weights_without_ids_the_second_are_matched_through_the_index_of_x():
+    X, y, weights, other = sample(9, 0.3, two=True)
+    expected = sx.SpatialSARAR(weights, other).fit(X, y).params_
+    order = np.random.default_rng(0).permutation(N)
+    shuffled = sx.Weights(other.sparse[order][:, order], other.ids[order])
+    assert_allclose(sx.SpatialSARAR(weights.sparse, shuffled).fit(X, y).params_, expected)
+    # Ids that only number the rows say nothing, so both weights go by position.
+    numbered = sx.Weights(other.sparse, range(N))
+    assert_allclose(sx.SpatialSARAR(weights.sparse, numbered).fit(X.set_axis(order), y.to_numpy()).params_, expected)
+
+
 def test_bad_arguments_are_named():
     X, y, weights, other = sample(two=True)
     cases = [
