@@ -102,7 +102,7 @@ class Operator:
         if self.method != "lu":
             return replace(self.logdet, most=ROUGH_TERMS) if isinstance(self.logdet, Series) else self.logdet
         sampler = self.network.keep(("rough", self.seed), lambda: Traces(self.network.local, False, self.seed))
-        return Series(sampler, sampler.exact, 1, ROUGH_TERMS)
+        return Series(sampler, np.array([0.0, self.network.link_traces[1]]), 1, ROUGH_TERMS)
 
     def sharpen(self, rho: float) -> bool:
         """Make a stochastic log|A| precise near ``rho``, if it is too noisy there; say whether it changed.
@@ -221,6 +221,8 @@ class Operator:
         """tr(G'G)."""
         if (spillovers := self._dense_spillovers(rho)) is not None:
             return float(np.vdot(spillovers, spillovers))
+        if self.method == "lu" and traces.has_mild_twin(self.network):
+            return self.network.recall(("frobenius", rho), lambda: traces.frobenius_by_twin(self.network, rho))
         if self.method == "lu" and np.sum(graph.degrees(self.W) ** 2.0) <= MOST_PAIRS * self.n:
             return self.network.recall(("frobenius", rho), lambda: traces.frobenius_by_lu(self.network, rho))
         may_sample = self.n >= FEW_PROBES_FROM and not self.has_exact_probes

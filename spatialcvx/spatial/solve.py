@@ -61,8 +61,10 @@ class Pencil:
         self.pattern = (identity + restrict(local, within)).tocsc()
         self.diagonal = self.pattern.indices == np.repeat(np.arange(n), np.diff(self.pattern.indptr))
 
-    def at(self, rho: complex) -> sp.csc_array:
-        """A, in the fill-reducing order."""
+    def at(self, rho: complex | Array) -> sp.csc_array:
+        """A, in the fill-reducing order. An array gives each column of W a rho of its own."""
+        if isinstance(rho, np.ndarray):
+            rho = np.repeat(rho[self.order], np.diff(self.pattern.indptr))
         data = np.where(self.diagonal, 1.0, -rho * self.pattern.data)
         return sp.csc_array((data, self.pattern.indices, self.pattern.indptr), self.pattern.shape)
 

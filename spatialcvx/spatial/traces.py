@@ -19,6 +19,10 @@ FEWEST_CELLS = 400_000
 """The probes hold at least this many numbers, with their count within FEWEST_PROBES, before their scatter is read."""
 RESIDUAL = 1e-5
 """Solves for a sampled trace need be only a little more precise than the sample."""
+DIFFERENCE = 2e-5
+"""The step of a central difference, as a share of 1 - |rho|. It leaves an error of about 1e-9."""
+MILD_BALANCE = 3.0
+"""Beyond this range of log(balance), which is row sums that differ 400 times, rounding would spoil that."""
 SMALL_RHO = 1e-4
 """Below this, inv(A) - I loses too many digits to be divided by rho."""
 
@@ -40,6 +44,28 @@ def frobenius_by_lu(network: Network, rho: float) -> float:
     moved = linear + complex(rho * rho, IMAGINARY_STEP) * (mirror @ weights)
     with stage("traces"):
         return logdet_and_slope(moved.T)[1]  # it is symmetric, and its transpose is stored by column
+
+
+def has_mild_twin(network: Network) -> bool:
+    """Whether ``frobenius_by_twin`` applies."""
+    return not network.is_dense and network.twin is not None and np.ptp(network.twin.log_balance) <= MILD_BALANCE
+
+
+def frobenius_by_twin(network: Network, rho: float) -> float:
+    """If W = inv(D) S with S symmetric, then G' = D G inv(D), and no matrix denser than A need be factorised:
+
+    tr(G'G) = tr(G D G inv(D)) is minus the mixed derivative, at a = b = 0, of log|A + a W D + b W inv(D)|.
+    """
+    assert network.twin is not None
+    log_balance = network.twin.log_balance
+    scale = network.from_local(np.exp(2 * (log_balance - log_balance.min())))  # D, which is at least 1
+    step = DIFFERENCE * (1 - abs(rho))
+    slopes = []
+    with stage("traces"):
+        for b in (-step, step):
+            by_column = rho - IMAGINARY_STEP * 1j * scale - b / scale
+            slopes.append(logdet_and_slope(network.pencil.at(by_column), "NATURAL")[1])
+    return (slopes[0] - slopes[1]) / (2 * step)
 
 
 def frobenius_by_probes(weights: sp.csr_array, inverse: Inverse, square: float, seed: int) -> float | None:
