@@ -144,11 +144,6 @@ class Diagnosis:
         held = self.result.objective.held.item()
         return None if math.isnan(held) else held
 
-    def _needs_observed_rows(self) -> None:
-        panel = self.result.process.panel
-        if panel is not None and panel.has_effects:
-            raise NotApplicable("removing the effects mixes the variances of different rows")
-
     # The tests
 
     def _least_squares(self, name: str) -> Test:
@@ -181,7 +176,8 @@ class Diagnosis:
     def breusch_pagan(self) -> Test:
         """As in spatialreg, the columns are those that the residuals come from: filtered, if the errors are."""
         columns, process = self._checked.columns, self.result.process
-        self._needs_observed_rows()
+        if process.panel is not None and process.panel.has_effects:
+            raise NotApplicable("removing the effects mixes the variances of different rows")
         if isinstance(process, ErrorProcess):
             columns = columns - self.result.theta[-1] * process.error_graph.lag(columns)
         return specification.breusch_pagan(self._errors, columns)
@@ -193,7 +189,7 @@ class Diagnosis:
 
         The columns alone miss the last, which is the case that biases rho.
         """
-        residuals, panel = self.result.weighted_residuals, self.result.process.panel
+        residuals, panel = self._errors, self.result.process.panel
         mean = self._y - self._span.residual(self._y)
         if self._roots is not None:
             mean /= self._roots
@@ -205,7 +201,7 @@ class Diagnosis:
             causes = [mean, mean**2]
         if graph := self.result.process.graph:
             causes.append(np.resize(1 / np.maximum(degrees(cross_section_of(graph).W), 1), len(residuals)))
-        return specification.breusch_pagan(self._errors, np.column_stack(causes))
+        return specification.breusch_pagan(residuals, np.column_stack(causes))
 
     def lead_of_error_model(self) -> float:
         """Twice the log-likelihood that the error model gains on the lag model, on the same columns."""

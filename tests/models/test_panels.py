@@ -241,6 +241,16 @@ def test_gaps_cost_a_whole_period_or_unit():
     assert_allclose(fit.params_, expected.params_)
 
 
+def test_the_summary_objects_to_variances_that_go_with_the_unit():
+    rng, n = np.random.default_rng(0), 200
+    x1, x2, errors = rng.normal(size=(3, n * T))
+    data = pd.DataFrame({"state": np.arange(n * T) % n, "year": np.arange(n * T) // n, "x1": x1, "x2": x2})
+    size = np.tile(rng.uniform(0.2, 3, n), T)
+    for scale, objects in ((1, False), (size, True)):
+        fit = model(weights=None).fit(data.assign(x1=scale * x1, y=scale * (x1 + errors)))
+        assert ("Try summary(cluster=True)" in " ".join(fit.summary().facts)) == objects
+
+
 def test_a_model_of_effects_alone():
     fit = model("both", formula="y ~ 1").fit(frame())
     expected = model("both", constraints=["x1 == 0", "x2 == 0"]).fit(frame())
