@@ -19,7 +19,7 @@ from ..inference.result import Result
 from ..objective.objective import Objective
 from ..objective.penalty import PenaltyPlan
 from ..objective.term import Point
-from ..terms.leverage import REJECTED, bulk, is_misled, spoiled_columns
+from ..terms.leverage import REJECTED, bulk, is_misled, spoiled_columns, swayed_columns
 from ..terms.losses import ExpSquared, Huber
 from ..terms.penalties import SCAD
 from ..terms.scale import ROUNDED_KINKS, residual_scale, scale_schedule
@@ -114,15 +114,24 @@ class Robust(Continuous):
         return self.scale * result.spread
 
     def caveats(self, result: Result, names: list[str]) -> list[tuple[str, type[Warning]]]:
-        """A wrong value of X also moves its neighbours' Durbin lag, by too little for any loss to reject them."""
+        """The outliers in X that a bounded loss, from which users expect it, did not get rid of."""
         told = super().caveats(result, names)
-        variables = result.variables
-        lagged = {name for name, lag in zip(variables.names, variables.lag, strict=True) if lag >= 0}
-        if self.loss.convex or not lagged:
+        if self.loss.convex or result.function_names:
             return told
-        rejected = np.abs(result.fit.solution.at.u) > REJECTED
-        spoiled = spoiled_columns(_columns(result.objective, result.x), rejected)
-        if culprits := [names[j] for j in np.flatnonzero(spoiled) if names[j] in lagged]:
+        point, variables = result.fit.solution.at, result.variables
+        design = _columns(result.objective, result.x)
+        used = np.flatnonzero(result.x[result.objective.layout.coefficients])
+        if swayed := [names[j] for j in used[swayed_columns(design[:, used], point.psi)]]:
+            text = (
+                f"A few units with extreme values of {few(swayed)} decide the slope, against the other units, and "
+                "lie too near the fit for the loss to reject them. Check those values, or transform the column."
+            )
+            told.append((text, SpatialWarning))
+
+        # A wrong x also moves its neighbours' Durbin lag, by too little for any loss to reject them.
+        lagged = {name for name, lag in zip(variables.names, variables.lag, strict=True) if lag >= 0}
+        spoiled = np.flatnonzero(spoiled_columns(design, np.abs(point.u) > REJECTED))
+        if culprits := [names[j] for j in spoiled if names[j] in lagged]:
             text = (
                 f"The fit rejects units with extreme values of {few(culprits)}. If those values are wrong, so are "
                 "their neighbours' Durbin lags, which biases the lags' coefficients and rho. Look at outliers_, "

@@ -82,13 +82,19 @@ def _single(task: Task, path: Path, start: Solution, lam: float) -> PathPoint:
     first = path.fit(lam, start)
     if path.plan.where(is_convex).all() or task.start is not None or objective.crowding > WIDE:
         return first
-    if np.all(path.targets.lengths(start.x) > 0):
-        other = driver.minimize(objective.allowing(False), start)
-    else:
-        other = full_fit(task, driver, objective, start)
-    second = path.fit(lam, other)
-    lower = search.better(objective.penalized(path.term(lam)), first.solution, second.solution)
-    return first if lower is first.solution else second
+    # Rules can hold a full start's coefficient at zero, or a null start's away from it. Then both are tried.
+    in_use = path.targets.lengths(start.x) > 0
+    others = []
+    if not in_use.all():
+        others.append(full_fit(task, driver, objective, start))
+    if in_use.any():
+        others.append(driver.minimize(objective.allowing(False), start))
+    best = first
+    for other in others:
+        rival = path.fit(lam, other)
+        if search.better(objective.penalized(path.term(lam)), best.solution, rival.solution) is not best.solution:
+            best = rival
+    return best
 
 
 def cross_validate(path: Path, lams: Array, start: Solution, folds: Array) -> Array:

@@ -19,9 +19,9 @@ from ..rules.convex import CVXPY_LOCK
 from ..solve.fallback import Fallback, Rejected, Values, restore, values_of
 from ..spatial.operator import RHO_LIMIT
 from ..terms.applied import AppliedPenalty, substitute
-from ..terms.bounds import cccp, lla
+from ..terms.bounds import cccp, lla, rise
 from ..terms.losses import Loss, exact_form
-from ..terms.penalties import Penalty
+from ..terms.penalties import Penalty, slope_rises
 from ..terms.term import above
 from .golden import golden_section
 from .problem_checks import caveats, choose_solvers, explaining_failure, read_parts
@@ -55,6 +55,30 @@ class Estimate:
 
     def objective(self, kappa: float) -> float:
         return self.loss + self.penalty - kappa * self.logdet
+
+
+class WeightedLasso:
+    """LLA: the tangent of a penalty in its sizes. One whose slope rises, as a ridge's does, gets a parabola too."""
+
+    def __init__(self, applied: AppliedPenalty) -> None:
+        self.applied = applied
+        self.rises = slope_rises(applied.penalty)
+        self.weights = cp.Parameter(applied.sizes.size, name="lla_weights", nonneg=True)
+        self.roots = cp.Parameter(applied.sizes.size, name="lla_roots", nonneg=True)
+        self.level = cp.Parameter(name="lla_level")
+        self.expression = Penalty.bound(applied.sizes, self.weights) + self.level
+        if self.rises:
+            self.expression += cp.sum_squares(cp.multiply(self.roots, applied.sizes)) / 2
+
+    def touch(self, at_zero: bool) -> None:
+        """Give it the penalty's value and slope at the variables' values, or at zero."""
+        penalty, lam = self.applied.penalty, self.applied.lam
+        sizes = np.zeros(len(lam)) if at_zero else np.abs(np.asarray(self.applied.sizes.value))
+        curvatures = rise(penalty, sizes, lam) if self.rises else np.zeros(len(lam))
+        weights = np.maximum(lla(penalty, sizes, lam) - curvatures * sizes, 0)
+        self.weights.value = weights
+        self.roots.value = np.sqrt(curvatures)
+        self.level.value = self.applied.numeric([sizes]) - (weights + curvatures * sizes / 2) @ sizes
 
 
 class Alternation:
@@ -92,7 +116,7 @@ class Alternation:
         least_squares = cp.sum_squares(cp.multiply(self.roots, self.u) - self.targets) / 2
 
         # LLA: each of the library's penalties gives way to a weighted lasso.
-        self.lassos: list[tuple[AppliedPenalty, cp.Parameter, cp.Parameter]] = []
+        self.lassos: list[WeightedLasso] = []
         convex_penalty = substitute(penalty, self._weighted_lasso)
 
         cost = (least_squares if self.exact is None else self.exact) + convex_penalty * (n / scale**2)
@@ -100,10 +124,8 @@ class Alternation:
         self.convexify(None)
 
     def _weighted_lasso(self, applied: AppliedPenalty) -> cp.Expression:
-        weights = cp.Parameter(applied.sizes.size, name="lla_weights", nonneg=True)
-        level = cp.Parameter(name="lla_level")
-        self.lassos.append((applied, weights, level))
-        return Penalty.bound(applied.sizes, weights) + level
+        self.lassos.append(WeightedLasso(applied))
+        return self.lassos[-1].expression
 
     def run(self, start: Estimate | None, tol: float, from_zero: bool = False) -> Estimate:
         """Alternate until a round gains nothing. With ``from_zero``, LLA begins with the lasso."""
@@ -130,10 +152,8 @@ class Alternation:
             curvatures, centres = cccp(self.loss, at.u)
             self.roots.value = np.sqrt(curvatures)
             self.targets.value = np.sqrt(curvatures) * centres
-        for applied, weights, level in self.lassos:
-            sizes = np.zeros(weights.size) if at is None or from_zero else np.abs(np.asarray(applied.sizes.value))
-            weights.value = lla(applied.penalty, sizes, applied.lam)
-            level.value = applied.numeric([sizes]) - weights.value @ sizes
+        for lasso in self.lassos:
+            lasso.touch(at_zero=at is None or from_zero)
 
     def descend(self, estimate: Estimate, negligible: float) -> Estimate:
         """A few steps of LLA and CCCP, with rho held."""

@@ -32,7 +32,7 @@ from ..spatial.weights import Weights, scaled_rho, units_of
 from ..terms.applied import substitute
 from ..terms.links import Logistic
 from ..terms.losses import LOSSES, Loss
-from ..terms.penalties import Penalty
+from ..terms.sums import Summable
 from ..terms.term import resolve
 from .problem_parts import AnyLoss, Parts
 
@@ -132,7 +132,7 @@ def _read_loss(loss: Any, n: int) -> AnyLoss:
 def _read_penalty(penalty: Any) -> cp.Expression:
     if penalty is None or (isinstance(penalty, Real) and penalty == 0):
         return cp.Constant(0.0)
-    if isinstance(penalty, str | Penalty):
+    if isinstance(penalty, str | Summable):
         raise ValueError("penalty must say what it acts on: write sx.SCAD().of(beta, lam=0.1), say.")
     if not isinstance(penalty, cp.Expression):
         raise ValueError("penalty must be a CVXPY expression, such as sx.SCAD().of(beta, lam=0.1). Add several with +.")

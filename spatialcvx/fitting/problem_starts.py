@@ -17,7 +17,7 @@ from ..solve.fallback import feasible, restore
 from ..terms.applied import AppliedPenalty, applied_in, substitute
 from ..terms.leverage import FEWEST_VALUES, bulk, is_misled
 from ..terms.losses import Huber, Loss, Squared, linear_slopes
-from ..terms.penalties import AdaptiveLasso, Lasso
+from ..terms.penalties import AdaptiveLasso, is_convex
 from ..terms.scale import CROWDED, ROUNDED_KINKS, residual_scale, scale_schedule
 from .problem_parts import AnyLoss, Parts
 
@@ -54,7 +54,7 @@ def best_fit(stage: Stage, parts: Parts, tol: float) -> tuple[Alternation, Estim
     penalty = _adapted(stage, parts, loss, scale, pilot, tol)
     final = stage(parts, loss, scale, penalty)
     fits = [final.run(pilot, tol, from_zero=True)]
-    if not parts.is_wide and not all(isinstance(applied.penalty, Lasso) for applied in applied_in(penalty)):
+    if not parts.is_wide and not all(is_convex(applied.penalty) for applied in applied_in(penalty)):
         fits.insert(0 if parts.robust or parts.binary else 1, final.run(pilot, tol))
     kappa = float(np.mean([final.update_sigma2(fit) for fit in fits]))
     first, last = fits[0], fits[-1]
@@ -65,7 +65,7 @@ def _plain_pilot(stage: Stage, parts: Parts) -> tuple[AnyLoss, float, Estimate]:
     """A rough fit without the library's concave penalties, unless the variables are too many for that."""
     penalty = parts.penalty
     if not parts.is_wide:
-        penalty = _without(penalty, lambda applied: not isinstance(applied.penalty, Lasso))
+        penalty = _without(penalty, lambda applied: not is_convex(applied.penalty))
     pilot = stage(parts, parts.loss, parts.spread, penalty).run(None, ROUGH)
     scale = 1.0 if parts.binary else parts.spread * max(rms(pilot.u), LEAST_NOISE)
     return parts.loss, scale, pilot
@@ -146,7 +146,7 @@ def _adapted(stage: Stage, parts: Parts, loss: AnyLoss, scale: float, pilot: Est
     if not adaptive:
         return parts.penalty
     n, size = parts.design.shape[0], parts.design.shape[1] + 1
-    rest = _without(parts.penalty, lambda applied: isinstance(applied.penalty, AdaptiveLasso))
+    rest = _without(parts.penalty, lambda applied: True)
     if size > n / 2:  # a ridge fit on standardised columns stands in, at the rho of the model without them
         null = parts.constraints + [applied.sizes <= 0 for applied in adaptive]
         if feasible(null):

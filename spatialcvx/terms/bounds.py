@@ -26,6 +26,12 @@ def lla(penalty: Penalty, sizes: Array, lam: Array) -> Array:
     return penalty.derivative(sizes, lam)
 
 
+def rise(penalty: Penalty, sizes: Array, lam: Array) -> Array:
+    """How fast the penalty's slope has risen between 0 and ``sizes``: lam for a ridge, 0 for a concave penalty."""
+    away = np.where(sizes > 0, sizes, 1.0)
+    return np.maximum((penalty.derivative(away, lam) - penalty.derivative(0 * away, lam)) / away, 0)
+
+
 def cccp(loss: Loss, u: Array) -> tuple[Array, Array]:
     """The weights w and centres c of the parabolas w (t - c)² / 2 that have the loss's slope at t = u.
 

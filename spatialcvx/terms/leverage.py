@@ -33,6 +33,10 @@ REJECTED = 4.0
 """A bounded loss gives next to no weight to a residual of this many scales."""
 DOMINANT = 1 / 3
 """Units with this share of a column's sum of squares can decide its slope."""
+SIGNIFICANT = 4.0
+"""Far units sway a slope if they move it by this many standard errors,"""
+MATERIAL = 0.2
+"""and move the fitted values by this share of the noise."""
 DIGITS = 9
 """Values that agree to this many decimals, in units of their column's range, are equal."""
 
@@ -95,3 +99,19 @@ def spoiled_columns(design: Array, rejected: Array) -> Array:
     """The columns whose spread comes largely from the rejected units."""
     squares = (design - np.median(design, axis=0)) ** 2
     return squares[rejected].sum(axis=0) > DOMINANT * squares.sum(axis=0)
+
+
+def swayed_columns(design: Array, psi: Array) -> Array:
+    """The columns whose slope a few far units decide, against the rest. ``psi`` is the loss's slope at each unit.
+
+    It compares one Newton step on the bulk with one on all the units, so the pull of a penalty or a rule cancels.
+    """
+    rows = bulk(design)
+    if rows is None or rows.sum() < UNITS_PER_COLUMN * design.shape[1]:
+        return np.zeros(design.shape[1], bool)
+    inner = design[rows]
+    inverse = np.linalg.pinv(inner.T @ inner, hermitian=True)
+    change = inverse @ (inner.T @ psi[rows]) - np.linalg.lstsq(design, psi)[0]
+    errors = np.std(psi[rows]) * np.sqrt(np.abs(inverse.diagonal()))
+    least = max(SIGNIFICANT, MATERIAL * np.sqrt(rows.sum()))
+    return spoiled_columns(design, ~rows) & (np.abs(change) > least * errors) & (errors > 0)

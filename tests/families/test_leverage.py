@@ -89,3 +89,9 @@ def test_spoiled_durbin_lags_are_named():
     with collecting() as told:
         sx.SpatialLag(weights, loss="tukey", durbin=["x2"]).fit(X, y)
     assert not told
+
+
+def test_outliers_that_are_too_near_to_reject_are_named():
+    X, y, weights = spoiled(beta=(0.5, -1.0, 0.0, 0.0))
+    with pytest.warns(sx.SpatialWarning, match="extreme values of 'x1' decide the slope"):
+        assert sx.SpatialLag(weights, loss="tukey").fit(X, y).params_["x1"] < 0.25

@@ -44,6 +44,8 @@ def both(X, y, weights, loss="squared", penalty=None, lam=0.12, rules=(), solver
 RULES = ["x1 <= 1.5", "x4 >= 0", "x2 + x5 == -0.2"]
 CASES = [
     *(("squared", penalty) for penalty in (None, sx.Lasso(), sx.AdaptiveLasso(), sx.SCAD(), sx.MCP())),
+    ("squared", 0.7 * sx.Lasso() + 3 * sx.Ridge()),
+    ("squared", sx.AdaptiveLasso() + sx.Ridge().at(0.2)),
     ("lad", sx.SCAD()),
     ("huber", sx.AdaptiveLasso()),
     ("expsquared", sx.SCAD()),
@@ -73,6 +75,20 @@ def test_equals_them_in_awkward_units(solver, unit):
 @pytest.mark.parametrize("options", [{"rho": 0.2}, {"jacobian": False}, {"normalize": None}], ids=str)
 def test_options_mean_what_they_do_in_the_estimators(options):
     assert_allclose(*both(*make(2, n=N), penalty=sx.Lasso(), **options), atol=1e-5)
+
+
+@pytest.mark.parametrize("solver", ["CLARABEL", "OSQP"])
+def test_a_ridge_with_more_columns_than_units(solver):
+    X, y, weights = make(3, n=30, beta=[2, -1] + [0] * 38)
+    ours, theirs = both(X, y * 1e5, weights, penalty=sx.Ridge(), lam=2.0, solver=solver)
+    assert_allclose(ours, theirs, rtol=1e-5, atol=0.1)
+
+
+def test_both_try_the_null_model_when_a_rule_holds_a_coefficient_at_zero():
+    X, y, weights = make(7)
+    ours, theirs = both(X * [1, 1, 1e-3, 1, 1], y, weights, "huber", sx.MCP(), rules=["x4 >= 0"], rho=0.4)
+    assert theirs[2] == 0
+    assert_allclose(ours, theirs, atol=1e-5)
 
 
 def test_adaptive_lasso_with_many_columns():
