@@ -80,11 +80,14 @@ def quick_factor(gram: Array) -> Array | None:
     if len(gram) < WIDE or not np.all(gram.diagonal() > 0):
         return None
     lengths = np.sqrt(gram.diagonal())
-    scaled = gram / np.outer(lengths, lengths)
-    factor, failed = dpotrf(scaled)
-    if failed or not dpocon(factor, np.linalg.norm(scaled, 1))[0] * WELL_CONDITIONED >= 1:
+    scaled = gram / lengths
+    scaled /= lengths[:, None]
+    size = np.linalg.norm(scaled, 1)
+    factor, failed = dpotrf(scaled.T, overwrite_a=True)  # LAPACK takes the transpose, the same matrix, uncopied
+    if failed or not dpocon(factor, size)[0] * WELL_CONDITIONED >= 1:
         return None
-    return factor * lengths
+    factor *= lengths
+    return factor
 
 
 def row_space(rows: Array) -> tuple[Array, Array]:

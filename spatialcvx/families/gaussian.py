@@ -89,7 +89,7 @@ def information(objective: Objective, x: Array, directions: Array) -> tuple[Arra
         feedback = objective.feedback(objective.layout.theta(x))
         # Wy gives way to its expectation, which adds ``noise`` to the columns of theta.
         noise = feedback.apply(residuals)
-        cross = of_theta.T @ (noise.T @ objective.predictor.jacobian(x) @ directions)
+        cross = of_theta.T @ (objective.predictor.pull_back(x, noise) @ directions)
         traces = feedback.traces()
         block = feedback.products() + feedback.gram() - 2 * np.outer(traces, traces) / objective.n
         bread += cross + cross.T + of_theta.T @ (noise.T @ noise + sigma2 * block) @ of_theta

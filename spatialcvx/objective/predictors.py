@@ -42,6 +42,10 @@ class Predictor(ABC):
         """The predictor with each unit's argument times its factor."""
         raise NotImplementedError("Only the residuals of a linear model take case weights.")
 
+    def pull_back(self, x: Array, values: Array) -> Array:
+        """values' J, for the Jacobian J."""
+        return values.T @ self.jacobian(x)
+
     @property
     def compressed(self) -> Predictor:
         """A predictor with fewer rows, if there is one, and the same sums of squares."""
@@ -93,17 +97,47 @@ class LinearPredictor(Predictor):
 
     @cached_property
     def compressed(self) -> LinearPredictor:
-        if len(self.matrix) <= self.layout.size + 1:
+        if len(self.offset) <= self.layout.size + 1:
             return self
-        factor = triangular_factor(self.matrix, self.offset)
-        matrix, offset = np.hsplit(factor, [self.layout.size])
+        matrix, offset = np.hsplit(self._factor(), [self.layout.size])
         return LinearPredictor(self.layout, offset.ravel(), matrix.copy(), self.n)
+
+    def _factor(self) -> Array:
+        return triangular_factor(self.matrix, self.offset)
 
     @cached_property
     def gram(self) -> Array | None:
         if self.layout.size > LARGEST_GRAM:
             return None
         return self.matrix.T @ self.matrix / self.n
+
+
+class Residuals(LinearPredictor):
+    """y - design @ coefficients - lags @ theta.
+
+    ``matrix`` would be one more copy of the design, so it is made only if asked for. Least squares never asks.
+    """
+
+    def __init__(self, layout: Layout, y: Array, lags: Array, design: Array) -> None:
+        self.layout = layout
+        self.offset = y
+        self.lags = lags
+        self.design = design
+        self.n = len(y)
+
+    @cached_property
+    def matrix(self) -> Array:  # type: ignore[override]
+        matrix = self.layout.join_columns(self.design, self.lags)
+        return np.negative(matrix, out=matrix)
+
+    def argument(self, x: Array) -> Array:
+        return self.offset - self.design @ x[self.layout.coefficients] - self.lags @ x[self.layout.spatial]
+
+    def pull_back(self, x: Array, values: Array) -> Array:
+        return -self.layout.join_columns(values.T @ self.design, values.T @ self.lags)
+
+    def _factor(self) -> Array:
+        return -triangular_factor(self.design, self.lags, -self.offset)
 
 
 def triangular_factor(*columns: Array) -> Array:

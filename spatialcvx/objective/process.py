@@ -19,7 +19,7 @@ from ..spatial.operator import Operator
 from ..spatial.panel import Panel, PanelOperator, on_observed_rows, sparse_weights
 from .layout import Layout
 from .multiplier import LagMultiplier, Multiplier
-from .predictors import LinearPredictor, Predictor
+from .predictors import Predictor, Residuals
 
 
 class LogDet(NamedTuple):
@@ -109,9 +109,7 @@ class SpatialProcess:
 
     def predictor(self, y: Array, lags: Array, design: Array) -> Predictor:
         """The residuals as a function of x: y - lags @ theta - design @ coefficients."""
-        layout = self.layout(design.shape[1])
-        matrix = layout.join_columns(design, lags)
-        return LinearPredictor(layout, y, np.negative(matrix, out=matrix))
+        return Residuals(self.layout(design.shape[1]), y, lags, design)
 
     def spread_errors(self, theta: Array, errors: Array) -> Array:
         """inv(F) @ errors: what they add to y."""

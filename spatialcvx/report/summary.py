@@ -56,7 +56,7 @@ class Summary:
 def _aligned(heading: str, shown: pd.DataFrame) -> list[str]:
     """A table of text as lines. pandas' own layout takes as long as the fit when there are a thousand rows."""
     names = [heading, *(shorten(str(name), 60).replace("\n", " ") for name in shown.index)]
-    columns = [[str(title), *cells] for title, cells in shown.items()]
+    columns = [[str(title), *cells.tolist()] for title, cells in shown.items()]
     widths = [max(map(len, column)) for column in columns]
     name_width = max(map(len, names))
     return [
@@ -72,7 +72,7 @@ def _wrapped(paragraphs: list[str]) -> list[str]:
 
 def _formatted(table: pd.DataFrame) -> pd.DataFrame:
     def cell(value: Any) -> str:
-        if isinstance(value, bool | np.bool_):
+        if isinstance(value, (bool, np.bool_)):
             return "yes" if value else "no"
         return value if isinstance(value, str) else "" if math.isnan(value) else f"{value:.4g}"
 

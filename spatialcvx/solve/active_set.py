@@ -11,9 +11,9 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg.lapack import dgesv, dgetrs, dposv, dpotrf
+from scipy.linalg.lapack import dgesv, dgetrs, dposv, dpotrf, dpotrs
 
-from ..arrays import Array
+from ..arrays import WIDE, Array
 from ..objective.pieces import FEASIBLE, Rows
 from .step import Step
 
@@ -57,7 +57,32 @@ class Certified:
     row_slopes: Array
 
 
-def finish(step: Step, rows: Rows, start: Array, hint: ActiveSet | None, slack: float = FEASIBLE) -> Certified | None:
+class Cholesky:
+    """Solves positive definite systems. It keeps the last wide factor, as least squares meets one Hessian often."""
+
+    def __init__(self) -> None:
+        self._last = np.zeros(0), np.zeros(0)
+
+    def solve(self, matrix: Array, right: Array) -> Array | None:
+        """None if the matrix is not positive definite."""
+        last, factor = self._last
+        if len(matrix) >= WIDE and np.array_equal(matrix, last):
+            return dpotrs(factor, right)[0]
+        factor, solution, failed = dposv(matrix, right)
+        if failed:
+            return None
+        self._last = matrix, factor
+        return solution
+
+
+def finish(
+    step: Step,
+    rows: Rows,
+    start: Array,
+    hint: ActiveSet | None,
+    slack: float = FEASIBLE,
+    cholesky: Cholesky | None = None,
+) -> Certified | None:
     """Solve a step without groups from ``start``, whose active kinks are within ``slack`` of it.
 
     The m entries and the rows are treated alike, as kinks: ``side`` is -1 or 1 where x lies below or above
@@ -67,6 +92,7 @@ def finish(step: Step, rows: Rows, start: Array, hint: ActiveSet | None, slack: 
     if entered is None:
         return None
     x, side = entered
+    cholesky = cholesky or Cholesky()
     m = len(x)
     low = np.concatenate([-step.l1.weights, rows.low])
     high = np.concatenate([step.l1.weights, rows.high])
@@ -83,7 +109,7 @@ def finish(step: Step, rows: Rows, start: Array, hint: ActiveSet | None, slack: 
         values = np.concatenate([x, rows.values(x)])
         free = side[:m].nonzero()[0]
         active = (side[m:] == 0).nonzero()[0]
-        solved = _solve_kkt(step.hessian, rows.matrix[active], free, gradient, values[m + active])
+        solved = _solve_kkt(step.hessian, rows.matrix[active], free, gradient, values[m + active], cholesky)
         if solved is None:
             return None
         move, multipliers = solved
@@ -130,26 +156,28 @@ def finish(step: Step, rows: Rows, start: Array, hint: ActiveSet | None, slack: 
     return None
 
 
-def _solve_kkt(hessian: Array, rows: Array, free: Array, gradient: Array, gaps: Array) -> tuple[Array, Array] | None:
+def _solve_kkt(
+    hessian: Array, rows: Array, free: Array, gradient: Array, gaps: Array, cholesky: Cholesky
+) -> tuple[Array, Array] | None:
     """The move of the free entries to the minimum that closes the rows' ``gaps``, and the rows' multipliers."""
     move = np.zeros(len(gradient))
     k = len(free)
     if k == 0:
         return move, np.zeros(len(rows))
     block = hessian if k == len(gradient) else hessian.take(free, 0).take(free, 1)
-    failed = True
-    if len(rows) == 0:
-        _, solution, failed = dposv(block, -gradient[free])
-    if failed:
+    solution = None if len(rows) else cholesky.solve(block, -gradient[free])
+    if solution is None:
         system = np.zeros((k + len(rows),) * 2)
         system[:k, :k] = block
         system[k:, :k] = rows[:, free]
         system[:k, k:] = system[k:, :k].T
         right = -np.concatenate([gradient[free], gaps])
         factor, pivots, solution, failed = dgesv(system, right)
-        if not failed and np.abs(solution).max() > 1:  # large multipliers leak rounding into the move
+        if failed:
+            return None
+        if np.abs(solution).max() > 1:  # large multipliers leak rounding into the move
             solution += dgetrs(factor, pivots, right - system @ solution)[0]
-    if failed or not np.isfinite(solution).all():
+    if not np.isfinite(solution).all():
         return None
     move[free] = solution[:k]
     return move, solution[k:]

@@ -11,7 +11,7 @@ import numpy as np
 from ..arrays import Array
 from ..objective.pieces import FEASIBLE, Rows
 from ..rules.convex import CVXPY_LOCK
-from .active_set import ActiveSet, Certified, finish
+from .active_set import ActiveSet, Certified, Cholesky, finish
 from .faces import finish_on_faces, pinned
 from .fallback import Fallback, Rejected, supports
 from .groups import finish_groups
@@ -50,6 +50,7 @@ class Engine:
         self.solvers = Fallback(solver)
         self.shortcuts = 0
         self._compiled: dict[Hashable, Subproblem] = {}
+        self._cholesky = Cholesky()
 
     @property
     def solves(self) -> dict[str, int]:
@@ -63,7 +64,7 @@ class Engine:
             start = step.centre
             if hint is None and len(start) > SMALL and not step.has_groups:
                 start, hint = self._seed(step)
-            if hint is not None and (done := _finish(step, rows, start, hint)):
+            if hint is not None and (done := _finish(step, rows, start, hint, cholesky=self._cholesky)):
                 self.shortcuts += 1
                 return Answer(done.x, done.active)
         elif not self.conic and (kept := finish_on_faces(step, step.centre, FEASIBLE, _finish)) and kept.certified:
@@ -96,12 +97,20 @@ class Engine:
         return replace(answer, accurate=accurate)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_compiled": {}}  # a solved Problem cannot be pickled
+        return {**self.__dict__, "_compiled": {}, "_cholesky": Cholesky()}  # a solved Problem cannot be pickled
 
 
-def _finish(step: Step, rows: Rows, start: Array, hint: ActiveSet | None, slack: float = FEASIBLE) -> Certified | None:
-    method = finish_groups if step.has_groups else finish
-    return method(step, rows, start, hint, slack)
+def _finish(
+    step: Step,
+    rows: Rows,
+    start: Array,
+    hint: ActiveSet | None,
+    slack: float = FEASIBLE,
+    cholesky: Cholesky | None = None,
+) -> Certified | None:
+    if step.has_groups:
+        return finish_groups(step, rows, start, hint, slack)
+    return finish(step, rows, start, hint, slack, cholesky)
 
 
 def _certified(step: Step, rows: Rows | None, raw: Array) -> Answer | None:
