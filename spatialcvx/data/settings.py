@@ -90,7 +90,7 @@ def read_settings(model: Any) -> Settings:
         screen=check_flag("screen", getattr(model, "screen", False)),
         penalty=penalty,
         lam=lam,
-        refit=check_flag("refit", getattr(model, "refit", False)) and penalty is not None,
+        refit=check_flag("refit", model.refit) and penalty is not None,
         n_lams=check_count("n_lams", model.n_lams, 2),
         rho=_read_held(model, RHO),
         rho_error=_read_held(model, RHO_ERROR),

@@ -56,6 +56,9 @@ class Gaussian(Continuous):
             return super().bread_and_meat(objective, x, directions, robust)
         return information(objective, x, directions)
 
+    def variance_shortfall(self, fitted: int, n: int) -> float:
+        return n / max(n - fitted, 1)
+
     def covariance_method(self, objective: Objective, robust: bool) -> str:
         if robust or not self.is_likelihood(objective):
             return super().covariance_method(objective, robust)

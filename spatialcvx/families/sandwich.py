@@ -23,7 +23,8 @@ def sandwich(objective: Objective, x: Array, directions: Array, unequal: bool) -
     residuals = objective.predictor.argument(x)
     u = residuals / family.scale
     design = objective.predictor.jacobian(x) @ directions
-    curvature = curvatures(family, u, directions.shape[1])
+    fitted = min(directions.shape[1], int(np.count_nonzero(x)))  # directions off a zero were not fitted
+    curvature = curvatures(family, u, fitted)
     psi, size = influence(family, u)
     bread = (design.T * curvature) @ design
     scores = design * size[:, None]
@@ -49,7 +50,7 @@ def sandwich(objective: Objective, x: Array, directions: Array, unequal: bool) -
 
     meat = _clustered(objective, x, directions, psi) if clustered else scores.T @ scores + between
     if not family.least_squares:  # least squares keeps White's own form, HC0
-        meat *= n / max(n - directions.shape[1], 1)
+        meat *= n / max(n - fitted, 1)
     return bread, meat
 
 

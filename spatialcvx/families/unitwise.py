@@ -24,7 +24,8 @@ def unitwise_sandwich(objective: Objective, x: Array, directions: Array) -> tupl
     residuals = predictor.argument(x)
     u = residuals / family.scale
     design = predictor.jacobian(x) @ directions
-    curvature = curvatures(family, u, directions.shape[1])
+    fitted = min(directions.shape[1], int(np.count_nonzero(x)))  # directions off a zero were not fitted
+    curvature = curvatures(family, u, fitted)
     psi, size = influence(family, u)
     k = residuals * psi
     bread = (design.T * curvature) @ design
@@ -49,7 +50,7 @@ def unitwise_sandwich(objective: Objective, x: Array, directions: Array) -> tupl
         own = feedback.diagonals()
         meat += of_theta.T @ (feedback.products(k) - (own.T * k**2) @ own) @ of_theta
     if not family.least_squares:  # least squares keeps White's own form, HC0
-        meat *= objective.n / max(objective.n - directions.shape[1], 1)
+        meat *= objective.n / max(objective.n - fitted, 1)
     return bread, meat
 
 

@@ -15,11 +15,9 @@ from .adaptive import adapted
 from .choice import Choice, choose_lam
 from .criteria import Score
 from .driver import Driver, Solution
-from .path import Path, PathPoint, no_tick
-from .refit import selected_model
+from .path import WIDE, Path, PathPoint, no_tick
+from .refit import MOST_REFINEMENTS, selected_model
 from .task import Task
-
-MOST_REFINEMENTS = 30
 
 CROWDED = 0.7
 """A criterion that takes the path's last fit, with over this share of the largest df, has found no minimum."""
@@ -27,7 +25,10 @@ CROWDED = 0.7
 
 @dataclass(frozen=True)
 class Fit:
-    """The chosen solution with the objective that it minimises, and the path that led there."""
+    """The chosen solution with the objective that it minimises, and the path that led there.
+
+    It is ``crowded`` if the criterion ran out of path, and ``lenient`` if BIC or AIC judged a wide problem.
+    """
 
     objective: Objective
     solution: Solution
@@ -38,13 +39,14 @@ class Fit:
     runaways: Array
     cv: Array | None = None
     crowded: bool = False
+    lenient: bool = False
 
 
 def fit(task: Task, driver: Driver, tick: Callable[[], object] = no_tick) -> Fit:
     start = task.objective.family.start(task, driver)
     objective = start.objective
     ratio = objective.family.logdet_ratio(start.solution.at)
-    crowded = False
+    crowded = lenient = False
     if task.penalty is None or len(objective.targets) == 0:
         path = Path(driver, objective, PenaltyPlan.uniform(objective.targets, Lasso()), ratio)
         only = path.fit(0.0, start.solution, tol=0.0)
@@ -53,6 +55,8 @@ def fit(task: Task, driver: Driver, tick: Callable[[], object] = no_tick) -> Fit
         plan, plugin = adapted(task, task.penalty, driver, start)
         path = Path(driver, objective, plan, ratio, tick)
         choice = choose_lam(task, path, start.solution, plugin)
+        by_bic = task.lam in ("bic", "aic") if isinstance(task.lam, str) else len(choice.points) > 1
+        lenient = by_bic and objective.crowding > WIDE
         if isinstance(task.lam, str) and choice.best is choice.points[-1]:
             crowded = choice.best.score.df > CROWDED * path.largest_df
 
@@ -67,7 +71,7 @@ def fit(task: Task, driver: Driver, tick: Callable[[], object] = no_tick) -> Fit
     objective = path.objective.penalized(path.term(best.lam))
     lam = None if task.penalty is None else best.lam
     history = _history(objective, rough, final.solution)
-    return Fit(objective, final.solution, final.score, lam, history, points, runaways, choice.cv, crowded)
+    return Fit(objective, final.solution, final.score, lam, history, points, runaways, choice.cv, crowded, lenient)
 
 
 def _polish(path: Path, best: PathPoint) -> tuple[Path, PathPoint]:

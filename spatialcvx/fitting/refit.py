@@ -1,4 +1,4 @@
-"""The selected model again, without the penalty."""
+"""Fits without the penalty: of the selected model, or of all the columns."""
 
 from __future__ import annotations
 
@@ -7,9 +7,31 @@ from dataclasses import replace
 import numpy as np
 
 from ..objective.likelihood import WeakRidge
+from ..objective.objective import Objective
 from ..objective.penalty import PenaltyPlan
+from .driver import Driver, Solution
 from .path import Path, PathPoint
+from .search import minimize_widely
 from .task import Start
+
+MOST_REFINEMENTS = 30
+
+
+def unshrunk_fit(driver: Driver, objective: Objective, near: Solution) -> Start:
+    """The exact minimum of an objective that has lost its penalty or some rules, from a solution that had them."""
+    ridge = objective.find(WeakRidge)
+    if ridge is not None and ridge.automatic:  # the family puts it back if the classes are separated
+        objective = replace(objective, others=tuple(term for term in objective.others if term is not ridge))
+    start = objective.family.refit(driver, objective, Solution(near.x))
+    objective = start.objective
+    solution = minimize_widely(driver, objective, start.solution, tol=0.0)
+    for _ in range(MOST_REFINEMENTS):
+        refined = objective.refined(solution.at)
+        if refined is objective:
+            return Start(objective, solution, start.runaways)
+        objective = refined
+        solution = driver.minimize(objective, solution, tol=0.0)
+    return Start(objective, replace(solution, converged=False), start.runaways)
 
 
 def selected_model(path: Path, chosen: PathPoint) -> tuple[Path, Start]:
@@ -23,10 +45,7 @@ def selected_model(path: Path, chosen: PathPoint) -> tuple[Path, Start]:
             f"refit=True cannot estimate the selected model: it has {free:,} parameters for {objective.n:,} units. "
             "Use a penalty that drops more, such as penalty='scad' with lam='ebic'."
         )
-    ridge = objective.find(WeakRidge)
-    if ridge is not None and ridge.automatic:  # the family puts it back if the classes are separated
-        walled = replace(walled, others=tuple(term for term in walled.others if term is not ridge))
-    start = objective.family.refit(path.driver, walled, chosen.solution)
+    start = unshrunk_fit(path.driver, walled, chosen.solution)
     walls = walled.penalty
     plan = PenaltyPlan(walls.targets, walls.covers, np.zeros(len(targets)), walls.lam * objective.scaling.unit)
     return replace(path, objective=start.objective, plan=plan), start

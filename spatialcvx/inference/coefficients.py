@@ -5,10 +5,12 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 from scipy.sparse.linalg import norm as sparse_norm
-from scipy.special import ndtr
 
 from ..arrays import Array
-from .covariance import covariance_root, critical_value, free_directions
+from .covariance import critical_value, free_directions
+from .intervals import intervals
+from .limits import Limits, own_bounds
+from .reference import Reference, reference
 from .result import Result
 
 DROPPED, PINNED, FIXED = "not selected", "pinned by a rule", "fixed"
@@ -16,38 +18,70 @@ DROPPED, PINNED, FIXED = "not selected", "pinned by a rule", "fixed"
 STUCK = 1e-9
 """A parameter cannot move if the free directions hold less than this share of its own."""
 
+UNKNOWABLE = 1e2
+"""A standard error of so many standardised units is that of a column which others repeat."""
+
 EDGE = 0.999
 """An entry of theta beyond this is at the edge of its range."""
 
 
-def coefficient_table(result: Result, level: float, robust: bool) -> pd.DataFrame:
+def coefficient_table(result: Result, level: float, robust: bool, conditional: bool) -> pd.DataFrame:
     critical = critical_value(level)
     estimate = result.params(result.x)
-    error = np.linalg.norm(result.params_jacobian() @ covariance_root(result, robust), axis=1)
-    notes = _notes(result, estimate, error)
-    error = np.where(notes == "", error, np.nan)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        z = estimate / error
-    columns = {
-        "estimate": estimate,
-        "std_error": error,
-        "z": z,
-        "p_value": 2 * ndtr(-np.abs(z)),
-        "lower": estimate - critical * error,
-        "upper": estimate + critical * error,
-        "note": notes,
-    }
-    table = pd.DataFrame(columns, result.labels)
-    table.attrs["notes"] = remarks(result, robust)
+    normal = reference(result, robust, conditional)
+    centre, error = _normal_estimates(result, normal)
+    notes = _notes(result, estimate)
+    if normal.result is result:
+        error[notes != ""] = np.nan
+    notes[np.isnan(error) & (notes == "")] = "the information is singular"
+
+    limits, slopes = Limits(result.objective.constraints, result.x), result.ruled_params()
+    bounds = own_bounds(result.rules)
+    low, high = np.reshape([bounds.get(name, (-np.inf, np.inf)) for name in result.labels], (-1, 2)).T
+
+    def cut(ends: Array) -> Array:
+        return np.clip(limits.cut(slopes, estimate, ends), low, high)
+
+    found = intervals(estimate, centre, error, critical, cut)
+    if result.family.skews_theta:
+        lower, upper = _on_atanh_scale(result, centre, critical * error, found.lower, found.upper)
+        found = found._replace(lower=cut(np.minimum(lower, estimate)), upper=cut(np.maximum(upper, estimate)))
+    table = pd.DataFrame({"estimate": estimate, "std_error": error, **found._asdict(), "note": notes}, result.labels)
+    table.attrs["notes"] = remarks(result, normal, robust, conditional)
     return table
 
 
-def _notes(result: Result, estimate: Array, error: Array) -> Array:
-    """For each parameter, why it has no standard error; empty if it has one. Later reasons are more specific."""
+def _normal_estimates(result: Result, normal: Reference) -> tuple[Array, Array]:
+    """The reference's parameters in the result's conventions, and their standard errors."""
+    other = normal.result
+    jacobian = other.params_jacobian()
+    params = result.compared(other, np.zeros(0))[0]
+    way = np.where(params * other.params(other.x) < 0, -1, 1)  # an index may have turned round
+    error = np.linalg.norm(jacobian @ normal.root, axis=1)
+    reach = sparse_norm(jacobian, axis=1)
+    if other is not result:
+        sizes = np.linalg.norm(normal.root, axis=1)
+        moves = abs(jacobian) @ sizes
+        error[(error <= STUCK * moves) | (moves <= STUCK * reach * sizes.max()) | (error > UNKNOWABLE * reach)] = np.nan
+    return params + way * (jacobian @ normal.step), error
+
+
+def _on_atanh_scale(result: Result, centre: Array, half: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
+    """The ends with those of theta made on the scale of its atanh, where it is closer to normal."""
+    lower, upper = lower.copy(), upper.copy()
+    for name, radius in zip(result.process.names, result.process.radii, strict=True):
+        k = result.labels.index(name)
+        theta = np.clip(centre[k] * radius, -EDGE, EDGE)
+        reach = half[k] * radius / (1 - theta**2)
+        lower[k], upper[k] = np.tanh(np.arctanh(theta) + np.array([-reach, reach])) / radius
+    return lower, upper
+
+
+def _notes(result: Result, estimate: Array) -> Array:
+    """For each parameter, why the fit holds it in place; empty if it does not. Later reasons are more specific."""
     jacobian, rules, labels = result.params_jacobian(), result.rules, result.labels
     stuck = np.linalg.norm(jacobian @ free_directions(result), axis=1) <= STUCK * sparse_norm(jacobian, axis=1)
     notes = np.full(len(estimate), "", object)
-    notes[np.isnan(error)] = "the information is singular"
     notes[stuck] = PINNED
     if result.fit.lam:
         alone = rules.equality & rules.hard & (np.count_nonzero(rules.matrix, axis=1) == 1)
@@ -72,7 +106,7 @@ def _why_theta_is_stuck(result: Result, k: int) -> str:
     return PINNED
 
 
-def remarks(result: Result, robust: bool) -> list[str]:
+def remarks(result: Result, normal: Reference, robust: bool, conditional: bool) -> list[str]:
     """How the standard errors were found, and what they are conditional on."""
     told = [f"Standard errors from {result.family.covariance_method(result.objective, robust)}."]
     if result.function_names:
@@ -82,6 +116,10 @@ def remarks(result: Result, robust: bool) -> list[str]:
         given.append("the selection")
     if result.rules.labels and len(result.objective.constraints.binding(result.x)):
         given.append("the binding rules")
-    if given:
-        told.append(f"Intervals are conditional on {' and '.join(given)}; bootstrap() is not.")
+    if given and conditional:
+        told.append(f"Intervals are conditional on {' and '.join(given)}; those of conditional=False are not.")
+    elif normal.method:
+        told.append(f"Intervals and p-values allow for {' and '.join(given) or 'the rules'}: {normal.method}.")
+    elif given and normal.result is result and np.isnan(normal.root).any():
+        told.append("So many columns are kept that no interval can allow for the penalty. Use one that drops more.")
     return told

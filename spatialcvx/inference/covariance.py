@@ -22,7 +22,7 @@ SANDWICH_COPIES = 4
 def covariance_root(result: Result, robust: bool = False) -> Array:
     """L with L @ L.T the covariance of x; zeros and binding rules stay as they are. NaN if there is none."""
     if ("root", robust) not in result.cache:
-        result.cache["root", robust] = root_at(result.objective, result.x, free_directions(result), robust)
+        result.cache["root", robust] = root_at(result, result.objective, result.x, free_directions(result), robust)
     return result.cache["root", robust]
 
 
@@ -38,10 +38,8 @@ def directions_at(objective: Objective, x: Array) -> Array:
     return Face.of(objective.regularizing(objective.at(x)), x, objective.moving(x)).directions()
 
 
-def root_at(objective: Objective, x: Array, directions: Array, robust: bool) -> Array:
-    """A root of the covariance, inv(bread) meat inv(bread)', of a minimum x over the given directions."""
-    if directions.shape[1] == 0:
-        return directions
+def moments(objective: Objective, x: Array, directions: Array, robust: bool) -> tuple[Array, Array]:
+    """The bread and the meat of the whole objective, along the directions."""
     if robust:
         check_dense(objective.n, len(x), "robust=True", "Leave it out, or use fewer columns.", SANDWICH_COPIES)
     bread, meat = objective.family.bread_and_meat(objective, x, directions, robust)
@@ -49,7 +47,14 @@ def root_at(objective: Objective, x: Array, directions: Array, robust: bool) -> 
     for piece in objective.regularizing(objective.at(x)):
         if isinstance(piece, Quadratic):  # a ridge stiffens the fit, and adds no noise
             bread = bread + objective.n * directions[moved].T @ piece.curvature(moved, 0.0) @ directions[moved]
+    return bread, meat
 
+
+def root_at(result: Result, objective: Objective, x: Array, directions: Array, robust: bool) -> Array:
+    """A root of the covariance, inv(bread) meat inv(bread)', of a minimum x over the given directions."""
+    if directions.shape[1] == 0:
+        return directions
+    bread, meat = moments(objective, x, directions, robust)
     scale = np.sqrt(np.abs(bread.diagonal())) + TINY
     bread = bread / np.outer(scale, scale)
     meat = meat / np.outer(scale, scale)
@@ -58,10 +63,11 @@ def root_at(objective: Objective, x: Array, directions: Array, robust: bool) -> 
     factors, pivots, _ = dgetrf(bread)
     if not dgecon(factors, np.linalg.norm(bread, 1))[0] * SINGULAR >= 1:
         return np.full(directions.shape, np.nan)
-    return product(directions / scale, dgetrs(factors, pivots, _square_root((meat + meat.T) / 2))[0])
+    root = product(directions / scale, dgetrs(factors, pivots, square_root((meat + meat.T) / 2))[0])
+    return result.widened(objective, x, directions / scale, bread, root)
 
 
-def _square_root(variance: Array) -> Array:
+def square_root(variance: Array) -> Array:
     """L with L @ L.T the variance, which may be singular."""
     if (factor := quick_factor(variance)) is not None:
         return factor.T

@@ -2,13 +2,19 @@
 
 from __future__ import annotations
 
+import functools
+from collections.abc import Collection
+
 import numpy as np
 import pandas as pd
 
 from ..arrays import Array, product
 from ..objective.changes import Changes
 from ..objective.multiplier import Multiplier
-from .covariance import covariance_root
+from .covariance import critical_value
+from .intervals import intervals
+from .limits import impact_bounds, own_bounds
+from .reference import reference
 from .result import Result
 
 KINDS = ("direct", "indirect", "total")
@@ -52,25 +58,76 @@ def impact_slopes(
     return slopes
 
 
-def impact_table(result: Result, robust: bool, changes: Changes | None = None) -> pd.DataFrame:
-    """By column, unless ``changes`` has the user's variables."""
-    key = "impacts", robust, changes is None
+def impact_table(
+    result: Result,
+    robust: bool,
+    changes: Changes | None,
+    conditional: bool,
+    level: float,
+    parts: Collection[str] = (),
+) -> pd.DataFrame:
+    """By column, unless ``changes`` has the user's variables. ``parts`` are columns that are only a part of the
+    variable of their name, so that a rule on its impact does not bound theirs."""
+    critical = critical_value(level)
+    key = "impacts", robust, changes is None, conditional
+    changes = changes or result.by_column
     if key not in result.cache:
-        result.cache[key] = _impact_table(result, robust, changes or result.by_column)
-    return result.cache[key].copy()
-
-
-def _impact_table(result: Result, robust: bool, changes: Changes) -> pd.DataFrame:
-    root = covariance_root(result, robust)
-    multiplier = result.process.multiplier(result.theta)
-    effects = impacts_at(result, result.x, multiplier, changes)
-    moving = np.flatnonzero(root.any(axis=1))
-    slopes = impact_slopes(result, result.x, multiplier, moving, changes)
-    errors = np.array([np.linalg.norm(product(kind, root[moving]), axis=1) for kind in slopes])
-
-    _, indirect, total = effects
-    indirect[np.abs(indirect) <= CANCELLED * np.abs(total)] = 0
-    errors[(effects == 0) | (errors <= PINNED * np.abs(effects))] = np.nan
+        result.cache[key] = _estimates(result, robust, changes, conditional)
+    effects, centres, errors, signs = result.cache[key]
     columns = dict(zip(KINDS, effects + 0.0, strict=True))
     columns |= {f"{kind}_se": values for kind, values in zip(KINDS, errors, strict=True)}
-    return pd.DataFrame(columns, changes.names)
+    if conditional:
+        return pd.DataFrame(columns, changes.names, copy=True)
+
+    ruled = {key: bounds for key, bounds in impact_bounds(result.rules).items() if key[1] not in parts}
+    for k, kind in enumerate(KINDS):
+        low, high = np.reshape([ruled.get((kind, name), (-np.inf, np.inf)) for name in changes.names], (-1, 2)).T
+        if kind != "indirect":  # its sign also depends on rho's
+            low = np.where(signs > 0, np.maximum(low, 0.0), low)
+            high = np.where(signs < 0, np.minimum(high, 0.0), high)
+        found = intervals(
+            effects[k], centres[k], errors[k], critical, functools.partial(np.clip, a_min=low, a_max=high)
+        )
+        columns |= {f"{kind}_{name}": getattr(found, name) for name in ("p_value", "lower", "upper")}
+    return pd.DataFrame(columns, changes.names, copy=True)
+
+
+def _estimates(result: Result, robust: bool, changes: Changes, conditional: bool) -> tuple[Array, Array, Array, Array]:
+    """The impacts, the reference's with their standard errors, and the sign that a rule gives each variable's."""
+    normal = reference(result, robust, conditional)
+    other = normal.result
+    multiplier = other.process.multiplier(other.theta)
+    effects = centres = _cleaned(impacts_at(other, other.x, multiplier, changes))
+    moving = np.flatnonzero(normal.root.any(axis=1))
+    slopes = impact_slopes(other, other.x, multiplier, moving, changes)
+    errors = np.array([np.linalg.norm(product(kind, normal.root[moving]), axis=1) for kind in slopes])
+    signs = np.zeros(len(changes.names)) if conditional else _ruled_signs(result, changes)
+    if other is result:
+        errors[effects == 0] = np.nan
+    else:
+        centres = centres + slopes @ normal.step[moving]
+        effects = _cleaned(impacts_at(result, result.x, result.process.multiplier(result.theta), changes))
+    errors[errors <= PINNED * np.maximum(np.abs(centres), errors[KINDS.index("total")])] = np.nan
+    return effects, centres, errors, signs
+
+
+def _cleaned(effects: Array) -> Array:
+    _, indirect, total = effects
+    indirect[np.abs(indirect) <= CANCELLED * np.abs(total)] = 0
+    return effects
+
+
+def _ruled_signs(result: Result, changes: Changes) -> Array:
+    """A variable with one coefficient has that coefficient's sign in its direct and total impact."""
+    bounds, signs = own_bounds(result.rules), np.zeros(len(changes.names))
+    if not bounds or result.function_names:
+        return signs
+    names = result.rules.names.all
+    loadings = changes.loadings(np.ones(1), np.ones(1), len(names))
+    for k in np.flatnonzero(np.diff(loadings.indptr) == 1):
+        at = loadings.indptr[k]
+        name = names[loadings.indices[at]]
+        low, high = bounds.get(name, (-np.inf, np.inf))
+        if name == changes.names[k]:
+            signs[k] = int(low >= 0) - int(high <= 0)
+    return signs

@@ -11,6 +11,8 @@ from ..arrays import Array
 from ..objective.changes import Changes
 from ..objective.index import IndexPredictor
 from ..objective.multiplier import Multiplier
+from ..objective.objective import Objective
+from .index_errors import widened
 from .result import Result
 
 COEFFICIENT_STEP = 1e-6
@@ -82,6 +84,15 @@ class IndexResult(Result):
         matrix[:count, self.predictor.direction] = turn / self.columns.scale
         matrix[count:, self.objective.layout.spatial] = np.diag(1 / self.process.radii)
         return sp.csr_array(matrix)
+
+    def widened(self, objective: Objective, x: Array, directions: Array, bread: Array, root: Array) -> Array:
+        return widened(objective, x, directions, bread, root)
+
+    def ruled_params(self) -> sp.csr_array:
+        """The rules see alpha before it is scaled to unit length."""
+        count = len(self.columns.index)
+        rows = self.objective.scaling.matrix[:count] * (self.sign / np.linalg.norm(self._unscaled(self.x)))
+        return sp.csr_array(sp.vstack([rows, self.params_jacobian()[count:]]))
 
     def fixed_by_design(self) -> tuple[Array, str]:
         return np.abs(self.params(self.x)) > ALONE, "alpha has unit length"

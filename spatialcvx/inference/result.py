@@ -99,6 +99,14 @@ class Result:
     def params_jacobian(self) -> sp.csr_array:
         return self.objective.scaling.matrix[self._order]
 
+    def widened(self, objective: Objective, x: Array, directions: Array, bread: Array, root: Array) -> Array:
+        """A root of the covariance, with any allowance for a misfit that the model is known to have."""
+        return root
+
+    def ruled_params(self) -> sp.csr_array:
+        """The slopes in x of the parameters as the rules see them."""
+        return self.params_jacobian()
+
     def fixed_by_design(self) -> tuple[Array, str]:
         """Which parameters no data could move, and why."""
         return sparse_norm(self.params_jacobian(), axis=1) == 0, "constant column"

@@ -62,7 +62,7 @@ def assess_rules(result: Result, robust: bool) -> RuleTest:
     constraints = objective.constraints.keeping(tested, numbers)
     loose, free = _unconstrained(result, constraints)
     x = free.x
-    root = root_at(loose, x, directions_at(loose, x), robust)
+    root = root_at(result, loose, x, directions_at(loose, x), robust)
     if np.isnan(root).any():
         raise ValueError(
             "Without the rules the coefficients cannot be told apart, so the rules cannot be tested. "

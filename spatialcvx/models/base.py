@@ -55,7 +55,10 @@ PARAMETERS = """weights : libpysal Graph or W, SciPy sparse matrix, array, squar
     missing : {"raise", "drop", "keep"}
         What to do with rows that have NaN or infinity. Dropping them restricts the graph, which biases rho.
         "keep" leaves them in the graph and uses what is known of them; the logit and the single index refuse it.
-    penalty : {None, "lasso", "adaptive_lasso", "scad", "mcp"} or Penalty
+    penalty : {None, "lasso", "adaptive_lasso", "scad", "mcp", "ridge"} or Penalty
+        Or a sum, such as ``sx.SCAD().on(sx.groups()) + sx.Ridge().at(0.1)``.
+    refit : bool
+        Estimate the selected model again without the penalty. ``path_`` keeps the penalised fits.
     lam : {"bic", "ebic", "aic", "cv", "plugin"}, float or list of float
         The strength of the penalty, or how to choose it. BIC chooses from a list.
     n_lams : int
@@ -118,6 +121,7 @@ class SpatialModel(Findings, BaseEstimator):
     missing: str = "raise"
     penalty: Any = None
     lam: Any = "bic"
+    refit: bool = False
     n_lams: int = 50
     unpenalized: Any = None
     constraints: Any = None

@@ -211,7 +211,12 @@ def _about_the_search(result: Result) -> Iterator[str]:
             "whatever their intervals say. Use fewer index columns, see whether another random_state gives the "
             "same alpha, or fit constant effects with SpatialLag."
         )
-    if result.fit.crowded:
-        yield "The criterion chose the largest model that it can judge. With so many columns use lam='ebic'."
+    if result.fit.lenient:
+        yield (
+            f"There are {result.objective.layout.n_coefficients:,} coefficients for {result.objective.n:,} units. With "
+            "p near n or above, BIC and AIC keep useless columns: use lam='ebic', or lam='cv' to predict."
+        )
+    elif result.fit.crowded:
+        yield "The criterion chose the largest model that it can judge. Use fewer columns, or a larger lam."
     if fell_back := result.driver.engine.solvers.caveat():
         yield fell_back

@@ -53,11 +53,12 @@ class Findings:
         return True
 
     @shows_progress
-    def coef_table(self, level: float = 0.95, *, robust: bool = False, cluster: bool | str = False) -> pd.DataFrame:
+    def coef_table(
+        self, level: float = 0.95, *, robust: bool = False, cluster: bool | str = False, conditional: bool = True
+    ) -> pd.DataFrame:
         """Estimates with standard errors and intervals.
 
-        A coefficient that was dropped, or that a rule pins, has none, and ``note`` says why. After selection
-        the intervals are conditional on it.
+        No interval crosses a hard rule.
 
         Parameters
         ----------
@@ -67,16 +68,31 @@ class Findings:
             Allow the errors of a continuous response to differ in variance. In a panel it is ``cluster=True``.
         cluster : bool, or the name in ``unit``
             In a panel, cluster the errors by unit: each has its own variance, and any correlation over the periods.
+        conditional : bool
+            True takes the selection and the binding rules as given: a coefficient that was dropped or pinned gets
+            no figures, and ``note`` says why. Those intervals are too narrow for a weak effect. False allows for
+            the selection and for inequality rules, as ``summary()`` does. Its ``z`` and ``p_value`` are those of
+            the fit without the penalty.
 
         Returns
         -------
         DataFrame
             By name: ``estimate``, ``std_error``, ``z``, ``p_value``, ``lower``, ``upper`` and ``note``.
         """
-        return coefficient_table(self._fitted(), level, self._robust(robust, cluster))
+        return coefficient_table(
+            self._fitted(), level, self._robust(robust, cluster), check_flag("conditional", conditional)
+        )
 
     @shows_progress
-    def impacts(self, *, robust: bool = False, cluster: bool | str = False, by: str = "column") -> pd.DataFrame:
+    def impacts(
+        self,
+        *,
+        robust: bool = False,
+        cluster: bool | str = False,
+        by: str = "column",
+        conditional: bool = True,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
         """The average effect of each variable on the unit's own outcome, on the others', and on all.
 
         They are slopes: of probabilities for the logit, and through both the index and the functions for
@@ -84,7 +100,7 @@ class Findings:
 
         Parameters
         ----------
-        robust, cluster
+        robust, cluster, conditional, level
             As in ``coef_table``.
         by : {"column", "variable"}
             "variable" combines all the terms that are made from one column of your table: powers, logs, splines
@@ -94,12 +110,17 @@ class Findings:
         Returns
         -------
         DataFrame
-            By name: ``direct``, ``indirect`` and ``total``, and the standard error of each with ``_se``.
+            By name: ``direct``, ``indirect`` and ``total``, and the standard error of each with ``_se``. With
+            ``conditional=False`` each also has ``_p_value``, ``_lower`` and ``_upper``.
         """
         result = self._fitted()
         check_choice("by", by, ("column", "variable"))
         changes = self._changes() if by == "variable" else None
-        return impact_table(result, self._robust(robust, cluster), changes)
+        parts = []
+        if changes is None and result.rules.on_impacts is not None:
+            parts = [name for name, each in self._data.user_variables.by_name.items() if not each.is_plain]
+        conditional = check_flag("conditional", conditional)
+        return impact_table(result, self._robust(robust, cluster), changes, conditional, level, parts)
 
     def _changes(self) -> Changes | None:
         """How the columns change with the user's variables. What cannot be combined is warned of."""
@@ -114,13 +135,19 @@ class Findings:
 
     @shows_progress
     def effect(
-        self, name: str, at: Any = None, *, level: float = 0.95, robust: bool = False, cluster: bool | str = False
+        self,
+        name: str,
+        at: Any = None,
+        *,
+        level: float = 0.95,
+        robust: bool = False,
+        cluster: bool | str = False,
+        conditional: bool = True,
     ) -> pd.DataFrame:
         """A variable's contribution to Z beta, through all the terms that are made from it.
 
         It is the mean over the units if all had the given value: what the variable interacts with stays as observed,
-        and its Durbin lags move with it. The intervals are pointwise, and take the selection and the binding rules
-        as given.
+        and its Durbin lags move with it. The intervals are pointwise.
 
         Parameters
         ----------
@@ -128,8 +155,7 @@ class Findings:
             A column of your table.
         at : value or values, optional
             By default a grid over the observed range, or the levels of a factor.
-        level : float
-        robust, cluster
+        level, robust, cluster, conditional
             As in ``coef_table``.
 
         Returns
@@ -140,7 +166,9 @@ class Findings:
         result = self._fitted()
         if result.function_names:
             raise ValueError("In a single-index model a variable's effect depends on the index. See functions().")
-        return effect_table(result, *self._data.user_variables.curve(name, at), level, self._robust(robust, cluster))
+        columns, values = self._data.user_variables.curve(name, at)
+        conditional = check_flag("conditional", conditional)
+        return effect_table(result, columns, values, level, self._robust(robust, cluster), conditional)
 
     def rule_report(self, *, parts: bool = False) -> pd.DataFrame:
         """Which rules bind, and what they cost.

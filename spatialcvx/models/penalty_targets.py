@@ -100,7 +100,7 @@ class PenaltyTargets:
     @cached_property
     def _entry(self) -> dict[str, int]:
         """The entry of x of each column that varies."""
-        return {self.names.columns[j]: entry for entry, j in enumerate(self.design.active)}
+        return {self.names.columns[j]: entry for entry, j in enumerate(self.design.active.tolist())}
 
     @cached_property
     def _sizes(self) -> Array:
@@ -177,10 +177,11 @@ class PenaltyTargets:
     def _differences(self, names: list[str], order: int, part: Part) -> Iterator[Difference]:
         """The last level of one factor and the first of the next are no neighbours."""
         runs = [list(run) for _, run in groupby(names, self._term_of.get)]
-        if max(map(len, runs)) <= order:
+        longest = sorted(runs, key=len)[-1]
+        if len(longest) <= order:
             raise ValueError(
                 f"In the penalty {part!r}, differences of order {order} need {order + 1} or more coefficients in a "
-                f"row, but there are only {few(max(runs, key=len))}. A number is made a factor by C(name)."
+                f"row, but there are only {few(longest)}. A number is made a factor by C(name)."
             )
         position = {name: j for j, name in enumerate(self.names.columns)}
         stencil = np.diff(np.eye(order + 1), order, axis=0).ravel()

@@ -73,6 +73,9 @@ class Constraints(ObjectiveTerm):
         kept = {number: self.functions[number] for number in functions}
         return replace(self, rules=rules, lengths=self.lengths[rows], functions=kept, limits=limits)
 
+    def relaxed(self) -> Constraints:
+        return self.keeping(self.rules.equality, [])
+
     def value(self, point: Point, dispersion: float) -> float:
         return self.rules.value(point.x) + sum(piece.value(point.x) for piece in self.conic_pieces(point.x))
 

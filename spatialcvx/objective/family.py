@@ -55,6 +55,8 @@ class Family(ABC):
     """Whether the errors are fitted around zero, so that least squares can fill in an unknown y."""
     dispersion_df: ClassVar[int] = 1
     adjusts_criteria: ClassVar[bool] = False
+    skews_theta: ClassVar[bool] = False
+    """Whether the estimate of theta is too skewed near the ends of its range for a symmetric interval."""
     units_per_column: ClassVar[int] = 3
     """With fewer units than this for each column, the fit of all the columns is too wild to use."""
     wide_ridge: ClassVar[float] = 0.1
@@ -133,6 +135,10 @@ class Family(ABC):
     @abstractmethod
     def bread_and_meat(self, objective: Objective, x: Array, directions: Array, robust: bool) -> tuple[Array, Array]:
         """The slope and the variance of n times the gradient of the loss and Jacobian terms, along ``directions``."""
+
+    def variance_shortfall(self, fitted: int, n: int) -> float:
+        """The factor by which the meat falls short, as the residuals of so many parameters are too small."""
+        return 1.0
 
     @abstractmethod
     def covariance_method(self, objective: Objective, robust: bool) -> str:

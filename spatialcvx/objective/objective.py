@@ -175,6 +175,11 @@ class Objective:
         """The objective with no shrinkage on the allowed targets of the penalty, and the rest held at zero."""
         return self.penalized(PenaltyTerm.allowing(self.targets, allowed))
 
+    def relaxed(self) -> Objective:
+        """The objective without the inequalities and the soft rules."""
+        others = filter(None, (term.relaxed() for term in self.others))
+        return replace(self, constraints=self.constraints.relaxed(), others=tuple(others))
+
     def with_family(self, family: Family) -> Objective:
         return replace(self, loss=replace(self.loss, family=family))
 

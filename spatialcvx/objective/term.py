@@ -43,6 +43,10 @@ class ObjectiveTerm(ABC):
         """Bring a point that a step reached back to a constraint that the step only saw linearised."""
         return x
 
+    def relaxed(self) -> ObjectiveTerm | None:
+        """The term without any inequality or soft rule that it holds; None if nothing is left."""
+        return self
+
     def refined(self, point: Point) -> ObjectiveTerm:
         """The term made exact at a fit's solution, if it is an approximation there; else the term itself."""
         return self

@@ -16,11 +16,12 @@ _RUG = 250
 
 
 def effect(model: Any, name: str, ax: Any = None, *, level: float = 0.95, robust: bool = False) -> Any:
-    """A variable's contribution to the mean, from ``model.effect(name)``, with pointwise intervals.
+    """A variable's contribution to the mean, from ``model.effect(name)``, with pointwise intervals that allow for
+    the selection and the rules.
 
     A rug shows where the observed values lie.
     """
-    table = model.effect(name, level=level, robust=robust)
+    table = model.effect(name, level=level, robust=robust, conditional=False)
     variable = model._data.user_variables.find(name)
     ax = new_axes()[0] if ax is None else ax
     if variable.levels is None:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..inference.index_result import IndexResult
+from ..inference.limits import own_bounds
 from ..inference.result import Result
 from ..rules.rule import INTERCEPT, RHO, RHO_ERROR
 from ..terms.losses import OUTLIER
@@ -63,13 +64,10 @@ def path(model: Any, ax: Any = None) -> Any:
 
 def _bounds(result: Result) -> list[tuple[str, float, str]]:
     """The hard rules on a single parameter: its name, the bound, and a marker that points to the allowed side."""
-    rules, found = result.rules, []
-    own = rules.owner < len(rules.labels) - result.conventions
-    for row in np.flatnonzero(own & rules.hard & (np.count_nonzero(rules.matrix, axis=1) == 1)):
-        j = np.flatnonzero(rules.matrix[row])[0]
-        slope = rules.matrix[row, j]
-        marker = "|" if rules.equality[row] else ">" if slope > 0 else "<"
-        found.append((rules.names.all[j], rules.bound[row] / slope, marker))
+    found = []
+    for name, (low, high) in own_bounds(result.rules, len(result.rules.labels) - result.conventions).items():
+        sides = [(low, "|")] if low == high else [(low, ">"), (high, "<")]
+        found += [(name, bound, marker) for bound, marker in sides if np.isfinite(bound)]
     return found
 
 
@@ -78,11 +76,12 @@ def coefficients(
 ) -> Any:
     """The estimates with their intervals, and the bounds that rules put on them.
 
-    A hollow point has no interval: it was dropped or pinned. The intercept is left out, and so are the zeros
+    The intervals allow for the selection and for inequality rules. A hollow point was dropped or pinned.
+    The intercept is left out, and so are the zeros
     if there are over 40 rows. ``standardize=True`` shows effects per standard deviation of each column.
     """
     result = model._fitted()
-    table = model.coef_table(level, robust=robust).drop(index=INTERCEPT, errors="ignore")
+    table = model.coef_table(level, robust=robust, conditional=False).drop(index=INTERCEPT, errors="ignore")
     if len(table) > _MOST_ROWS:
         table = table[table["estimate"] != 0]
     scales = {}
@@ -92,8 +91,8 @@ def coefficients(
     estimate, lower, upper = (table[name].to_numpy() * scale for name in ("estimate", "lower", "upper"))
     ax = new_axes(size=(6.4, 1.4 + 0.28 * len(table)))[0] if ax is None else ax
     ax.axvline(0, color=GREY, linewidth=0.8)
-    free = np.isfinite(lower)
-    ax.hlines(rows[free], lower[free], upper[free], color=BLUE)
+    known, free = np.isfinite(lower), (table["note"] == "").to_numpy()
+    ax.hlines(rows[known], lower[known], upper[known], color=BLUE)
     ax.plot(estimate[free], rows[free], "o", color=BLUE, markersize=5, label=f"estimate, {level:.0%} interval")
     if not free.all():
         ax.plot(estimate[~free], rows[~free], "o", color=BLUE, mfc="white", ms=5, label="dropped or pinned")

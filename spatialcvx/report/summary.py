@@ -88,12 +88,14 @@ def _listed(names: list[str]) -> str:
 
 
 def summarize(model: Any, result: Result, robust: bool) -> Summary:
-    coefficients = model.coef_table(robust=robust)
+    coefficients = model.coef_table(robust=robust, conditional=False)
     with collecting() as not_combined:
-        impacts = model.impacts(robust=robust, by="variable")
+        impacts = model.impacts(robust=robust, by="variable", conditional=False)
     dropped = coefficients["note"] == DROPPED
     single = isinstance(result, IndexResult)
-    tables = {"Index (alpha)" if single else "Coefficients": coefficients[~dropped]}
+    # A dropped column has an interval too, and it is worth seeing while the table fits on a screen.
+    shown = coefficients if len(coefficients) <= _MOST_NAMES else coefficients[~dropped]
+    tables = {"Index (alpha)" if single else "Coefficients": shown}
     left_out = list(coefficients.index[dropped])
     if isinstance(result, IndexResult):
         functions = pd.DataFrame(result.functions(result.index_values), columns=result.columns.functions)
@@ -103,6 +105,7 @@ def summarize(model: Any, result: Result, robust: bool) -> Summary:
     # Without spillovers, functions or a link, the impacts are the coefficients again.
     if not impacts["total"].equals(coefficients["estimate"].reindex(impacts.index)):
         order = [name for kind in ("direct", "indirect", "total") for name in (kind, f"{kind}_se")]
+        order += ["total_lower", "total_upper"]
         tables[result.family.wording.impacts] = impacts.loc[impacts["direct"] != 0, order]
     notes = [*model._notes, *coefficients.attrs["notes"], *not_combined]
     if result.process.panel and not robust:

@@ -1,0 +1,84 @@
+"""How far the hard rules let a linear function of x go, so that no interval crosses them."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..arrays import Array
+from ..objective.constraints import Constraints
+from ..rules.conic.cones import Nonnegative
+from ..rules.conic.form import ConicForm, solve_conic
+from ..rules.rule import split_impact
+from ..rules.ruleset import RuleSet
+
+DIGITS = 8
+"""A solver's limit is rounded to this many digits of the interval's size, so that a bound of 0 or 1 is just that."""
+
+
+class Limits:
+    """The region that the hard rules allow, seen from a solution x."""
+
+    def __init__(self, constraints: Constraints, x: Array) -> None:
+        self.constraints = constraints
+        self.x = x
+        self.rows = constraints.rows.take(constraints.rows.hard)
+        self.functions = [rule.function.form for rule in constraints.functions.values() if rule.is_hard]
+
+    def cut(self, slopes: sp.csr_array, estimates: Array, ends: Array) -> Array:
+        """``ends``, each brought in to the furthest value that estimate + slope @ (move of x) can take towards it."""
+        ends = ends.copy()
+        named = abs(slopes) @ (1.0 * self.constraints.involved) > 0
+        for k in np.flatnonzero(named & np.isfinite(ends) & (ends != estimates)):
+            distance = ends[k] - estimates[k]
+            share = self._share_allowed(slopes[[k]].toarray().ravel() / distance)
+            if share < 1 - 10.0**-DIGITS:
+                decimals = DIGITS - math.ceil(math.log10(abs(distance)))
+                limit = round(estimates[k] + share * distance, decimals) + 0.0
+                ends[k] = limit if (limit - estimates[k]) * distance > 10.0**-DIGITS * distance**2 else estimates[k]
+        return ends
+
+    def _share_allowed(self, slope: Array) -> float:
+        """The greatest slope @ move, up to 1, over the moves that keep the rules."""
+        length = float(np.linalg.norm(slope))
+        if not self.functions and self.rows.violation(self.x + slope / length**2) == 0:
+            return 1.0
+        form, matrix = self._form
+        direction = np.append(slope / length, np.zeros(len(form.t_cost)))
+        capped = sp.csc_array(sp.vstack([matrix, sp.csc_array(-direction[None])]))
+        found = solve_conic(-direction, capped, np.append(form.offset, 1 / length), (*form.cones, Nonnegative(1)))
+        share = length * float(direction @ found.point)
+        return 1.0 if math.isnan(share) else share  # without an answer the interval stays whole, which still covers
+
+    @cached_property
+    def _form(self) -> tuple[ConicForm, sp.csc_array]:
+        """The rules on a move from x, and their matrix."""
+        form = sum(self.functions, ConicForm.of_rows(self.rows.matrix, self.rows.bound, self.rows.equality))
+        form = form.after(sp.eye_array(len(self.x)), self.x)
+        return form, sp.csc_array(np.hstack([form.on_x, form.on_t]))
+
+
+def own_bounds(rules: RuleSet | None, first: float = math.inf) -> dict[str, tuple[float, float]]:
+    """The least and the greatest value of each name that has a hard rule to itself, among the ``first`` rules."""
+    found: dict[str, tuple[float, float]] = {}
+    if rules is None:
+        return found
+    names = rules.names.all
+    for row in np.flatnonzero(rules.hard & (rules.owner < first) & (np.count_nonzero(rules.matrix, axis=1) == 1)):
+        j = np.flatnonzero(rules.matrix[row]).item()
+        bound = rules.bound[row] / rules.matrix[row, j] + 0.0
+        low, high = found.get(names[j], (-math.inf, math.inf))
+        if rules.matrix[row, j] > 0 or rules.equality[row]:
+            low = max(low, bound)
+        if rules.matrix[row, j] < 0 or rules.equality[row]:
+            high = min(high, bound)
+        found[names[j]] = low, high
+    return found
+
+
+def impact_bounds(rules: RuleSet) -> dict[tuple[str, str], tuple[float, float]]:
+    """The same for impacts, by kind and variable."""
+    return {key: bounds for name, bounds in own_bounds(rules.on_impacts).items() if (key := split_impact(name))}

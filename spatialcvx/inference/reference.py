@@ -1,0 +1,95 @@
+"""The fit that unconditional intervals come from: no penalty, no inequality and no soft rule.
+
+After selection an estimate is far from normal: a weak effect is either dropped or overstated, and one near a rule
+piles up on the bound. The fit without those is normal, so its interval covers whatever was selected.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..arrays import Array
+from ..errors import ConvergenceWarning, warn
+from ..fitting.refit import unshrunk_fit
+from ..objective.objective import Objective
+from ..solve.engine import Engine
+from .covariance import covariance_root, directions_at, free_directions
+from .debias import debiased
+from .result import Result
+
+TOLERATED = 0.92
+"""A variance may be understated to this share before it is corrected: a 95% interval then covers 94%."""
+
+MOST_SELECTED = 0.5
+"""With more selected parameters than this for each unit the model is not sparse, and no interval can be had."""
+
+
+@dataclass(frozen=True)
+class Reference:
+    """x + ``step`` is about normal around the truth, with covariance root @ root.T, for the x of ``result``.
+
+    ``root`` is NaN if there is no such estimate. ``method`` says how it was made.
+    """
+
+    result: Result
+    root: Array
+    step: Array
+    method: str
+
+
+def reference(result: Result, robust: bool, conditional: bool) -> Reference:
+    """With ``conditional``, the fit itself, with its zeros and its binding rules held."""
+    if conditional:
+        return Reference(result, covariance_root(result, robust), np.zeros(len(result.x)), "")
+    if ("reference", robust) not in result.cache:
+        result.cache["reference", robust] = _reference(result, robust)
+    return result.cache["reference", robust]
+
+
+def _reference(result: Result, robust: bool) -> Reference:
+    objective = result.objective
+    loose = objective.relaxed()
+    if not result.fit.lam and _changes_nothing(result, loose):
+        return reference(result, robust, conditional=True)
+
+    if not result.fit.lam or objective.crowding <= 1 / result.family.units_per_column:
+        full = _refitted(result, loose.allowing(True), "full")
+        root = covariance_root(full, robust)
+        if not result.fit.lam or not np.isnan(root).any():  # else collinear columns need the selection
+            shortfall = full.family.variance_shortfall(root.shape[1], objective.n)
+            method = "they come from the fit without the penalty and the inequality rules"
+            return Reference(full, root * np.sqrt(max(TOLERATED * shortfall, 1)), np.zeros(len(root)), method)
+
+    targets = objective.targets
+    kept = (targets.lengths(result.x) > 0) | ~targets.selectable
+    targets.split(kept)[1][:] = True  # ties are let go
+    selected = loose.allowing(kept)
+    if np.count_nonzero(result.x) > MOST_SELECTED * objective.n:
+        nothing = np.full((len(result.x), 1), np.nan)
+        return Reference(result, nothing, np.zeros(len(nothing)), "")
+    refit = _refitted(result, selected, "selected")
+    root, step = debiased(refit, robust)
+    return Reference(refit, root, step, "they come from double selection, which assumes that few columns matter")
+
+
+def _changes_nothing(result: Result, loose: Objective) -> bool:
+    """Whether no inequality binds and no soft rule is broken."""
+    if not result.rules.labels:
+        return True
+    point = result.fit.solution.at
+    same_face = directions_at(loose, result.x).shape == free_directions(result).shape
+    return same_face and loose.value(point, 1.0) == result.objective.value(point, 1.0)
+
+
+def _refitted(result: Result, objective: Objective, name: str) -> Result:
+    """The result of another objective on the same data. It is kept under ``name``."""
+    if name not in result.cache:
+        driver = replace(result.driver, engine=Engine(result.driver.engine.solver))
+        start = unshrunk_fit(driver, objective, result.fit.solution)
+        if not start.solution.converged:
+            warn("The fit that the intervals come from did not converge, so they are unreliable.", ConvergenceWarning)
+        fit = replace(result.fit, objective=start.objective, solution=start.solution)
+        result.cache[name] = replace(result, fit=fit, driver=driver)
+    return result.cache[name]
