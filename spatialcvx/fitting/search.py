@@ -67,7 +67,8 @@ def better(objective: Objective, one: Solution, other: Solution) -> Solution:
 
 def trial(driver: Driver, objective: Objective, start: Solution, theta: Array) -> Solution:
     """A rough fit of the coefficients at this theta."""
-    held = replace(objective.holding(theta), jacobian=None)
+    rough = replace(objective.loss, predictor=objective.predictor.rough())
+    held = replace(objective, loss=rough, jacobian=None).holding(theta)
     return driver.minimize(held, Solution(objective.layout.with_theta(start.x, theta), start.active), TRIAL_TOL)
 
 

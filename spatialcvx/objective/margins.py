@@ -21,6 +21,9 @@ COARSE_GRID = Grid(0.25, widening=0.7, reach=12)
 """Those where probes add noise anyway. Its error grows from 1e-4 at rho = 0.5 to 1e-2 at the end of the range, and
 the noise is larger all the way. The estimate itself is freed of that error by ``refined``."""
 
+RHO_DIGITS = 14
+"""A round at a solution moves rho by rounding alone, which is no reason to interpolate again."""
+
 ANCHOR_STEP = 1e-3
 """The step in atanh(rho) of the central difference that measures the interpolation's error."""
 
@@ -70,6 +73,7 @@ class MarginPredictor(Predictor):
     covariates: Array
     rows: Any = field(default_factory=lambda: slice(None))
     anchor: Anchor | None = None
+    is_rough: bool = False
 
     def __post_init__(self) -> None:
         self.n = len(self.sign)
@@ -77,7 +81,7 @@ class MarginPredictor(Predictor):
 
     def _designs(self, x: Array) -> Array:
         """The filtered design, by column, and its two derivatives in rho. A round asks for them several times."""
-        rho = self.layout.theta(x).item()
+        rho = round(self.layout.theta(x).item(), RHO_DIGITS)
         last = self._last
         if last is None or last[0] != rho:
             designs = self.filtered.interpolated(rho, 2)[..., self.rows]
@@ -106,8 +110,14 @@ class MarginPredictor(Predictor):
 
     def holding(self, theta: Array) -> Predictor:
         rho = float(theta.sum())  # 0 without weights, where theta is empty
-        design = self.sign[:, None] * self.filtered.exact(rho)[self.rows]
+        filtered = self.filtered.interpolated.linear(rho).T if self.is_rough else self.filtered.exact(rho)
+        design = self.sign[:, None] * filtered[self.rows]
         return LinearPredictor(self.layout, np.zeros(self.n), self.layout.join_columns(design, np.zeros(1)))
+
+    def rough(self) -> Predictor:
+        """On a large graph a search reads the design off the nodes, most of which the fit will need anyway."""
+        graph = self.filtered.graph
+        return self if graph is None or graph.has_exact_probes else replace(self, is_rough=True)
 
     def refined(self, x: Array) -> Predictor:
         if self.anchor is not None:

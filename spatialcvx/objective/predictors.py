@@ -60,6 +60,10 @@ class Predictor(ABC):
         """The predictor when theta will not move."""
         return self
 
+    def rough(self) -> Predictor:
+        """A predictor that is cheaper to hold at many values of theta, and good enough to rank them."""
+        return self
+
     def refined(self, x: Array) -> Predictor:
         """The predictor without any error of interpolation, in value or slope, at x."""
         return self

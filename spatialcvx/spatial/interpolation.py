@@ -92,6 +92,13 @@ class Interpolant:
         found = weights[: derivatives + 1] @ values
         return found if values.ndim == 1 else found.swapaxes(0, 1)
 
+    def linear(self, rho: float) -> Array:
+        """A rough value, from the two nearest nodes."""
+        position = self.grid.locate(rho)[0]
+        node = math.floor(position)
+        share = position - node
+        return (1 - share) * self._data(node)[0] + share * self._data(node + 1)[0]
+
     def _values(self, cell: int) -> Array:
         """The data of a cell. A matrix's are stacked row by row, so that each product stays in the cache."""
         window = self._window
