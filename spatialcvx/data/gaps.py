@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ..arrays import Array
 from ..errors import few
@@ -47,7 +48,28 @@ def with_cases(data: Dataset, case_weights: Array | None) -> Dataset:
         raise ValueError(f"The columns {few(np.array(data.encoder.names)[empty].tolist())} have no values. Drop them.")
     values = np.where(gaps, data.values.mean(axis=0, where=~gaps), data.values)
     y = np.where(np.isfinite(data.y), data.y, np.nan)
-    return replace(data, values=values, y=y, gaps=gaps if gaps.any() else None)
+    if not gaps.any():
+        return replace(data, y=y)
+    if gaps.any(axis=1).all():
+        raise ValueError("Every row of X has a NaN or infinite value. Drop the columns that are mostly missing.")
+    frame = None if data.frame is None else _with_stand_ins(data.frame, data.sample.rows, gaps.any(axis=1))
+    return replace(data, values=values, y=y, gaps=gaps, frame=frame)
+
+
+def _with_stand_ins(frame: pd.DataFrame, rows: Array, has_gap: Array) -> pd.DataFrame:
+    """The user's columns, with known values at evenly spaced ranks in the gaps. Impacts are averaged over them."""
+    blank = frame.iloc[rows].isna().to_numpy(copy=True)
+    blank[has_gap & ~blank.any(axis=1)] = True  # the gap comes of a term, such as the log of 0
+    filled = {}
+    for (name, column), wanted in zip(frame.items(), blank.T, strict=True):
+        donors = rows[~has_gap]
+        if pd.api.types.is_numeric_dtype(column):
+            donors = donors[np.argsort(column.to_numpy(float, na_value=np.nan)[donors], kind="stable")]
+        source = np.arange(len(frame))
+        ranks = (np.arange(wanted.sum()) + 0.5) * len(donors) / max(wanted.sum(), 1)
+        source[rows[wanted]] = donors[ranks.astype(int)]
+        filled[name] = column.iloc[source].set_axis(frame.index)
+    return pd.DataFrame(filled, frame.index)
 
 
 def unit_cases(data: Dataset) -> tuple[Array, Array]:

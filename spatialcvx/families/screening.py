@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -46,15 +47,24 @@ TOO_MANY = 0.2
 """If a larger share of y looks wrong, it is more likely the model that is."""
 
 
-def screened_fit(y: Array, fit: Callable[[Array], Result], suspects: Callable[[Result], Array]) -> Result:
+class Suspects(NamedTuple):
+    """The ``units`` whose y is far from what the others predict, and the true ``shocks`` among them."""
+
+    units: Array
+    shocks: Array
+
+
+def screened_fit(y: Array, fit: Callable[[Array], Result], suspects: Callable[[Result], Suspects]) -> Result:
     """Fit, set aside the values that look wrong, and fit again, until the same ones do."""
     screened = np.zeros(len(y), bool)
     tried = []
     for _ in range(MOST_FITS):
         result = replace(fit(np.where(screened, np.nan, y)), screened=screened)
         tried.append(screened)
-        screened = suspects(result)
-        if any(np.mean(screened != earlier) <= FEW_CHANGES * earlier.any() for earlier in tried):
+        found = suspects(result)
+        # Wrong values pull the first fit's rho towards 0, and there they would pass for shocks.
+        screened = found.units if len(tried) == 1 else found.units & ~found.shocks
+        if any(np.mean(screened != earlier) <= FEW_CHANGES * earlier.any() for earlier in tried[1:] or tried):
             break
     else:
         warn(f"The screen did not settle in {MOST_FITS} fits, so screened_ is uncertain.", ConvergenceWarning)
@@ -66,7 +76,7 @@ def screened_fit(y: Array, fit: Callable[[Array], Result], suspects: Callable[[R
     return result
 
 
-def wrong_values(errors: Array, cases: Cases, process: SpatialProcess, theta: Array) -> Array:
+def wrong_values(errors: Array, cases: Cases, process: SpatialProcess, theta: Array) -> Suspects:
     """Which units' y look wrong, given all the units' residuals at a fit."""
     n, equations = len(errors), cases.equations
     rooted = sp.diags_array(np.sqrt(cases.weights), format="csr")[equations]
@@ -105,8 +115,9 @@ def wrong_values(errors: Array, cases: Cases, process: SpatialProcess, theta: Ar
     unexplained = shocks.T @ (errors - columns @ regress(columns, errors))
     apart = 1 - np.minimum(cosines, PARALLEL) ** 2
     leads = np.minimum((shock**2 - slip**2) * apart, unexplained**2 / apart) / (2 * scale**2)
-    suspect[has_shock] = ~_are_shocks(leads[has_shock])
-    return suspect
+    is_shock = np.zeros(n, bool)
+    is_shock[has_shock] = _are_shocks(leads[has_shock])
+    return Suspects(suspect, is_shock)
 
 
 def _are_shocks(leads: Array) -> Array:

@@ -44,8 +44,9 @@ from .penalty_targets import PenaltyTargets
 
 FOLDS = 5
 
-STALE_TILT = 0.005
-"""A smaller tilt moves rho too little to change the choice of lam, or a robust loss's scale."""
+STALE_TILT = 0.5
+"""A tilt below this over the root of n moves rho by less than a standard error: too little to change the choice of
+lam, or a robust loss's scale."""
 
 SHORTEST = 1e-6
 """The ridge that picks the shortest of many perfect fits: any weaker, and rounding would move it."""
@@ -166,7 +167,11 @@ class LinearSpec(ModelSpec):
         done = fit(self.task(objective, self.covariates), driver, tick)
         tilted = done.objective.jacobian
         has_choices = self.settings.shrinks or not objective.family.least_squares
-        if has_choices and isinstance(tilted, CaseJacobian) and np.abs(tilted.tilt).max() > STALE_TILT:
+        if (
+            has_choices
+            and isinstance(tilted, CaseJacobian)
+            and np.abs(tilted.tilt).max() * objective.n**0.5 > STALE_TILT
+        ):
             # The tilt was found last. What was chosen before must be chosen again with it.
             objective = replace(objective, jacobian=replace(tilted, trials=()))
             done = fit(self.task(objective, self.covariates), driver, tick)

@@ -10,6 +10,7 @@ import numpy as np
 from ..arrays import TINY, Array
 from .case_feedback import feedback_of
 from .cases import Cases
+from .holes import Projection
 from .likelihood import JacobianTerm
 from .process import LogDet
 from .term import Point
@@ -35,20 +36,27 @@ class CaseJacobian(JacobianTerm):
     anchor: Any = 0.0
     trials: tuple[tuple[Array, Array], ...] = field(default=(), repr=False)
 
-    def _untilted(self, x: Array) -> LogDet:
-        plain, cases = super().logdet(x), self.cases
-        if cases.holes is None or not cases.has_all_equations:
-            return plain
-        # If only responses are unknown, this is the likelihood of the others. A rough curvature serves a step.
-        value, gradient = cases.holes.at(self.layout.theta(x)).logdet
-        units = len(cases.weights)
-        value = (units * plain.value - value / 2) / cases.n
-        return LogDet(value, (units * plain.gradient - gradient / 2) / cases.n, plain.curvature)
+    def _projection(self, x: Array) -> Projection | None:
+        """If every unit has an equation, log|C'C| makes the likelihood of the known responses. Else the tilt does."""
+        if self.cases.holes is None or not self.cases.has_all_equations:
+            return None
+        return self.cases.holes.at(self.layout.theta(x))
+
+    def _level(self, x: Array) -> float:
+        """The value alone. Line searches ask for it often, and the gradient takes a factorisation of its own."""
+        value = super().logdet(x).value
+        if projection := self._projection(x):
+            value = (len(self.cases.weights) * value - projection.logdet / 2) / self.cases.n
+        return value + float(np.sum(self.tilt * (self.layout.theta(x) - self.anchor)))
 
     def logdet(self, x: Array) -> LogDet:
-        found = self._untilted(x)
-        value = found.value + float(np.sum(self.tilt * (self.layout.theta(x) - self.anchor)))
-        return LogDet(value, found.gradient + self.tilt, found.curvature)
+        _, gradient, curvature = super().logdet(x)  # a rough curvature serves a step
+        if not self.held and (projection := self._projection(x)):
+            gradient = (len(self.cases.weights) * gradient - projection.logdet_gradient / 2) / self.cases.n
+        return LogDet(self._level(x), gradient + self.tilt, curvature)
+
+    def value(self, point: Point, dispersion: float) -> float:
+        return 0.0 if self.held else -dispersion * self._level(point.x)
 
     def refined(self, point: Point) -> JacobianTerm:
         sharp = super().refined(point)
@@ -57,11 +65,10 @@ class CaseJacobian(JacobianTerm):
             return sharp
         theta, k = self.layout.theta(point.x), point.u * point.psi
         own = feedback_of(self.process, theta, self.cases).diagonals()
-        wanted = -k @ own / max(k.sum(), TINY) - self._untilted(point.x).gradient
-        miss = wanted - self.tilt
+        miss = -k @ own / max(k.sum(), TINY) - self.logdet(point.x).gradient
         if np.abs(miss).max() <= (SETTLED if graph.has_exact_probes else SETTLED_BY_PROBES):
             return self
-        trials = (*self.trials, (wanted, miss))[-len(theta) - 1 :]
+        trials = (*self.trials, (self.tilt + miss, miss))[-len(theta) - 1 :]
         return replace(self, tilt=_secant(trials), anchor=theta, trials=trials)
 
 

@@ -6,6 +6,7 @@ C of F, and the least squares over those y is what is left after projecting the 
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import product
@@ -30,19 +31,44 @@ NEARLY_ZERO = 1e-7
 """With two spatial parameters a column may still vanish at theta = 0, so theta stays this far off."""
 
 
+REMEMBERED = 3
+"""A round goes back and forth between this many values of theta: its start, its step, and the extrapolation."""
+
+
+@dataclass(frozen=True)
+class Multiaffine:
+    """A sparse matrix that is affine in each of some numbers. ``corners`` has its entries where each is 0 or 1."""
+
+    pattern: sp.csc_array
+    corners: Array
+
+    @classmethod
+    def through(cls, corners: list[sp.csc_array]) -> Multiaffine:
+        """From the matrices at the corners, in the order of counting in binary."""
+        pattern = sum(map(abs, corners[1:]), abs(corners[0])).tocsc().sorted_indices()
+        rows, columns = pattern.tocoo().coords
+        entries: list[Any] = [corner[rows, columns] if pattern.nnz else [] for corner in corners]
+        return cls(pattern, np.reshape(entries, (*[2] * round(math.log2(len(corners))), pattern.nnz)))
+
+    def __call__(self, numbers: Array) -> sp.csc_array:
+        entries = self.corners
+        for value in numbers:
+            entries = entries[0] + value * (entries[1] - entries[0])
+        return sp.csc_array((entries, self.pattern.indices, self.pattern.indptr), self.pattern.shape)
+
+
 @dataclass(eq=False)
 class Holes:
-    """The columns C(theta). They are affine in each entry of theta, so ``corners`` has them where each is 0 or 1.
+    """The ``columns`` C(theta), in an order that keeps the factor of C'C sparse, and the ``gram`` C(a)'C(b).
 
-    ``corners`` holds only their entries, on the common ``pattern``. ``units`` are those with a hole. If the holes
-    are not all ``responses``, some are unknown means.
+    ``units`` are those with a hole. If the holes are not all ``responses``, some are unknown means.
     """
 
     units: Array
-    pattern: sp.csc_array
-    corners: Array
+    columns: Multiaffine
+    gram: Multiaffine
     responses: bool
-    _last: tuple[bytes, Projection] | None = field(default=None, init=False, repr=False)
+    _recent: dict[bytes, Projection] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
     def of(cls, process: SpatialProcess, weights: Array, unknown: Array, lacking: Array) -> Holes:
@@ -60,58 +86,47 @@ class Holes:
             if lacking.any():
                 parts.append(process.error_filter(theta).tocsc()[:, lacking])
             corners.append((rooted @ sp.hstack(parts)).tocsc())
-        pattern = sum(map(abs, corners[1:]), abs(corners[0]))
-        kept = np.flatnonzero(np.diff(pattern.indptr))
-        if kept.size and (lacking.any() or not weights.all()):  # else they are columns of an invertible matrix
-            halfway = sum(corners[1:], corners[0])  # columns that are dependent here are so at every theta
-            kept = kept[_independent(halfway[:, kept])]
-        pattern = pattern[:, kept].sorted_indices().tocoo()
-        entries: list[Any] = [corner[pattern.row, kept[pattern.col]] if pattern.nnz else [] for corner in corners]
-        shaped = np.reshape(entries, (*[2] * count, pattern.nnz))
-        return cls(np.flatnonzero(unknown | lacking), pattern.tocsc(), shaped, not lacking.any())
+        kept = _independent(sum(corners[1:], corners[0]))  # halfway; columns that are dependent there always are
+        corners = [corner[:, kept] for corner in corners]
+        grams = [_jittered(one.T @ other) for one in corners for other in corners]
+        units = np.flatnonzero(unknown | lacking)
+        return cls(units, Multiaffine.through(corners), Multiaffine.through(grams), not lacking.any())
 
     @property
     def rank(self) -> int:
         """How many equations the unknown responses use up."""
-        return self.pattern.shape[1]
-
-    def columns(self, theta: Array) -> sp.csc_array:
-        entries = self.corners
-        for value in theta:
-            entries = entries[0] + value * (entries[1] - entries[0])
-        return sp.csc_array((entries, self.pattern.indices, self.pattern.indptr), self.pattern.shape)
+        return self.columns.pattern.shape[1]
 
     def at(self, theta: Array) -> Projection:
-        """A round asks for the same one several times."""
-        last = self._last
-        if last is None or last[0] != theta.tobytes():
-            off_zero = np.where(np.abs(theta) < NEARLY_ZERO, NEARLY_ZERO, theta)
-            last = self._last = theta.tobytes(), Projection(self, off_zero)
-        return last[1]
+        key = theta.tobytes()
+        found = self._recent.get(key) or Projection(self, np.where(np.abs(theta) < NEARLY_ZERO, NEARLY_ZERO, theta))
+        self._recent = dict(list(self._recent.items())[1 - REMEMBERED :]) | {key: found}
+        return found
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_last": None}
+        return {**self.__dict__, "_recent": {}}
 
 
-def _gram(columns: sp.csc_array) -> sp.csc_array:
-    gram = (columns.T @ columns).T  # it is symmetric, and its transpose is stored by column
-    on_diagonal = gram.indices == np.repeat(np.arange(gram.shape[0]), np.diff(gram.indptr))
-    gram.data[on_diagonal] *= 1 + JITTER
-    return gram
+def _jittered(gram: sp.csr_array) -> sp.csc_array:
+    return (gram + sp.diags_array(JITTER * gram.diagonal())).tocsc()
 
 
 def _independent(columns: sp.csc_array) -> Array:
-    """Which columns to keep, so that none is a combination of the others: those with a pivot."""
-    gram = _gram(columns)
+    """The columns that are no combination of others, which are those with a pivot, in the order of elimination."""
+    kept = np.flatnonzero(abs(columns).sum(axis=0))
+    if not kept.size:
+        return kept
+    gram = _jittered(columns[:, kept].T @ columns[:, kept])
     factor = factorize(gram)
-    return factor.U.diagonal()[factor.perm_c] > DEPENDENT * gram.diagonal()
+    order = np.argsort(factor.perm_c)
+    return kept[order[factor.U.diagonal() > DEPENDENT * gram.diagonal()[order]]]
 
 
 def regress(columns: sp.csc_array, values: Array) -> Array:
     """The coefficients of least squares on sparse columns."""
     if not columns.shape[1]:
         return np.zeros(0)
-    return factorize(_gram(columns)).solve(columns.T @ values)
+    return factorize(_jittered(columns.T @ columns)).solve(columns.T @ values)
 
 
 class Projection:
@@ -125,11 +140,11 @@ class Projection:
 
     @cached_property
     def _factor(self) -> Any:
-        return factorize(_gram(self.columns))
+        return factorize(self.holes.gram(np.tile(self.theta, 2)), "NATURAL")
 
     @cached_property
     def _slopes(self) -> list[sp.csc_array]:
-        return [self.holes.columns(self.theta + 1j * step).imag for step in np.eye(len(self.theta))]
+        return [self.holes.columns(self.theta + step) - self.columns for step in np.eye(len(self.theta))]
 
     def __call__(self, values: Array) -> Array:
         return values - self.columns @ self._factor.solve(self.rows @ values)
@@ -145,11 +160,14 @@ class Projection:
         return np.stack(turns, axis=-1)
 
     @cached_property
-    def logdet(self) -> tuple[float, Array]:
-        """log|C'C| and its gradient."""
-        steps = 1j * IMAGINARY_STEP * np.eye(len(self.theta))
-        values, slopes = np.transpose([logdet_and_slope(_gram(self.holes.columns(self.theta + h))) for h in steps])
-        return float(values[0]), slopes
+    def logdet(self) -> float:
+        """log|C'C|."""
+        return float(np.log(np.abs(self._factor.U.diagonal())).sum())
+
+    @cached_property
+    def logdet_gradient(self) -> Array:
+        ends = np.tile(self.theta + 1j * IMAGINARY_STEP * np.eye(len(self.theta)), 2)
+        return np.array([logdet_and_slope(self.holes.gram(end), "NATURAL")[1] for end in ends])
 
 
 @dataclass(eq=False)
