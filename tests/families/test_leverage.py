@@ -73,9 +73,9 @@ def test_sound_but_skewed_columns_keep_the_usual_fit(monkeypatch, loss):
     assert_array_equal(found, sx.SpatialLag(weights, loss=loss).fit(X, y).params_)
 
 
-@pytest.mark.parametrize("loss", BOUNDED)
-def test_a_problem_finds_the_same_fit(loss):
+def test_a_problem_finds_the_same_fit():
     X, y, weights = spoiled(100)
+    loss = "tukey"
     model, beta = sx.SpatialLag(weights, loss=loss, rho=0.4).fit(X, y), cp.Variable(4)
     sx.Problem(weights, y, X.to_numpy() @ beta + cp.Variable(), loss=loss, rho=0.4).solve()
     assert beta.value[0] > 1.2

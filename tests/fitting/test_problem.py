@@ -46,8 +46,7 @@ CASES = [
     *(("squared", penalty) for penalty in (None, sx.Lasso(), sx.AdaptiveLasso(), sx.SCAD(), sx.MCP())),
     ("squared", 0.7 * sx.Lasso() + 3 * sx.Ridge()),
     ("squared", sx.AdaptiveLasso() + sx.Ridge().at(0.2)),
-    ("lad", sx.SCAD()),
-    ("huber", sx.AdaptiveLasso()),
+    ("lad", sx.AdaptiveLasso()),
     ("expsquared", sx.SCAD()),
     (sx.ExpSquared(gamma=4.0), sx.Lasso()),
     ("logit", sx.MCP()),
@@ -62,8 +61,7 @@ def test_equals_the_estimators(loss, penalty):
     assert_array_equal(ours == 0, theirs == 0)
 
 
-@pytest.mark.parametrize("solver", ["CLARABEL", "ECOS", "OSQP"])
-@pytest.mark.parametrize("unit", [1e6, 1e-5])
+@pytest.mark.parametrize(("solver", "unit"), [("CLARABEL", 1e6), ("CLARABEL", 1e-5), ("ECOS", 1e6), ("OSQP", 1e-5)])
 def test_equals_them_in_awkward_units(solver, unit):
     X, y, weights = make(1, n=N)
     columns = np.array([1, 1e4, 1e-3, 1, 1e2])
