@@ -90,8 +90,9 @@ def coverage(model, sample):
         "other functions": covered.drop(columns=design.on).mean(axis=None),
     }
     alpha = sample.coef[sample.coef != 0]
-    table = model.coef_table().loc[alpha.index]
-    found["alpha"] = alpha.between(table["lower"], table["upper"]).mean()
+    for name, conditional in {"alpha": True, "alpha, unconditional": False}.items():
+        table = model.coef_table(conditional=conditional).loc[alpha.index]
+        found[name] = alpha.between(table["lower"], table["upper"]).mean()
     return found
 
 
@@ -114,7 +115,7 @@ KINDS = [
     Town(g="sin3t", correlation=0.7, **WAVY),
 ]
 RECOVERY = ["lost", "lost silently", "warned", "MedSE"]
-COVERAGE = ["band of g", "width", "other functions", "alpha", "warned"]
+COVERAGE = ["band of g", "width", "other functions", "alpha", "alpha, unconditional", "warned"]
 PLAIN = {"squared": model()}
 ROBUST = {loss: model(loss=loss) for loss in ("huber", "expsquared", "lad")}
 PRIOR = {

@@ -25,6 +25,9 @@ LEAST_CURVATURE = 0.2
 QUANTILE = 0.975
 """The errors are scaled so that a normal interval is Student's at the usual level, 95%."""
 
+LEAST_DF = 2
+"""With fewer, Student's quantile would let a single unit widen an interval sixfold."""
+
 NUDGE = 1e-6
 """For a finite difference in the direction, which has unit length."""
 
@@ -45,8 +48,8 @@ def widened(objective: Objective, x: Array, directions: Array, bread: Array, roo
     rotation = np.linalg.eigh(influence.T @ influence).eigenvectors
     squares = (influence @ rotation) ** 2
     variances = squares.sum(axis=0)
-    # At a step a handful of units make the whole variance, so it is itself uncertain (Satterthwaite, 1946).
-    df = 2 * (variances**2 + TINY) / (np.sum(squares**2, axis=0) + TINY)
+    # At a step a handful of units make the whole variance, so it is itself uncertain: count the effective units.
+    df = np.maximum(variances**2 / (np.sum(squares**2, axis=0) + TINY), LEAST_DF)
     stretch = np.maximum(np.sqrt(variances) * stdtrit(df, QUANTILE) / ndtri(QUANTILE), 1)
     # Stretching whole columns of the root lets the functions and rho follow the direction.
     along = mixes[varies].T @ rotation

@@ -80,7 +80,7 @@ def test_alphas_error_at_a_step_is_the_dense_sandwich():
     hessian = slope(lambda w: residuals(w) @ slope(residuals, w), v)
     left_out = residuals(v) / (1 - np.diag(jacobian @ np.linalg.pinv(jacobian)))
     influence = np.linalg.solve(hessian, jacobian.T * left_out)[0]
-    df = 2 * np.sum(influence**2) ** 2 / np.sum(influence**4)
+    df = np.sum(influence**2) ** 2 / np.sum(influence**4)
     error = np.linalg.norm(influence) * stats.t.ppf(0.975, df) / 1.959964
     assert error > 1.1 * np.sqrt(model.sigma2_ * np.linalg.inv(jacobian.T @ jacobian)[0, 0])
     assert_allclose(model.coef_table()["std_error"], error * model.coef_[::-1], rtol=1e-3)
