@@ -14,6 +14,7 @@ from tables import grid, main
 import spatialcvx as sx
 
 PANEL = {"unit": "unit", "period": "period", "effects": "both"}
+INTERVALS = {"covers": {}, "clustered": {"cluster": True}, "unconditional": {"conditional": False}}
 RULES = ["x1 + x2 == 0", "x3 >= 0", "x4 >= 0"]
 
 
@@ -52,8 +53,8 @@ class TwoWay:
 def measures(model, sample):
     found = sx.simulate.measure(model, sample)
     truth = pd.concat([sample.coef[sample.coef != 0], pd.Series({"rho": sample.rho})])
-    for label, cluster in (("covers", False), ("clustered", True)):
-        table = model.coef_table(cluster=cluster).reindex(truth.index)
+    for label, options in INTERVALS.items():
+        table = model.coef_table(**options).reindex(truth.index)
         found |= (1.0 * truth.between(table["lower"], table["upper"])).add_prefix(f"{label} ").to_dict()
     return found
 
@@ -65,7 +66,17 @@ TABLES = {
         "SCAD with rules in a panel",
         grid(TwoWay, q=7, strength=[1.0, 0.4]),
         {"scad": SCAD, "oracle": sx.simulate.oracle(SCAD)},
-        ["Correct", "Incorrect", "ME", "rho", "covers x1", "covers x3", "covers rho"],
+        [
+            "Correct",
+            "Incorrect",
+            "ME",
+            "rho",
+            "covers x1",
+            "covers x3",
+            "covers rho",
+            "unconditional x1",
+            "unconditional x3",
+        ],
     ),
     "clusters": (
         "errors that are correlated over time, and differ in variance",

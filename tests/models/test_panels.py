@@ -190,6 +190,15 @@ def test_selection_with_rules(lam):
         assert (np.ptp(chosen._spec.folds.reshape(T - 1, N - 1), axis=0) == 0).all()
 
 
+def test_refitting_and_unconditional_intervals():
+    data = frame().assign(z=np.random.default_rng(0).normal(size=N * T))
+    chosen = model("both", formula="y ~ .", penalty=sx.Lasso(), lam=0.25, refit=True).fit(data)
+    assert_allclose(chosen.params_.drop("z"), fitted("both", "lag").params_, 1e-5)
+    full = model("both", formula="y ~ .").fit(data).coef_table(cluster=True)
+    table = chosen.coef_table(cluster=True, conditional=False)
+    assert_allclose(table.loc["z", "std_error"], full.loc["z", "std_error"], 1e-5)
+
+
 def test_the_penalty_sees_the_within_spread():
     """With two periods a trend has constant contrasts, which must not be taken for a level."""
     two = frame()[frame().year < 2005]
