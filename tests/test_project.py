@@ -99,6 +99,7 @@ def test_examples_on_real_data(script, name, count):
         "paper_selection.py --table 6 --only n=60 rho=0 sigma=1 errors=normal",
         "paper_robust.py --table 4 --only n=144 removed=0.5 --estimators squared oracle",
         "study_index.py --table intercept --only g=step",
+        "study_imperfect.py --table screen --only rho=0.5",
         "study_robust.py --table lag --only outliers=0.05 --estimators huber",
         "study_coverage.py --table lag --only rho=0.3 --estimators squared",
     ],

@@ -91,6 +91,15 @@ def house_robust(folder):
     return Case(side(loss="expsquared"), side(), "our squared-loss path", 10, close(0.05))
 
 
+def house_gaps(folder, in_y, in_x):
+    """These shares of y, and of one column, are missing at random."""
+    X, y, weights, _ = data.house(folder)
+    for_y, for_x = np.random.default_rng(0).random((2, len(y)))
+    holed = X.assign(**{X.columns[0]: X.iloc[:, 0].mask(for_x < in_x)})
+    side = partial(fitting, sx.SpatialLag, weights=weights, then=lambda model: model.rho_, missing="keep")
+    return Case(side(holed, y.mask(for_y < in_y)), side(X, y), "the complete data", 10, close(0.03))
+
+
 def house_logit(folder):
     X, y, weights, _ = data.house(folder)
 
@@ -335,6 +344,9 @@ CASES = {
     "house-groups": partial(house_structure, fused=False),
     "house-fused": partial(house_structure, fused=True),
     "house-robust": house_robust,
+    "house-no-y": partial(house_gaps, in_y=0.3, in_x=0),
+    "house-no-x": partial(house_gaps, in_y=0, in_x=0.3),
+    "house-no-both": partial(house_gaps, in_y=0.3, in_x=0.3),
     "house-logit": house_logit,
     "single-index": lambda _: single_index(),
     "problem": lambda _: problem_case(200, 300, 0.3, 5),

@@ -48,11 +48,12 @@ def with_cases(data: Dataset, case_weights: Array | None) -> Dataset:
         raise ValueError(f"The columns {few(np.array(data.encoder.names)[empty].tolist())} have no values. Drop them.")
     values = np.where(gaps, data.values.mean(axis=0, where=~gaps), data.values)
     y = np.where(np.isfinite(data.y), data.y, np.nan)
-    if not gaps.any():
+    has_gap = np.asarray(gaps.any(axis=1))
+    if not has_gap.any():
         return replace(data, y=y)
-    if gaps.any(axis=1).all():
+    if has_gap.all():
         raise ValueError("Every row of X has a NaN or infinite value. Drop the columns that are mostly missing.")
-    frame = None if data.frame is None else _with_stand_ins(data.frame, data.sample.rows, gaps.any(axis=1))
+    frame = None if data.frame is None else _with_stand_ins(data.frame, data.sample.rows, has_gap)
     return replace(data, values=values, y=y, gaps=gaps, frame=frame)
 
 

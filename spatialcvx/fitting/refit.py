@@ -22,7 +22,11 @@ def unshrunk_fit(driver: Driver, objective: Objective, near: Solution) -> Start:
     ridge = objective.find(WeakRidge)
     if ridge is not None and ridge.automatic:  # the family puts it back if the classes are separated
         objective = replace(objective, others=tuple(term for term in objective.others if term is not ridge))
-    start = objective.family.refit(driver, objective, Solution(near.x))
+    return exact_fit(driver, objective.family.refit(driver, objective, Solution(near.x)))
+
+
+def exact_fit(driver: Driver, start: Start) -> Start:
+    """The minimum to the full tolerance, with every approximate term made exact where it ends."""
     objective = start.objective
     solution = minimize_widely(driver, objective, start.solution, tol=0.0)
     for _ in range(MOST_REFINEMENTS):

@@ -13,7 +13,7 @@ from scipy.special import chdtrc
 from ..arrays import Array, row_space
 from ..errors import ConvergenceWarning, SeparationWarning, SolverFailedError, warn
 from ..fitting.driver import Solution
-from ..fitting.fit import MOST_REFINEMENTS
+from ..fitting.refit import exact_fit
 from ..fitting.search import minimize_widely
 from ..objective.constraints import Constraints
 from ..objective.objective import Objective
@@ -99,16 +99,10 @@ def _unconstrained(result: Result, tested: Constraints) -> tuple[Objective, Solu
     start = family.refit(driver, replace(objective.allowing(allowed), constraints=no_rules), Solution(result.x))
     if start.runaways.size:
         warn("Without the rules the classes are separated, so the test has little power.", SeparationWarning)
-    free = minimize_widely(driver, start.objective, start.solution, tol=0.0)
-    loose = start.objective
-    for _ in range(MOST_REFINEMENTS):  # a tilt in the Jacobian term was found under the rules
-        if (refined := loose.refined(free.at)) is loose:
-            break
-        loose = refined
-        free = driver.minimize(loose, free, tol=0.0)
-    if not free.converged:
+    exact = exact_fit(driver, start)
+    if not exact.solution.converged:
         warn("The fit without the rules did not converge, so the test is unreliable.", ConvergenceWarning)
-    return loose, free
+    return exact.objective, exact.solution
 
 
 class _Distance:

@@ -159,7 +159,7 @@ class PenaltyTargets:
         if len(entries) == 1:
             return Single(self._sizes[entries[0]], entries[0])
         columns = self.design.matrix[:, entries]
-        covariance = np.cov(columns.T, ddof=0)
+        covariance = np.cov(columns.T, ddof=0, aweights=self.design.shares)
         if not self.standardize:
             squares = self._sizes[entries] ** 2
             factor = np.mean(covariance.diagonal() / squares) ** -0.5
@@ -208,8 +208,9 @@ class PenaltyTargets:
         varies = np.array([name in self._entry for name in run])
         entries = [self._entry[name] for name in run if name in self._entry]
         columns = self.design.matrix[:, entries] * self.design.scale[entries]
+        shares = self.design.shares
         root = np.zeros((min(columns.shape), len(run)))  # it has the centred columns' angles and lengths
-        root[:, varies] = triangular_factor(columns - columns.mean(axis=0)) / np.sqrt(len(columns))
+        root[:, varies] = triangular_factor((columns - shares @ columns) * np.sqrt(shares)[:, None])
         root[:, np.isin(run, self.names.references)] = -root.sum(axis=1)[:, None]  # 1 less the other dummies
         differences = np.diff(np.eye(len(run)), order, axis=0)
         steps = root @ np.linalg.pinv(differences)

@@ -42,10 +42,11 @@ def test_a_weighted_lasso_is_scikit_learns(w):
     assert_allclose([model.intercept_, *model.coef_], [peer.intercept_, *peer.coef_], atol=1e-7)
 
 
-def test_whole_weights_standardise_as_repeated_rows_do():
-    counts, model = np.arange(90) % 4, sx.SpatialLag(penalty="lasso", lam=0.3)
+@pytest.mark.parametrize("penalty", ["lasso", sx.Lasso().on(sx.groups("x*")), sx.Lasso().on(sx.differences("x*"))])
+def test_whole_weights_standardise_as_repeated_rows_do(penalty):
+    counts, model = np.arange(90) % 4, sx.SpatialLag(penalty=penalty, lam=0.3)
     repeated = model.fit(np.repeat(X.to_numpy(), counts, 0), np.repeat(Y.to_numpy(), counts)).coef_
-    assert_allclose(model.fit(X, Y, sample_weight=counts).coef_, repeated, atol=1e-8)
+    assert_allclose(model.fit(X, Y, sample_weight=counts).coef_, repeated, atol=1e-7)
 
 
 @pytest.mark.parametrize("kind, loss", [*((kind, "squared") for kind in MODELS), (sx.SpatialLag, "huber")])

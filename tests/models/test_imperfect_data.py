@@ -96,6 +96,19 @@ def test_a_held_or_bounded_rho_with_missing_y(options):
         assert max(reference.loglik(at + step), reference.loglik(at - step)) < model.loglik_
 
 
+def test_a_refit_and_the_unconditional_errors_are_those_of_the_plain_fit():
+    plain = sx.SpatialLag(WEIGHTS, missing="keep").fit(X_GAPS, Y)
+    model = sx.SpatialLag(WEIGHTS, missing="keep", penalty="lasso", lam=0.2, refit=True).fit(X_GAPS, Y)
+    assert_allclose(model.params_, plain.params_, atol=1e-7)
+    assert_allclose(model.coef_table(conditional=False).std_error, plain.coef_table().std_error, rtol=1e-5)
+
+
+def test_the_rules_are_tested_against_the_fit_without_them():
+    free = sx.SpatialLag(WEIGHTS, heteroskedastic=True).fit(X, Y).coef_table().loc["rho"]
+    ruled = sx.SpatialLag(WEIGHTS, heteroskedastic=True, constraints="rho <= 0.2").fit(X, Y)
+    assert_allclose(ruled.test_rules().statistic, ((free.estimate - 0.2) / free.std_error) ** 2, rtol=1e-5)
+
+
 def test_everything_reads_a_fit_with_gaps():
     frame = X_GAPS.assign(y=Y_GAPS, zone=pd.Series(list("abc") * 30, X.index).mask(np.arange(N) % 17 == 0)).iloc[::-1]
     options = {"penalty": "scad", "lam": "cv", "n_lams": 8, "constraints": "x2 <= -1.5", "missing": "keep"}
