@@ -74,10 +74,18 @@ def degrees_of_freedom(objective: Objective, point: Point, pieces: list[Piece], 
 
 
 def _lost_to_ridges(objective: Objective, point: Point, ridges: list[Quadratic], face: Face) -> float:
-    """tr(inv(H + S) S) over the face, for the loss's curvature H and the ridges' S, with theta held."""
-    coefficients = objective.layout.join(True, False)
+    """tr(inv(H + S) S) over the face, for the loss's curvature H and the ridges' S.
+
+    theta is held, unless a prior bears on it.
+    """
+    spatial = objective.layout.spatial_entries
+    on_theta = np.any([piece.curvature(spatial, 0.0).diagonal() for piece in ridges], axis=0)
+    coefficients = objective.layout.join(True, on_theta)
     columns = np.flatnonzero(face.free & coefficients)
     loss = objective.loss.information(point, columns)
+    if on_theta.any() and objective.jacobian is not None:
+        parabolas = objective.jacobian.convexify(point, objective.family.dispersion(point))
+        loss = loss + sum(piece.curvature(columns, 0.0) for piece in parabolas if isinstance(piece, Quadratic))
     ridge = np.sum([piece.curvature(columns, 0.0) for piece in ridges], axis=0)
     if face.rows.any():
         inner = row_space(face.rows[:, coefficients[face.free]])[1]

@@ -8,6 +8,7 @@ from ..arrays import Array
 from ..objective.objective import Objective
 from ..objective.term import Point
 from ..solve.active_set import ActiveSet
+from ..solve.curves import follow_curves
 from ..solve.engine import Answer, Engine
 from ..solve.step import Step
 from .anderson import Anderson
@@ -64,7 +65,8 @@ class Driver:
             pieces = objective.convexify(point, sigma2)  # CCCP, LLA, a parabola for rho, the rules
             step = Step.around(point.x, pieces, objective.moving(point.x), damping.weight, not self.engine.conic)
             answer = self.engine.solve(step, active)  # the active set if KKT holds, else CVXPY
-            active, target = answer.active, step.embed(answer.x)
+            reached = follow_curves(self.engine, pieces, step, answer)  # a rule on an impact moves with rho
+            active, target = reached.active, step.embed(reached.x)
             if not feasible:  # a start that breaks the rules has no value to compare with
                 point = objective.at(objective.retract(target))
                 feasible = objective.contains(point.x)

@@ -47,7 +47,7 @@ def fit(task: Task, driver: Driver, tick: Callable[[], object] = no_tick) -> Fit
     objective = start.objective
     ratio = objective.family.logdet_ratio(start.solution.at)
     crowded = lenient = False
-    if task.penalty is None or len(objective.targets) == 0:
+    if task.penalty is None or (len(objective.targets) == 0 and not task.penalty.functions):
         path = Path(driver, objective, PenaltyPlan.uniform(objective.targets, Lasso()), ratio)
         only = path.fit(0.0, start.solution, tol=0.0)
         choice = Choice([only], only)

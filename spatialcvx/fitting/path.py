@@ -10,9 +10,11 @@ from functools import cached_property
 import numpy as np
 
 from ..arrays import Array, rms
+from ..objective.function_penalty import FunctionPenalty
 from ..objective.objective import Objective
 from ..objective.penalty import PenaltyPlan, PenaltyTerm
 from ..objective.targets import PenaltyGroups
+from ..objective.term import Point
 from .criteria import Score, score
 from .driver import ROUGH, Driver, Solution
 from .search import minimize_widely
@@ -38,6 +40,9 @@ noise, to the second times the loss's, which leaves each column a thousandth of 
 
 GROWTH, MOST_GROWTHS = 1.5, 29
 """Under rules the solution may still change above the grid, so the path goes on up in such steps."""
+
+ALL_BUT_STILL = 1e-3
+"""A smooth function shrinks for ever. Its path ends when a step of GROWTH moves no coefficient by this much."""
 
 SAME = 1e-5
 """Fits whose targets differ by less are one: rough fits are no more precise."""
@@ -124,12 +129,35 @@ class Path:
 
     def grid(self, start: Solution, count: int) -> Array:
         """Rising values, from where the penalty is lost in the noise to about where it zeroes everything."""
+        if not self._functions:
+            return self._grid_of_targets(start, count)
+        point = self.objective.at(start.x)
+        pulls = np.abs(self.objective.loss_gradient(point))
+        pulls += np.abs(start.x) * self.objective.family.mean_curvature(point)
+        ends = list(self._grid_of_targets(start, 2)) if self.plan.relative.any() else []
+        for function, relative in self._functions:
+            slopes, noise = relative * function.slopes(start.x), self._noise(point)
+            if np.isnan(slopes).all():
+                raise ValueError(f"The penalty {function.written.penalty!r} is flat, so no lam can be chosen for it.")
+            ends += [BELOW_NOISE * noise / np.nanmax(slopes), np.nanmax((pulls[function.entries] + noise) / slopes)]
+        return np.geomspace(min(ends), max(ends), count)
+
+    @cached_property
+    def _functions(self) -> list[tuple[FunctionPenalty, float]]:
+        """The penalties given as functions whose lam follows the path's, and their multiples of it."""
+        shares = [share for share in self.plan.functions if share.relative > 0]
+        return [(share.function, share.relative) for share in shares if isinstance(share.function, FunctionPenalty)]
+
+    def _noise(self, point: Point) -> float:
+        """The standard deviation of the loss's gradient in a standardised coefficient."""
+        return max(float(self.objective.family.scale * np.linalg.norm(point.psi)) / self.objective.n, LEAST_NOISE)
+
+    def _grid_of_targets(self, start: Solution, count: int) -> Array:
         objective, family = self.objective, self.objective.family
         point = objective.at(start.x)
         if not self.plan.selecting.any():
             return self._ridge_grid(count) * family.mean_curvature(point)
-        noise = family.scale * np.linalg.norm(point.psi) / objective.n
-        floor = max(noise, LEAST_NOISE) / self._unit_weights.max()
+        floor = self._noise(point) / self._unit_weights.max()
         # A lasso zeroes a coefficient when its weight reaches the coefficient's size times the loss's curvature.
         zeroing = self.lengths(start.x) * family.mean_curvature(point) / self._unit_weights
         top = max(self.threshold(start), zeroing.max(), floor) * PAST_THE_KINK
@@ -162,7 +190,9 @@ class Path:
             if point.score.df > self.largest_df:
                 break
             points.append(point)
-        while len(points) > 1 and self.plan.selecting.any() and self._at_limit(points[1], points[0]):
+        while (
+            len(points) > 1 and (self.plan.selecting.any() or self._functions) and self._at_limit(points[1], points[0])
+        ):
             del points[0]
         return points
 
@@ -182,9 +212,9 @@ class Path:
         beyond = lams[-1] * GROWTH ** np.arange(1, MOST_GROWTHS + 1)
         for point in self.walk(np.append(lams, beyond), start):
             points.append(point)
-            if not self.lengths(point.solution.x).any():
+            if not self.lengths(point.solution.x).any() and not self._functions:
                 break
-            if len(points) > 1 and point.lam > lams[-1] and self._at_limit(points[-2], point):
+            if len(points) > 1 and point.lam > lams[-1] and self._at_limit(points[-2], point, ALL_BUT_STILL):
                 break
             if not self.objective.predictor.has_null_model:
                 best = min(earlier.score[criterion] for earlier in points)
@@ -192,9 +222,12 @@ class Path:
                     break
         return points
 
-    def _at_limit(self, lower: PathPoint, upper: PathPoint) -> bool:
+    def _at_limit(self, lower: PathPoint, upper: PathPoint, of_functions: float = SAME) -> bool:
         """Whether only the rules keep the fit from shrinking further."""
         x = lower.solution.x
         # SCAD also stands still while it leaves a coefficient unshrunk, so ask that the penalty presses.
         pressed = np.all(self.share_of_slope(lower.lam, x) >= 1 / 2)
-        return bool(pressed) and rms(self.lengths(x - upper.solution.x)) <= SAME
+        move = x - upper.solution.x
+        if any(np.abs(move[function.entries]).max() > of_functions for function, _ in self._functions):
+            return False
+        return bool(pressed) and (not self.plan.selecting.any() or rms(self.lengths(move)) <= SAME)

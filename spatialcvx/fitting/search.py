@@ -2,25 +2,20 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import replace
 from functools import partial, reduce
 
 import numpy as np
 from scipy.optimize import minimize_scalar
 
-from ..arrays import TINY, Array
+from ..arrays import Array
+from ..objective.impact_rules import ImpactRules
 from ..objective.objective import Objective
 from .driver import ROUGH, Driver, Solution
+from .valleys import TRIAL_TOL, best_valley, better, without
 
 VALLEY = 0.05
 """The search ends at this precision in theta."""
-
-TRIAL_TOL = 1e-2
-"""The tolerance of the fit at each trial."""
-
-OBJECTIVE_TIE = 1e-7
-"""Two local minima this close, relative to the mean loss, differ only by the tolerance of rough fits."""
 
 
 def origin(objective: Objective) -> Solution:
@@ -32,9 +27,8 @@ def origin(objective: Objective) -> Solution:
 def cold_start(driver: Driver, objective: Objective) -> Solution:
     """The best of the fits that start from the lowest point along each entry of theta."""
     start = origin(objective)
-    starts = [
-        golden_section(driver, objective, start, int(entry)) for entry in np.flatnonzero(np.isnan(objective.held))
-    ]
+    plain = without(objective, ImpactRules)  # those would need the multiplier over the whole range of rho
+    starts = [golden_section(driver, plain, start, int(entry)) for entry in np.flatnonzero(np.isnan(objective.held))]
     fits = [minimize_widely(driver, objective, each) for each in starts or [start]]
     return reduce(partial(better, objective), fits)
 
@@ -42,27 +36,20 @@ def cold_start(driver: Driver, objective: Objective) -> Solution:
 def minimize_widely(driver: Driver, objective: Objective, start: Solution, tol: float = ROUGH) -> Solution:
     """The minimum that ``start`` leads to or, with two spatial parameters, its twin if that is lower.
 
+    Under a rule on an impact it is the best of the valleys in rho.
+
     A lag and dependent errors leave much the same pattern in y, and only the columns tell them apart. So there is
     often a second minimum near the point where the two change places, and any change in the columns may favour it.
     """
     found = driver.minimize(objective, start, tol)
+    valley = best_valley(driver, objective, start, found, thorough=tol < ROUGH)
+    if valley is not found:
+        found = driver.minimize(objective, valley, tol)
     if np.isnan(objective.held).sum() < 2:
         return found
     exchanged = np.clip(objective.layout.theta(found.x)[::-1], *objective.constraints.limits.T)
     twin = better(objective, found, driver.minimize(objective, trial(driver, objective, found, exchanged)))
     return found if twin is found else driver.minimize(objective, twin, tol)
-
-
-def better(objective: Objective, one: Solution, other: Solution) -> Solution:
-    """The lower of two local minima; the first if they tie.
-
-    The objective depends on the dispersion, so they are compared at a common one. At the logarithmic mean of
-    their own, Gaussian fits rank as their likelihoods do.
-    """
-    low, high = sorted(max(objective.family.dispersion(fit.at), TINY) for fit in (one, other))
-    dispersion = (high - low) / math.log1p((high - low) / low) if high > low else low
-    gain = objective.value(one.at, dispersion) - objective.value(other.at, dispersion)
-    return other if gain > OBJECTIVE_TIE * one.at.loss else one
 
 
 def trial(driver: Driver, objective: Objective, start: Solution, theta: Array) -> Solution:

@@ -7,6 +7,7 @@ import pandas as pd
 from scipy.sparse.linalg import norm as sparse_norm
 
 from ..arrays import Array
+from ..objective.impact_rules import ImpactRules
 from .covariance import critical_value, free_directions
 from .intervals import intervals
 from .limits import Limits, own_bounds
@@ -114,7 +115,9 @@ def remarks(result: Result, normal: Reference, robust: bool, conditional: bool) 
     given = []
     if result.fit.lam:
         given.append("the selection")
-    if result.rules.labels and len(result.objective.constraints.binding(result.x)):
+    impacts = result.objective.find(ImpactRules)
+    on_impacts = impacts is not None and impacts.linearized(result.x)[0].tight(result.x).any()
+    if on_impacts or (result.rules.labels and len(result.objective.constraints.binding(result.x))):
         given.append("the binding rules")
     if given and conditional:
         told.append(f"Intervals are conditional on {' and '.join(given)}; those of conditional=False are not.")

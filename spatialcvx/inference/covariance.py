@@ -8,6 +8,7 @@ from scipy.special import ndtri
 
 from ..arrays import TINY, Array, product, quick_factor
 from ..errors import check_dense
+from ..objective.impact_rules import Priors
 from ..objective.objective import Face, Objective
 from ..objective.pieces import Quadratic
 from .result import Result
@@ -47,6 +48,9 @@ def moments(objective: Objective, x: Array, directions: Array, robust: bool) -> 
     for piece in objective.regularizing(objective.at(x)):
         if isinstance(piece, Quadratic):  # a ridge stiffens the fit, and adds no noise
             bread = bread + objective.n * directions[moved].T @ piece.curvature(moved, 0.0) @ directions[moved]
+    if priors := objective.find(Priors):  # but a prior is an observation, with noise of its own
+        noise = priors.noise(x, objective.family.dispersion(objective.at(x))) @ directions
+        meat = meat + noise.T @ noise
     return bread, meat
 
 

@@ -25,6 +25,9 @@ THETA_STEP = 1e-4
 CANCELLED = 1e-11
 """An indirect impact below this share of the total is what rounding leaves of total - direct."""
 
+HELD = 1e-5
+"""A rule holds an impact if the errors of its parts cancel to this share, the precision of its slope in rho."""
+
 PINNED = 1e-8
 """A standard error below this share of its impact is the differences' rounding."""
 
@@ -101,6 +104,7 @@ def _estimates(result: Result, robust: bool, changes: Changes, conditional: bool
     moving = np.flatnonzero(normal.root.any(axis=1))
     slopes = impact_slopes(other, other.x, multiplier, moving, changes)
     errors = np.array([np.linalg.norm(product(kind, normal.root[moving]), axis=1) for kind in slopes])
+    errors[errors <= HELD * (np.abs(slopes) @ np.linalg.norm(normal.root[moving], axis=1))] = np.nan
     signs = np.zeros(len(changes.names)) if conditional else _ruled_signs(result, changes)
     if other is result:
         errors[effects == 0] = np.nan

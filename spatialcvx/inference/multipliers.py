@@ -8,6 +8,7 @@ from scipy.linalg import block_diag
 from scipy.optimize import linprog
 
 from ..arrays import TINY, Array
+from ..objective.impact_rules import ImpactRules, Priors
 from ..objective.pieces import Kinks, Piece
 from .result import Result
 
@@ -26,6 +27,11 @@ def rule_table(result: Result, parts: bool) -> pd.DataFrame:
     owner = np.append(rules.owner, np.full(ends, NO_RULE))
     units = np.append(constraints.lengths * result.rule_scale(), np.ones(ends))
     words = [str(part) if "\0" not in str(part) else "a B-spline coefficient" for part in rules.parts] + [""] * ends
+    if impacts := result.objective.find(ImpactRules):
+        tangents, lengths = impacts.linearized(x)
+        rows = rows + tangents
+        owner, units = np.append(owner, impacts.rows.table.owner), np.append(units, lengths)
+        words += map(str, impacts.rows.table.parts)
 
     tight = rows.tight(x)
     values = np.where(tight, 0.0, rows.values(x))
@@ -38,6 +44,10 @@ def rule_table(result: Result, parts: bool) -> pd.DataFrame:
         slack = rule.slack(x)
         entries = [f"entry {k}" for k in range(len(slack))]
         tables.append(_table(np.full(len(slack), number), entries, slack, rule.multipliers(x, multiples)))
+    if priors := result.objective.find(Priors):
+        point, stated = result.objective.at(x), priors.rows.table
+        pulls = priors.multipliers(point, result.objective.family.dispersion(point))
+        tables.append(_table(stated.owner, list(map(str, stated.parts)), -np.abs(priors.values(x)), pulls))
 
     table = pd.concat(tables)
     numbers = range(len(rules.labels) - result.conventions)
@@ -76,14 +86,16 @@ def _other_terms(result: Result) -> tuple[Array, Array, list[Kinks]]:
     objective, x = result.objective, result.x
     point = objective.at(x)
     dispersion = objective.family.dispersion(point)
-    terms = [term for term in objective.terms if term is not objective.constraints]
+    impacts = objective.find(ImpactRules)
+    terms = [term for term in objective.terms if term is not objective.constraints and term is not impacts]
+    involved = objective.constraints.involved | (impacts is not None and impacts.involved)
     pieces = [piece for term in terms for piece in term.convexify(point, dispersion)]
 
     # A zero that no rule names has its own subgradient and says nothing of theirs, unless a kink ties it in.
     balanced = objective.estimated.copy()
-    if objective.family.kink is None:
+    if objective.family.kink is None and not objective.penalty.functions:
         targets = objective.targets
-        balanced[targets.entries(targets.idle(x, objective.constraints.involved))] = False
+        balanced[targets.entries(targets.idle(x, involved))] = False
     columns = np.flatnonzero(balanced)
     gradient = sum(piece.slope(x) for piece in pieces)[columns]  # type: ignore[index]
     kinks = [piece.on(columns, x).kinks(x[columns]) for piece in pieces]

@@ -16,6 +16,7 @@ from ..fitting.driver import Driver
 from ..fitting.fit import Fit
 from ..objective.changes import Changes
 from ..objective.family import Family
+from ..objective.function_penalty import with_exact_ties
 from ..objective.multiplier import Multiplier
 from ..objective.objective import Objective
 from ..objective.process import SpatialProcess
@@ -94,6 +95,8 @@ class Result:
         values = self.objective.scaling(x)
         if len(self.objective.targets.ties):
             values = self.objective.targets.with_exact_ties(values, x)
+        if self.objective.penalty.functions:
+            values = with_exact_ties(values)
         return values[self._order] + 0.0  # adding 0 turns -0 into 0
 
     def params_jacobian(self) -> sp.csr_array:

@@ -79,6 +79,12 @@ class ConicPiece(Atoms):
         columns = self.columns
         return Quadratic.dense(face.x[columns], gradient[columns], hessian[np.ix_(columns, columns)])
 
+    def ridge(self, x: Array) -> Quadratic | None:
+        """The curvature of its cost along the face at x, which shrinks a fit as a ridge does."""
+        if not self.function.form.t_cost.any() or (face := self.face(x)).is_flat:
+            return None
+        return replace(self.model_of(face), gradient=np.zeros(len(x)), costs_df=True)
+
     def touching(self, x: Array, slack: float) -> Rows:
         return self.rows_of(self.face(x, slack))[0]
 

@@ -10,6 +10,7 @@ import numpy as np
 from ..arrays import Array, row_space
 from .case_feedback import feedback_of
 from .cases import Cases
+from .conic_piece import ConicPiece
 from .constraints import Constraints
 from .family import Family
 from .layout import Layout, Scaling
@@ -118,9 +119,11 @@ class Objective:
         return [piece for term in self.terms for piece in term.convexify(point, dispersion)]
 
     def regularizing(self, point: Point) -> list[Piece]:
-        """The regularizers' pieces."""
+        """The regularizers' pieces, with a ridge for the curvature of each that is a user's function."""
         dispersion = self.family.dispersion(point)
-        return [piece for term in self.regularizers for piece in term.convexify(point, dispersion)]
+        pieces = [piece for term in self.regularizers for piece in term.convexify(point, dispersion)]
+        ridges = [piece.ridge(point.x) for piece in pieces if isinstance(piece, ConicPiece)]
+        return pieces + [ridge for ridge in ridges if ridge is not None]
 
     def face(self, point: Point) -> Face:
         return Face.of(self.regularizing(point), point.x, self.estimated)

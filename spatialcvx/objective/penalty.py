@@ -10,8 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..arrays import Array
+from ..rules.conic.function import ConicFunction
 from ..terms.bounds import lla
 from ..terms.penalties import Lasso, Penalty, slope_rises
+from .conic_piece import ConicPiece
 from .pieces import Piece
 from .targets import PenaltyGroups
 from .term import ObjectiveTerm, Point
@@ -34,14 +36,26 @@ class Cover(NamedTuple):
     rises: bool = False
 
 
+class FunctionShare(NamedTuple):
+    """A penalty given as a function, which has lam * relative + fixed."""
+
+    function: ConicFunction
+    relative: float
+    fixed: float
+
+
 @dataclass(frozen=True)
 class PenaltyTerm(ObjectiveTerm):
-    """Each target under one penalty, with its own lam; ``unit`` is the user's objective over ours."""
+    """Each target under one penalty, with its own lam; ``unit`` is the user's objective over ours.
+
+    ``functions`` are penalties given as functions, each with its lam.
+    """
 
     targets: PenaltyGroups
     covers: tuple[Cover, ...]
     lam: Array
     unit: float = 1.0
+    functions: tuple[tuple[ConicFunction, float], ...] = ()
 
     @classmethod
     def allowing(cls, targets: PenaltyGroups, allowed: Array | bool) -> PenaltyTerm:
@@ -54,7 +68,7 @@ class PenaltyTerm(ObjectiveTerm):
         """The same for only some targets; the others keep their penalties."""
         walls = np.where(allowed, 0.0, PROHIBITIVE * self.unit) / self.targets.factor
         covers = (*self.covers, Cover(WALL, open_to_choice))
-        return PenaltyTerm(self.targets, covers, np.where(open_to_choice, walls, self.lam), self.unit)
+        return replace(self, covers=covers, lam=np.where(open_to_choice, walls, self.lam))
 
     @property
     def excluded(self) -> Array:
@@ -71,7 +85,10 @@ class PenaltyTerm(ObjectiveTerm):
 
     def value(self, point: Point, dispersion: float) -> float:
         values = self._each(lambda penalty, sizes, lam: penalty.value(sizes, lam), self.targets.lengths(point.x))
-        return float(values.sum()) / self.unit
+        return float(values.sum()) / self.unit + sum(lam * function.value(point.x) for function, lam in self.functions)
+
+    def contains(self, x: Array) -> bool:
+        return all(function.contains(x) for function, _ in self.functions)
 
     def slopes(self, lengths: Array) -> Array:
         """The slope of the penalty in each target's length."""
@@ -93,10 +110,11 @@ class PenaltyTerm(ObjectiveTerm):
         """
         lengths = self.targets.lengths(point.x)
         weights = self.slopes(lengths)
+        functions = [ConicPiece.at(function, point.x, lam) for function, lam in self.functions]
         if not any(cover.rises for cover in self.covers):
-            return self.targets.weighted_lengths(weights, len(point.x))
+            return [*self.targets.weighted_lengths(weights, len(point.x)), *functions]
         kinked = self.targets.weighted_lengths(np.minimum(weights, self.slopes_at_zero), len(point.x))
-        return [*kinked, self.targets.weighted_squares(self.curvatures(lengths), point.x)]
+        return [*kinked, self.targets.weighted_squares(self.curvatures(lengths), point.x), *functions]
 
 
 @dataclass(frozen=True)
@@ -107,6 +125,7 @@ class PenaltyPlan:
     covers: tuple[Cover, ...]
     relative: Array
     fixed: Array
+    functions: tuple[FunctionShare, ...] = ()
 
     @classmethod
     def uniform(cls, targets: PenaltyGroups, penalty: Penalty) -> PenaltyPlan:
@@ -114,7 +133,9 @@ class PenaltyPlan:
         return cls(targets, (Cover(penalty, ALL, slope_rises(penalty)),), targets.root_size, np.zeros(len(targets)))
 
     def at(self, lam: float, unit: float) -> PenaltyTerm:
-        return PenaltyTerm(self.targets, self.covers, lam * self.relative + self.fixed, unit)
+        functions = [(share.function, lam * share.relative + share.fixed) for share in self.functions]
+        acting = tuple((function, its_lam) for function, its_lam in functions if its_lam > 0)
+        return PenaltyTerm(self.targets, self.covers, lam * self.relative + self.fixed, unit, acting)
 
     def where(self, test: Callable[[Penalty], bool]) -> Array:
         """Which targets are under a penalty that passes the test."""

@@ -11,7 +11,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Protocol, Self
 
 import cvxpy as cp
 import numpy as np
@@ -188,13 +188,24 @@ def unit_rows(entries: Array, size: int) -> Array:
     return 1.0 * (entries[:, None] == np.arange(size))
 
 
+class Curve(Protocol):
+    """Rules that are linear but for one ``entry`` of x."""
+
+    @property
+    def entry(self) -> int | None: ...
+
+    def again(self, x: Array, slopes: Array) -> tuple[Rows, Bend]:
+        """The tangents at x, and the rules' bend under the multipliers ``slopes`` of the last tangents."""
+
+
 @dataclass(eq=False)
 class Rows(Piece):
     """Costs on v = matrix @ x - bound, with slope ``low`` where v < 0 and ``high`` where v > 0.
 
     One form holds every linear rule: v >= 0 has slopes (-inf, 0), v == 0 has (-inf, inf), and a soft rule
     has its weight in place of infinity. An absolute residual or difference is a row too. Rows should have
-    about unit length. ``turning`` says that the matrix changes from step to step, as a tangent does.
+    about unit length. ``turning`` says that the matrix changes from step to step, as a tangent does;
+    ``curve`` is what the rows are tangents of, if a step should follow it.
     """
 
     matrix: Array
@@ -202,6 +213,7 @@ class Rows(Piece):
     low: Array
     high: Array
     turning: bool = False
+    curve: Curve | None = None
 
     def __post_init__(self) -> None:
         self.hard = np.isinf(self.low)

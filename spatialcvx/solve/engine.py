@@ -34,10 +34,14 @@ NOT_OPTIMAL = 1e-6
 
 @dataclass(frozen=True)
 class Answer:
-    """A step's solution. It has an active set if it is certified; else ``accurate`` is the solver's own word."""
+    """A step's solution. It has an active set if it is certified; else ``accurate`` is the solver's own word.
+
+    ``slopes`` are the multipliers of the step's rows, where they are known.
+    """
 
     x: Array
     active: ActiveSet | None
+    slopes: Array | None = None
     accurate: bool = True
 
 
@@ -66,10 +70,10 @@ class Engine:
                 start, hint = self._seed(step)
             if hint is not None and (done := _finish(step, rows, start, hint, cholesky=self._cholesky)):
                 self.shortcuts += 1
-                return Answer(done.x, done.active)
+                return Answer(done.x, done.active, done.row_slopes)
         elif not self.conic and (kept := finish_on_faces(step, step.centre, FEASIBLE, _finish)) and kept.certified:
             self.shortcuts += 1
-            return Answer(kept.x, None)
+            return Answer(kept.x, None, kept.row_slopes)
         return self._ask_cvxpy(step, rows)
 
     def _seed(self, step: Step) -> tuple[Array, ActiveSet | None]:
@@ -118,13 +122,13 @@ def _certified(step: Step, rows: Rows | None, raw: Array) -> Answer | None:
     if rows is not None:
         for slack in SLACKS:
             if done := _finish(step, rows, raw, None, slack):
-                return Answer(done.x, done.active)
+                return Answer(done.x, done.active, done.row_slopes)
         return None
     for slack in FACE_SLACKS:
         found = finish_on_faces(step, raw, slack, _finish)
         # Where kinks and rules coincide the multipliers are not unique, and those found may prove nothing.
         if found and (found.certified or _is_no_worse(step, found.x, raw, AS_GOOD)):
-            return Answer(found.x, None)
+            return Answer(found.x, None, found.row_slopes)
     return None
 
 

@@ -34,6 +34,7 @@ class OnFace(NamedTuple):
     """The best point of a face. It is ``certified`` if its multipliers also show that no other face is better."""
 
     x: Array
+    row_slopes: Array
     certified: bool
 
 
@@ -56,8 +57,9 @@ def finish_on_faces(step: Step, start: Array, slack: float, finish: Finish) -> O
         solved = _solve(rest, pieces, faces, forces, x, slack * min(sizes.min(), 1.0), finish)
         if solved is None:
             return None
-        move = np.max(np.abs(solved[0] - x) / np.maximum(sizes, np.abs(x)))
-        x, forces = solved
+        move = np.max(np.abs(solved[0].x - x) / np.maximum(sizes, np.abs(x)))
+        done, forces = solved
+        x = done.x
         if move <= SETTLED:
             if not step.contains(x):
                 return None
@@ -65,7 +67,7 @@ def finish_on_faces(step: Step, start: Array, slack: float, finish: Finish) -> O
                 face.admits(piece.weight, face.multipliers(force))
                 for piece, face, force in zip(pieces, faces, forces, strict=True)
             ]
-            return OnFace(x, all(optimal))
+            return OnFace(x, done.row_slopes, all(optimal))
         if move > PROGRESS * last_move:
             return None
         last_move = move
@@ -74,7 +76,7 @@ def finish_on_faces(step: Step, start: Array, slack: float, finish: Finish) -> O
 
 def _solve(
     rest: Step, pieces: list[ConicPiece], faces: list[Face], forces: list[Array], x: Array, slack: float, finish: Finish
-) -> tuple[Array, list[Array]] | None:
+) -> tuple[Certified, list[Array]] | None:
     """One Newton step: its end, and the force with which each face's normals then hold x."""
     gradient, hessian = rest.quadratic.gradient, rest.hessian
     walls = []
@@ -94,7 +96,7 @@ def _solve(
     for face, (_, lengths) in zip(faces, walls, strict=True):
         found.append(-done.row_slopes[first : first + len(lengths)] / lengths @ face.normals)
         first += len(lengths)
-    return done.x, found
+    return done, found
 
 
 def pinned(step: Step, x: Array, slack: float) -> Step:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from numbers import Real
 from typing import TYPE_CHECKING, Any
@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import cvxpy as cp
 
 from ..errors import check_count, shorten
+from ..rules.convex import Portable, describe
 from .term import Term
 
 if TYPE_CHECKING:
@@ -86,7 +87,7 @@ Target = str | GroupsOf | DifferencesOf
 class Part:
     """One penalty of a sum. Its lam is ``multiple`` times ``lam``, or times the path's if that is None."""
 
-    penalty: Penalty
+    penalty: Penalty | Convex
     targets: tuple[Target, ...] = ()
     multiple: float = 1.0
     lam: float | None = None
@@ -112,6 +113,8 @@ class Summable(Term):
         """The penalty on only these names, patterns, ``sx.groups`` or ``sx.differences``."""
         if not targets:
             raise ValueError("on() needs a name, a pattern, sx.groups(...) or sx.differences(...).")
+        if any(isinstance(part.penalty, Convex) for part in self._parts()):
+            raise ValueError(f"{self!r} holds a function, which picks its own columns: index its argument by name.")
         if any(part.targets for part in self._parts()):
             raise ValueError(f"{self!r} has its targets already. Give them all in one call of on().")
         listed: list[Target] = []
@@ -127,17 +130,62 @@ class Summable(Term):
     def __add__(self, other: Any) -> PenaltySum:
         if isinstance(other, Real) and other == 0:  # as sum() starts
             return PenaltySum(self._parts())
+        other = as_penalty(other)
         if not isinstance(other, Summable):
             return NotImplemented
         return PenaltySum(self._parts() + other._parts())
 
-    __radd__ = __add__
+    def __radd__(self, other: Any) -> PenaltySum:
+        return self.__add__(other)
 
     def __mul__(self, multiple: float) -> PenaltySum:
         multiple = _strength("The multiple of a penalty", multiple)
         return PenaltySum(replace(part, multiple=multiple * part.multiple) for part in self._parts())
 
     __rmul__ = __mul__
+
+
+class Convex(Summable):
+    """lam times a convex function of the coefficients, written in CVXPY and in the units of your data.
+
+    The function receives the vector ``coef_``, which can also be indexed by name, and returns one expression.
+    Its kinks give exact zeros and ties, and its curvature lowers the degrees of freedom. Columns in
+    ``unpenalized`` count as 0 in it. A bare function may stand for ``Convex(function)``.
+
+    Examples
+    --------
+    >>> penalty = Convex(lambda b: cp.norm_inf(b["zone*"]))
+    """
+
+    def __init__(self, function: Callable[[Any], cp.Expression]) -> None:
+        if not callable(function):
+            raise ValueError(f"sx.Convex takes a function, such as cp.norm1; got {shorten(repr(function), 60)}.")
+        self.function = function
+
+    def _parts(self) -> tuple[Part, ...]:
+        return (Part(self),)
+
+    def of(self, expression: cp.Expression, lam: Any) -> cp.Expression:
+        """lam times the function of a CVXPY expression: a term for ``sx.Problem``."""
+        return lam * self.function(expression)
+
+    def __repr__(self) -> str:
+        return f"Convex({describe(self.function)})"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Convex, (Portable(self.function),)  # it may be a lambda
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Convex:
+        return Convex(self.function)
+
+    def __copy__(self) -> Convex:
+        return Convex(self.function)
+
+
+def as_penalty(value: Any) -> Any:
+    """A bare function as a ``Convex``; anything else as it is. A class of penalty is a slip, not a function."""
+    is_penalty = isinstance(value, Summable) or (isinstance(value, type) and issubclass(value, Term))
+    return Convex(value) if callable(value) and not is_penalty else value
 
 
 class PenaltySum(Summable):

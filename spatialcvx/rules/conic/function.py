@@ -79,7 +79,7 @@ class ConicFunction:
         return found
 
     def __getstate__(self) -> dict[str, object]:
-        return {"form": self.form, "sizes": self.sizes, "_located": {}}
+        return {name: value for name, value in vars(self).items() if name != "_search"} | {"_located": {}}
 
     def contains(self, x: Array) -> bool:
         loosening = self._locate(x)[0].point[-1]

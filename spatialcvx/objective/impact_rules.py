@@ -1,0 +1,189 @@
+"""The terms for rules on impacts, and for priors."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from ..arrays import Array
+from .impact_rows import ImpactRows
+from .layout import Layout, Scaling
+from .pieces import FEASIBLE, Bend, Piece, Quadratic, Rows
+from .term import ObjectiveTerm, Point
+
+BREACH_COST = 1e6
+"""What a hard rule on an impact charges for a breach of typical size. It is far above any multiplier, and above the
+slope that keeps a coefficient out of a null model, so the rule holds exactly wherever it can."""
+
+SHORTEST = 1e-6
+"""A spillover's row vanishes where rho and the coefficient are both 0. It is taken as this share of its usual size."""
+
+
+class Tangent(NamedTuple):
+    """Left side less right side of each comparison at x, in the user's units, and the derivatives in x.
+
+    ``second`` has the derivative of ``first`` in rho.
+    """
+
+    values: Array
+    first: Array
+    second: Array
+
+
+@dataclass(frozen=True)
+class OnImpacts(ObjectiveTerm):
+    """A term made of comparisons that may name impacts."""
+
+    rows: ImpactRows
+    layout: Layout
+    scaling: Scaling
+
+    @cached_property
+    def entry(self) -> int | None:
+        """That of rho in x, if the rows move with it."""
+        return None if self.rows.place is None else int(self.layout.spatial_entries[self.rows.place])
+
+    @cached_property
+    def involved(self) -> Array:
+        """Which entries of x the comparisons name."""
+        return (self.rows.typical @ abs(self.scaling.matrix)).any(axis=0)
+
+    @cached_property
+    def _named(self) -> tuple[Array, Array, Array]:
+        """The user's parameters that the comparisons name, and their part of the scaling. Dense products are faster."""
+        named = np.flatnonzero(self.rows.typical.any(axis=0))
+        return named, self.scaling.matrix[named].toarray(), self.scaling.shift[named]
+
+    def values(self, x: Array) -> Array:
+        """Each left side less its right side, in the user's units."""
+        return self.tangent(x).values
+
+    def tangent(self, x: Array) -> Tangent:
+        """A round asks several times about one point, so the last answer is kept."""
+        key, last = x.tobytes(), vars(self).get("_last")
+        if last is None or last[0] != key:
+            last = vars(self)["_last"] = key, self._tangent(x)
+        return last[1]
+
+    def _tangent(self, x: Array) -> Tangent:
+        named, matrix, shift = self._named
+        rows = self.rows.at(self.rows.rho_of(self.layout.theta(x)))[:, :, named]
+        level, slope, bend = rows @ (matrix @ x + shift)
+        first, second = rows[:2] @ matrix
+        if self.entry is not None:
+            first[:, self.entry] += slope
+            second[:, self.entry] += second[:, self.entry] + bend
+        return Tangent(level - self.rows.table.bound, first, second)
+
+    def refined(self, point: Point) -> Self:
+        rows = self.rows.anchored(self.rows.rho_of(self.layout.theta(point.x)))
+        return self if rows is self.rows else replace(self, rows=rows)
+
+
+@dataclass(frozen=True)
+class ImpactRules(OnImpacts):
+    """Each rule is a curved surface in the coefficients and rho, and a step sees its tangent.
+
+    A tangent may be out of reach where the rule itself is not. So a hard rule is an exact penalty: it may be broken
+    on the way, at a prohibitive cost.
+    """
+
+    def keeping(self, chosen: Array) -> ImpactRules | None:
+        """The term of some of the rows; None if there are none."""
+        if chosen.all():
+            return self
+        return replace(self, rows=self.rows.take(chosen)) if chosen.any() else None
+
+    def relaxed(self) -> ImpactRules | None:
+        return self.keeping(self.rows.table.hard & self.rows.table.equality)
+
+    @cached_property
+    def _sizes(self) -> Array:
+        """The typical length of each row over x."""
+        sizes = np.linalg.norm(self.rows.typical @ abs(self.scaling.matrix), axis=1)
+        return np.where(sizes > 0, sizes, 1.0)
+
+    @cached_property
+    def _costs(self) -> Array:
+        """Of a breach of one of the user's units."""
+        table = self.rows.table
+        return np.where(table.hard, BREACH_COST / self._sizes, table.weight / self.scaling.unit)
+
+    def _breaches(self, values: Array, x: Array) -> Array:
+        """Beyond rounding, which the cost of a hard rule would magnify."""
+        rounding = FEASIBLE * self._sizes * max(1.0, np.abs(x).max())
+        return np.maximum(np.where(self.rows.table.equality, np.abs(values), -values) - rounding, 0.0)
+
+    def broken(self, x: Array) -> Array:
+        """Which hard rows x breaks."""
+        return self.rows.table.hard & (self._breaches(self.values(x), x) > 0)
+
+    def value(self, point: Point, dispersion: float) -> float:
+        return float(self._costs @ self._breaches(self.values(point.x), point.x))
+
+    def convexify(self, point: Point, dispersion: float) -> list[Piece]:
+        return [self.linearized(point.x)[0]]
+
+    def linearized(self, x: Array, yielding: bool = False) -> tuple[Rows, Array]:
+        """The tangents at x, and the lengths by which they were divided.
+
+        A hard rule that holds at x has a hard tangent, unless that is to be ``yielding``.
+        """
+        return self._linearized(x, self.tangent(x), yielding)
+
+    def _linearized(self, x: Array, tangent: Tangent, yielding: bool) -> tuple[Rows, Array]:
+        table = self.rows.table
+        lengths = np.maximum(np.linalg.norm(tangent.first, axis=1), SHORTEST * self._sizes)
+        matrix, values, cost = tangent.first / lengths[:, None], tangent.values, self._costs * lengths
+        if not yielding:
+            holds = self._breaches(values, x) == 0
+            cost = np.where(holds & table.hard, np.inf, cost)
+            values = np.where(holds, np.where(table.equality, 0.0, np.maximum(values, 0.0)), values)
+        curve = None if self.entry is None else self
+        rows = Rows(matrix, matrix @ x - values / lengths, -cost, np.where(table.equality, cost, 0.0), True, curve)
+        return rows, lengths
+
+    def again(self, x: Array, slopes: Array) -> tuple[Rows, Bend]:
+        """The tangents at x, and the rules' bend under the multipliers ``slopes`` of the last tangents."""
+        assert self.entry is not None
+        tangent = self.tangent(x)
+        rows, lengths = self._linearized(x, tangent, yielding=True)
+        second = tangent.second / lengths[:, None]
+        # Along a binding rule, any multiple of its normal may be taken from the bend. Most of it then goes.
+        at_kink = (rows.low < slopes) & (slopes < rows.high)
+        overlap = at_kink * np.einsum("ij,ij->i", second, rows.matrix)
+        second = second - overlap[:, None] * rows.matrix
+        second[:, self.entry] -= overlap * rows.matrix[:, self.entry]
+        prices = np.where(self.rows.table.hard & ~at_kink, 0.0, slopes)  # a prohibitive cost is no multiplier
+        return rows, Bend(np.array([self.entry]), (prices @ second)[None])
+
+
+class Priors(OnImpacts):
+    """(kappa / n) (a'b - m)² / (2 sd²) for each prior: one more observation each, of known variance."""
+
+    def value(self, point: Point, dispersion: float) -> float:
+        errors = self.values(point.x) * self.rows.table.weight
+        return dispersion / point.n * float(errors @ errors) / 2
+
+    def convexify(self, point: Point, dispersion: float) -> list[Piece]:
+        tangent, precision = self.tangent(point.x), self.rows.table.weight
+        root = tangent.first * precision[:, None]
+        weight = dispersion / point.n
+        pulls = weight * tangent.values * precision**2
+        bend = None if self.entry is None else Bend(np.array([self.entry]), (pulls @ tangent.second)[None])
+
+        def curvature(columns: Array, damping: float) -> Array:
+            return weight * root[:, columns].T @ root[:, columns]
+
+        return [Quadratic(point.x, pulls @ tangent.first, curvature, bend, costs_df=True)]
+
+    def noise(self, x: Array, dispersion: float) -> Array:
+        """The priors' share of a sandwich's meat, as rows like those of the units' scores."""
+        return dispersion * self.tangent(x).first * self.rows.table.weight[:, None]
+
+    def multipliers(self, point: Point, dispersion: float) -> Array:
+        """The rise in the user's objective for each unit by which a prior's mean is raised."""
+        return -dispersion * self.scaling.unit / point.n * self.values(point.x) * self.rows.table.weight**2
