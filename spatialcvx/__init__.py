@@ -14,6 +14,7 @@ from .models.error import SpatialErrorModel, SpatialSARAR
 from .models.index.model import SpatialSingleIndex
 from .models.lag import SpatialLag
 from .models.logit import SpatialLogit
+from .models.saving.migration import register_old_names
 from .report.compare import compare
 from .rules.builders import (
     between,
@@ -36,7 +37,7 @@ from .terms.losses import LAD, ExpSquared, Huber, Loss, Quantile, Squared, Tukey
 from .terms.penalties import MCP, SCAD, AdaptiveLasso, Lasso, Penalty, Ridge
 from .terms.sums import differences, groups
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "LAD",
@@ -85,3 +86,9 @@ __all__ = [
     "sum_to",
     "to_matrices",
 ]
+
+# A pickle names a class by its module. With this one, it does not depend on where the code lives.
+for _name in __all__:
+    if callable(globals()[_name]):
+        globals()[_name].__module__ = __name__
+register_old_names({"models.single_index.SpatialSingleIndex": SpatialSingleIndex})

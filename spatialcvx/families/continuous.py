@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from abc import abstractmethod
 from functools import partial
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -33,6 +34,9 @@ class Continuous(Family):
     @abstractmethod
     def spread(self, values: Array, centre: float) -> float:
         """A typical distance from ``centre``."""
+
+    def tuned_constants(self) -> dict[str, Any]:
+        return {"loss": self.loss, "scale": self.scale}
 
     def dispersion(self, point: Point) -> float:
         """kappa = mean(r loss'(r)). For the squared loss that is sigma² = mean(r²)."""

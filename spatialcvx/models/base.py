@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -27,7 +27,6 @@ from ..inference.path_table import path_table
 from ..inference.result import Result
 from ..objective.process import Lag, SpatialProcess
 from ..rules.conflicts import check_feasible
-from ..rules.convex import Portable
 from ..rules.rule import INTERCEPT, RHO, Names
 from ..rules.ruleset import compile_rules
 from ..spatial.operator import Operator
@@ -36,6 +35,7 @@ from ..spatial.progress import progress_bar
 from ..spatial.weights import Weights
 from . import checks
 from .findings import Findings
+from .saving.state import REBUILT, fitted_arguments, load_state, rebuild, state_of
 from .spec import LinearSpec, ModelSpec
 
 PARAMETERS = """weights : libpysal Graph or W, SciPy sparse matrix, array, square DataFrame or Weights, optional
@@ -163,6 +163,7 @@ class SpatialModel(Findings, BaseEstimator):
     def _fit(self, X: Any, y: Any, sample_weight: Any) -> Self:
         for name in [name for name in vars(self) if name.endswith("_") and not name.startswith("_")]:
             delattr(self, name)  # a fit that fails must not leave an earlier one behind
+        vars(self).pop("_record", None)
         settings = read_settings(self)
         table = read_rows(X, settings)
         weights = self.weights if self.weights is None or isinstance(self.weights, Weights) else Weights(self.weights)
@@ -187,6 +188,7 @@ class SpatialModel(Findings, BaseEstimator):
         result.process.settle()
 
         self._data, self._spec, self._result, self._response = data, spec, result, str(response.name)
+        self._arguments = fitted_arguments(self, data)
         self._geometry = None if (geometry := geometry_of(X)) is None else geometry.copy()
         told = checks.caveats(result, spec.names)
         self._notes = data.sample.notes + gap_notes(data) + [text for text, _ in told]
@@ -301,10 +303,17 @@ class SpatialModel(Findings, BaseEstimator):
         return response if y is None else on_formula_scale(response, table, data.encoder, data.y)
 
     def __getstate__(self) -> dict[str, Any]:
-        state = dict(super().__getstate__())
-        return state | {"constraints": Portable(state["constraints"])}  # it may hold lambdas
+        return state_of(self)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if isinstance(state["constraints"], Portable):  # copy.copy does not unwrap it
-            state = state | {"constraints": state["constraints"].value}
-        super().__setstate__(state)
+        load_state(self, state)
+
+    if not TYPE_CHECKING:  # or a type checker would let any attribute pass
+
+        def __getattr__(self, name: str) -> Any:
+            """A loaded model gets its private parts back when one is first needed."""
+            record = vars(self).get("_record")
+            if name not in REBUILT or record is None:
+                return object.__getattribute__(self, name)
+            rebuild(self, record)
+            return vars(self)[name]

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -16,7 +17,8 @@ from ..families.binary import Binary
 from ..families.continuous import Continuous
 from ..families.screening import screened_fit, wrong_values
 from ..families.separation import with_ridge
-from ..fitting.fit import fit
+from ..fitting.driver import Driver
+from ..fitting.fit import Fit, fit
 from ..fitting.path import no_tick
 from ..fitting.task import Task
 from ..inference.diagnostics import Regressors
@@ -67,6 +69,14 @@ class ModelSpec:
 
     def __call__(self, y: Array, tick: Tick = no_tick) -> Result:
         """Fit to y."""
+        raise NotImplementedError
+
+    def own_record(self, result: Result) -> dict[str, Any]:
+        """What the fit chose besides x and the constants of its terms, as plain values for a saved model."""
+        return {}
+
+    def restored(self, y: Array, own: dict[str, Any], driver: Driver, fit_of: Callable[[Objective], Fit]) -> Result:
+        """The result of a saved model. ``fit_of`` puts the saved fit on the objective."""
         raise NotImplementedError
 
     def regressors(self, result: Result) -> Regressors | None:
@@ -175,6 +185,10 @@ class LinearSpec(ModelSpec):
             # The tilt was found last. What was chosen before must be chosen again with it.
             objective = replace(objective, jacobian=replace(tilted, trials=()))
             done = fit(self.task(objective, self.covariates), driver, tick)
+        return Result(done, driver, self.rules, y, self.variables, self.settings.seed)
+
+    def restored(self, y: Array, own: dict[str, Any], driver: Driver, fit_of: Callable[[Objective], Fit]) -> Result:
+        done = fit_of(self.unpenalized_objective(y))
         return Result(done, driver, self.rules, y, self.variables, self.settings.seed)
 
     @property

@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
@@ -95,6 +95,10 @@ class Family(ABC):
     @abstractmethod
     def refit(self, driver: Driver, objective: Objective, start: Solution) -> Start:
         """The same for a changed objective, with other rules say, from a solution of the old one."""
+
+    def tuned_constants(self) -> dict[str, Any]:
+        """The fields that ``start`` chose from the data, for a saved model."""
+        return {}
 
     def full_fit(self, driver: Driver, objective: Objective, start: Solution) -> Solution:
         """The fit of all the columns, without a penalty."""

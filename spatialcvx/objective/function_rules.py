@@ -10,7 +10,7 @@ import numpy as np
 from ..arrays import Array
 from ..rules.conic.balance import solution_sizes
 from ..rules.conic.function import ConicFunction
-from ..rules.convex import ConvexRule
+from ..rules.convex import ConicRule
 from .layout import Scaling
 
 
@@ -18,7 +18,7 @@ from .layout import Scaling
 class FunctionRule:
     """The function is 0 or infinite for a hard rule, and the cost of the breach for a soft one."""
 
-    rule: ConvexRule
+    rule: ConicRule
     scaling: Scaling
 
     @property

@@ -29,6 +29,7 @@ class IndexPredictor(Predictor):
     def __post_init__(self) -> None:
         self.n = len(self.y)
         self.functions = slice(0, self.z.shape[1] * self.basis.size)
+        self.function_entries = np.arange(self.functions.stop).reshape(-1, self.basis.size)  # a row each
         self.direction = slice(self.functions.stop, self.functions.stop + self.u.shape[1])
         self.layout = Layout(self.direction.stop, self.lags.shape[1])
 

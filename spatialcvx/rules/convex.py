@@ -9,7 +9,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import cloudpickle
 import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.affine.wraps import Wrap
@@ -85,7 +84,7 @@ def conic_form(problem: cp.Problem, b: cp.Variable, amounts: Sequence[cp.Variabl
 
 
 @dataclass(frozen=True)
-class ConvexRule:
+class ConicRule:
     """A rule as a conic form over the user's parameters; hard if ``weight`` is None."""
 
     form: ConicForm
@@ -93,9 +92,7 @@ class ConvexRule:
     has_variables: bool
 
     @classmethod
-    def read(
-        cls, function: Callable[..., Any], names: Names, size: int, label: str, weight: float | None
-    ) -> ConvexRule:
+    def read(cls, function: Callable[..., Any], names: Names, size: int, label: str, weight: float | None) -> ConicRule:
         """The rule of a function that may use ``names``, which are the first of ``size`` parameters."""
         with CVXPY_LOCK:
             b = cp.Variable(size)
@@ -145,16 +142,6 @@ def _check_constraints(made: Any, label: str) -> list[cp.Constraint]:
             "a norm can be bounded from above, but not from below.",
         )
     return constraints
-
-
-class Portable:
-    """Pickles, and copies, as the object it wraps, even if that holds a lambda."""
-
-    def __init__(self, value: Any) -> None:
-        self.value = value
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return cloudpickle.loads, (cloudpickle.dumps(self.value),)
 
 
 def describe(function: Callable[..., Any]) -> str:

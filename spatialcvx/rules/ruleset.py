@@ -13,7 +13,7 @@ import numpy as np
 from ..arrays import Array
 from ..errors import RuleError, check_dense, shorten
 from .builders import Linear, Soft
-from .convex import ConvexRule, describe
+from .convex import ConicRule, describe
 from .expression import Relation
 from .prior import Prior
 from .rule import SPATIAL, Comparison, Names, Rule, rule_error, split_impact
@@ -43,7 +43,7 @@ class RuleSet:
     bound: Array
     equality: Array
     weight: Array
-    convex: dict[int, ConvexRule]
+    convex: dict[int, ConicRule]
     on_impacts: RuleSet | None = None
     priors: RuleSet | None = None
 
@@ -114,10 +114,10 @@ def _check(label: str, part: Comparison, manner: _Manner, names: Names) -> None:
             raise rule_error(label, f"{name} can only have hard bounds of its own, such as {example}, or a prior.")
 
 
-def _read_function(function: Any, label: str, names: Names, manner: _Manner) -> list[Comparison] | ConvexRule:
+def _read_function(function: Any, label: str, names: Names, manner: _Manner) -> list[Comparison] | ConicRule:
     """A function as plain comparisons if it has a few, so that it behaves just as they do; else as it is."""
     visible = replace(names, extra=[name for name in names.extra if name not in SPATIAL])
-    rule = ConvexRule.read(function, visible, len(names.all), manner.label(label), manner.weight)
+    rule = ConicRule.read(function, visible, len(names.all), manner.label(label), manner.weight)
     parts = rule.comparisons(names)
     if parts is None and manner.sd is not None:
         raise rule_error(label, "a prior takes a linear equality, such as 'x1 + x2 == 1'. Use sx.soft.")
@@ -126,7 +126,7 @@ def _read_function(function: Any, label: str, names: Names, manner: _Manner) -> 
 
 def _read_relations(
     relations: list[Relation], label: str, names: Names, manner: _Manner
-) -> list[Comparison] | ConvexRule:
+) -> list[Comparison] | ConicRule:
     """Absolute values become plain comparisons, unless those are too many, or would charge twice for one breach."""
     overlap = manner.weight is not None and not all(relation.breaks_singly for relation in relations)
     many = any(len(relation.gap.absolutes) > FEW_ABSOLUTES for relation in relations)
@@ -141,13 +141,13 @@ def _read_relations(
     return [part for relation in relations for part in relation.comparisons(names)]
 
 
-def _read(rule: Any, names: Names, manner: _Manner) -> list[tuple[str, list[Comparison] | ConvexRule]]:
+def _read(rule: Any, names: Names, manner: _Manner) -> list[tuple[str, list[Comparison] | ConicRule]]:
     """The label and the content of each rule that this one stands for."""
     if not isinstance(rule, Rule):
         return [(describe(rule), _read_function(rule, describe(rule), names, manner))]
     if isinstance(rule, Linear):
         return [(label, [part]) for label, part in rule.labelled(names)]
-    content: list[Comparison] | ConvexRule
+    content: list[Comparison] | ConicRule
     if isinstance(rule, Text | Relation):
         content = _read_relations(rule.relations(names) if isinstance(rule, Text) else [rule], str(rule), names, manner)
     else:
@@ -168,7 +168,7 @@ def compile_rules(rules: Any, names: Names) -> RuleSet:
         for label, content in _read(rule, names, manner):
             number = len(labels)
             labels.append(manner.label(label))
-            if isinstance(content, ConvexRule):
+            if isinstance(content, ConicRule):
                 convex[number] = content
                 continue
             for part in content:

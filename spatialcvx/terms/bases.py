@@ -2,6 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
 import numpy as np
 from scipy.interpolate import BSpline
 
@@ -31,13 +35,28 @@ class Basis:
         # The same as np.quantile, which is too slow for a search that builds hundreds of bases.
         ranks = np.arange(1, n_knots + 1) / (n_knots + 1) * (len(sample) - 1)
         self.knots = np.unique(np.interp(ranks, np.arange(len(sample)), np.sort(sample)))
-        sequence = np.concatenate([[self.low] * ORDER, self.knots, [self.high] * ORDER])
-        self._spline = BSpline(sequence, np.eye(len(self.knots) + ORDER), DEGREE)
-
         _, values, vectors = np.linalg.svd(self._inside(sample, 0) / np.sqrt(len(sample)), full_matrices=False)
         kept = values > _LEAST_SINGULAR_VALUE * values[0]
         self.to_raw = vectors[kept].T / values[kept]
-        self.size = int(kept.sum())
+
+    @classmethod
+    def from_record(cls, record: Mapping[str, Any]) -> Basis:
+        basis = cls.__new__(cls)
+        vars(basis).update(record)
+        return basis
+
+    def record(self) -> dict[str, Any]:
+        """All that defines the basis, as plain values."""
+        return {name: getattr(self, name) for name in ("kind", "low", "high", "knots", "to_raw")}
+
+    @property
+    def size(self) -> int:
+        return self.to_raw.shape[1]
+
+    @cached_property
+    def _spline(self) -> BSpline:
+        sequence = np.concatenate([[self.low] * ORDER, self.knots, [self.high] * ORDER])
+        return BSpline(sequence, np.eye(len(self.knots) + ORDER), DEGREE)
 
     @property
     def one(self) -> Array:

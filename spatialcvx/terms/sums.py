@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import cvxpy as cp
 
 from ..errors import check_count, shorten
-from ..rules.convex import Portable, describe
+from ..rules.convex import describe
 from .term import Term
 
 if TYPE_CHECKING:
@@ -171,15 +171,6 @@ class Convex(Summable):
 
     def __repr__(self) -> str:
         return f"Convex({describe(self.function)})"
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Convex, (Portable(self.function),)  # it may be a lambda
-
-    def __deepcopy__(self, memo: dict[int, Any]) -> Convex:
-        return Convex(self.function)
-
-    def __copy__(self) -> Convex:
-        return Convex(self.function)
 
 
 def as_penalty(value: Any) -> Any:

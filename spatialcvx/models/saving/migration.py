@@ -1,0 +1,126 @@
+"""Models saved by version 0.1.0: format 1, which has no number and names that version's private classes.
+
+Each class that is gone gets a stand-in under its old name, which only holds the attributes. The same holds in
+effect for those that remain, as no method of theirs is called. The records of today's format are read off them.
+"""
+
+from __future__ import annotations
+
+import importlib
+import sys
+from collections.abc import Callable, Mapping
+from types import ModuleType
+from typing import Any
+
+from ...rules.expression import Expression
+from .records import ENGINE_FIELDS, SAMPLE_FIELDS, Record, fields, point_record
+
+GONE = {
+    "fitting.engine": "Engine",
+    "fitting.face": "Face",
+    "fitting.objective": "Objective Point",
+    "fitting.region": "Region Rows Scaling",
+    "fitting.shrinkage": "Shrinkage Targets",
+    "fitting.surfaces": "FilteredDesign IndexSurface LinearSurface MarginSurface",
+    "models.dataset": "Dataset",
+    "models.encoding": "Encoder",
+    "models.formula": "FormulaEncoder",
+    "models.index_recipe": "IndexRecipe",
+    "models.recipes": "LagRecipe LogitRecipe",
+    "models.sample": "Sample",
+    "models.settings": "Settings",
+    "models.single_index": "",
+    "models.standardize": "Design",
+}
+"""Modules that are gone, with their classes."""
+
+LEFT = {
+    "fitting.path": "Stop",
+    "inference.index_result": "IndexLayout",
+    "rules.convex": "ConvexRule",
+    "spatial.logdet": "Series",
+}
+"""Classes that have left a module that remains."""
+
+FITTED = ("_data", "_recipe", "_result", "_response", "_notes", "_geometry")
+
+
+class StandIn:
+    def __init__(self, *arguments: Any) -> None:
+        """One class was pickled as a call."""
+
+    def exact(self) -> None:
+        """An interpolant held this method of a FilteredDesign."""
+
+
+def register_old_names(moved: Mapping[str, type]) -> None:
+    """Let pickle find the old classes. ``moved`` has the public ones that now live elsewhere, by their old names."""
+    package = __name__.partition(".")[0]
+    for module in GONE:
+        sys.modules[f"{package}.{module}"] = ModuleType(f"{package}.{module}")
+    for module, names in (GONE | LEFT).items():
+        for name in names.split():
+            setattr(importlib.import_module(f"{package}.{module}"), name, type(name, (StandIn,), {}))
+    Expression.absolutes = []  # an attribute that came later
+    for path, kind in moved.items():
+        module, _, name = path.rpartition(".")
+        setattr(sys.modules[f"{package}.{module}"], name, kind)
+
+
+def from_format_1(state: Record, pack: Callable[[Record], Record]) -> Record:
+    """The state in format 2. Arguments that came later keep their defaults, which are attributes of the class."""
+    attributes = {name: value for name, value in state.items() if name not in (*FITTED, "_sklearn_version")}
+    record, kept = None, {}
+    if "params_" in state:
+        data = state["_data"]
+        lagged = [data.encoder.names[j] for j in data.lagged]
+        arguments = {name: value for name, value in attributes.items() if not name.endswith("_")}
+        arguments |= fields(data.settings, ("penalty", "lam", "n_lams", "standardize", "method"))
+        arguments |= {"weights": data.weights, "random_state": data.settings.seed, "durbin": lagged or False}
+        fit = _fit(state["_result"], automatic=state.get("ridge") == "auto")
+        record = {"arguments": pack(arguments), "data": _data(data), "fit": fit}
+        kept = {"response": state["_response"], "notes": state["_notes"], "geometry": state["_geometry"]}
+        if "classes_" not in state and "index_range_" not in state:
+            attributes["effects_"] = None
+    return {"format": 2, "attributes": pack(attributes), "kept": kept, "record": record}
+
+
+def _data(data: Any) -> Record:
+    """It kept none of the user's own columns, so each encoded column counts as a variable."""
+    encoder = data.encoder
+    names = ("formula", "spec", "inputs") if hasattr(encoder, "formula") else ("inputs", "intercept", "levels")
+    absent = dict.fromkeys(("frame", "case_weights", "gaps", "panel"))
+    found = {"columns": fields(encoder, names), "references": False}
+    return fields(data, ("values", "y", "inputs", "index")) | fields(data.sample, SAMPLE_FIELDS) | absent | found
+
+
+def _fit(result: Any, automatic: bool) -> Record:
+    """``automatic`` says that any ridge was the library's choice."""
+    fit, objective = result.fit, result.fit.objective
+    # x always ended with rho, even in a model without weights.
+    kept = slice(None if result.space is not None else -1)
+
+    def point(lam: float, solution: Any, score: Any) -> Record:
+        return point_record(lam, solution, score) | {"x": solution.x[kept]}
+
+    return fields(result.driver.engine, ENGINE_FIELDS) | {
+        **fields(fit, ("lam", "history", "cv")),
+        "runaways": fit.separating,
+        "final": point(fit.lam or 0.0, fit.solution, fit.score),
+        "path": [point(stop.lam, stop.solution, stop.score) for stop in fit.stops],
+        "target_lams": fit.shrinkage.lam,
+        "ridge": {"curvatures": objective.ridge[kept], "automatic": automatic} if objective.ridge.any() else None,
+        "tuned": {} if result.filtered is not None else {"loss": objective.loss, "scale": objective.scale},
+        "own": _index(result) if hasattr(result, "layout") else {},
+    }
+
+
+def _index(result: Any) -> Record:
+    basis, targets, labels = result.fit.objective.surface.basis, result.fit.shrinkage.targets, result.rules.labels
+    spread = result.fit.objective.region.scaling.unit**0.5
+    return {
+        "basis": fields(basis, ("kind", "low", "high", "knots", "to_raw")),
+        "convention": labels[len(labels) - result.conventions :],
+        "sensitivity": targets.factor[0] / spread if len(targets.singles) else 1.0,
+        "doubt": None,
+    }

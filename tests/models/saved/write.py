@@ -1,0 +1,74 @@
+"""Write the models that test_saving.py opens. Run it with the version whose format is to be kept:
+
+    python tests/models/saved/write.py FOLDER
+
+Each file holds a dict of name to (model, X, what that version gave for it).
+"""
+
+import gzip
+import pickle
+import sys
+import warnings
+from pathlib import Path
+
+import cvxpy as cp
+import joblib
+import numpy as np
+import pandas as pd
+
+import spatialcvx as sx
+
+N = 64
+
+
+def models():
+    rng = np.random.default_rng(0)
+    ids = [f"unit {i}" for i in range(N)]
+    weights = sx.Weights.knn(rng.random((N, 2)), 4, ids=ids)
+    X = pd.DataFrame(rng.normal(size=(N, 3)), ids, ["a", "b", "c"]).assign(zone=rng.choice(list("pqr"), N))
+    signal = 2 * X.a - X.b - (X.zone != "p") + rng.normal(size=N)
+    y = pd.Series(np.linalg.solve(np.eye(N) - weights.sparse.toarray() / 10, signal), ids, name="y")
+    X, path = X.iloc[::-1], {"penalty": "scad", "n_lams": 4}
+
+    rules = [
+        "a <= 1.5",
+        sx.ordered("zone*"),
+        sx.coef("b") + 1 >= 2 * sx.coef("c"),
+        sx.soft(sx.between("c", 1, None), 0.1),
+    ]
+    yield "lag", sx.SpatialLag(weights, constraints=rules, durbin=["a"], method="lu", **path), X, y
+    rules = sx.linear(C=[[-1, 0, 0]], d=[-1.8], E=pd.DataFrame({"c": [1.0]}), f=0)
+    options = {"penalty": sx.AdaptiveLasso(), "lam": "cv", "n_lams": 4, "method": "series", "normalize": None}
+    yield "robust", sx.SpatialLag(weights, loss="expsquared", constraints=rules, **options), X[["a", "b", "c"]], y
+    yield "plain", sx.SpatialLag(loss=sx.LAD()), X[["a", "b"]].to_numpy(), y[X.index].to_numpy()
+    frame = X.assign(y=y, k=np.arange(N) % 3, b=X.b.mask(np.arange(N) == 5))
+    formula = "np.exp(y / 9) ~ center(a) + bs(b, df=4) + C(k) + zone:c"
+    yield "formula", sx.SpatialLag(weights, formula=formula, missing="drop"), frame, None
+    yield "logit", sx.SpatialLogit(weights, link="probit", **path), X, (y > 0).map({True: "yes", False: "no"})
+    yield "held", sx.SpatialLogit(weights, rho=0.3, ridge=0.01), X[["a", "b"]], y > 0
+    options = {"index": ["a", "c"], "varying": "b", "loss": "huber", "constraints": "c >= 0"}
+    yield "index", sx.SpatialSingleIndex(weights, **options, **path), X, y
+    ball = eval("lambda b: cp.norm2(b[['a', 'b']]) <= 2", {"cp": cp})  # so that it names no file
+    yield "function", sx.SpatialLag(weights, constraints=ball), X, y
+
+
+def outputs(model, X):
+    scores = model.decision_function(X) if hasattr(model, "classes_") else model.predict(X, conditional=True)
+    return {
+        "attributes": {name: value for name, value in vars(model).items() if name.endswith("_")},
+        "scores": scores,
+        "errors": model.coef_table()["std_error"],
+        "impacts": model.impacts(),
+        "rules": model.rule_report(),
+    }
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    folder = Path(sys.argv[1])
+    saved = {name: (model.fit(X, y), X, outputs(model, X)) for name, model, X, y in models()}
+    # A function is stored as bytecode, which only the same version of Python reads.
+    (folder / "function.pickle.gz").write_bytes(gzip.compress(pickle.dumps(saved.pop("function")), mtime=0))
+    (folder / "models.pickle.gz").write_bytes(gzip.compress(pickle.dumps(saved), mtime=0))
+    joblib.dump({"lag": saved["lag"], "unfitted": sx.SpatialLogit(penalty="mcp")}, folder / "models.joblib.gz")
+    (folder / "versions.txt").write_text(f"{sx.__version__} {sys.version_info[1]} {pd.__version__}\n")
