@@ -38,7 +38,8 @@ def test_the_slope_survives(monkeypatch, loss, options):
     assert abs(model.fit(X, y).params_["x1"] - 1.5) < 0.15 and model.outliers_[:30].all()
     if options or loss == "tukey":  # on these data the other fit escapes from LAD by luck
         monkeypatch.setattr(robust, "bulk", lambda design: None)
-        assert model.fit(X, y).params_["x1"] < 0.5
+        with pytest.warns(sx.SpatialWarning, match="decide the slope"):
+            assert model.fit(X, y).params_["x1"] < 0.5
 
 
 def test_a_true_rule_is_not_rejected_on_their_account():
