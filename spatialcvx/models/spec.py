@@ -50,6 +50,8 @@ STALE_TILT = 0.5
 """A tilt below this over the root of n moves rho by less than a standard error: too little to change the choice of
 lam, or a robust loss's scale."""
 
+TYPICAL_THETA = 0.5
+
 SHORTEST = 1e-6
 """The ridge that picks the shortest of many perfect fits: any weaker, and rounding would move it."""
 
@@ -265,11 +267,19 @@ class ContinuousSpec(LinearSpec):
         predictor = self.process.predictor(outcome.y, outcome.lags, design.matrix)
         if cases is not None:
             predictor = cases.predictor(predictor)
-        origin = predictor.layout.join(0.0, np.nan_to_num(self.held))
+        # Columns are checked at theta = 0, unless some may be seen only through the neighbours of an unknown y.
+        guess = TYPICAL_THETA if cases and cases.holes else 0.0
+        origin = predictor.layout.join(0.0, np.nan_to_num(self.held, nan=guess))
         objective = self.objective(self.family, predictor, constraints, self.targets(constraints), self.jacobian, cases)
         if self._is_wide_regression(objective):
             return objective.with_term(WeakRidge(SHORTEST * np.isin(np.arange(origin.size), self.covariates)))
-        self.check_identified(predictor.compressed.jacobian(origin), constraints, predictor.n)
+        try:
+            self.check_identified(predictor.compressed.jacobian(origin), constraints, predictor.n)
+        except ValueError as error:
+            if predictor.n == len(y):
+                raise
+            lost = "That is after gaps, zero weights or the screen have taken"
+            raise ValueError(f"{error} {lost} {len(y) - predictor.n:,} of the {len(y):,} equations.") from None
         checks.check_noise(objective, origin, self.names)
         return objective
 

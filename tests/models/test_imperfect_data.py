@@ -146,6 +146,12 @@ def test_the_screen_finds_wrong_values_and_treats_them_as_missing(slip):
     assert_allclose(model.predict(X, conditional=True), kept.predict(X, conditional=True), atol=1e-6)
 
 
+def test_a_wrong_value_in_a_level_of_two_units():
+    rare = np.isin(np.arange(N), [7, 8])
+    model = sx.SpatialLag(WEIGHTS, screen=True).fit(X.assign(rare=rare), Y + 40 * (np.arange(N) == 7))
+    assert model.screened_[7] and model.rho_ == pytest.approx(0.5, abs=0.1)
+
+
 def test_the_screen_leaves_true_shocks_alone():
     shocked = np.isin(np.arange(N), np.argsort(-np.sum(dense(WEIGHTS) ** 2, axis=0))[:4])
     y = Y + np.linalg.solve(np.eye(N) - 0.5 * dense(WEIGHTS), 15.0 * shocked)
