@@ -30,12 +30,13 @@ from .rules.builders import (
     soft,
     sum_to,
 )
-from .rules.expression import coef
+from .rules.expression import coef, direct, indirect, total
+from .rules.prior import prior
 from .rules.ruleset import to_matrices
 from .spatial.weights import Weights
 from .terms.losses import LAD, ExpSquared, Huber, Loss, Quantile, Squared, Tukey
 from .terms.penalties import MCP, SCAD, AdaptiveLasso, Lasso, Penalty, Ridge
-from .terms.sums import differences, groups
+from .terms.sums import Convex, differences, groups
 
 __version__ = "0.2.0"
 
@@ -45,6 +46,7 @@ __all__ = [
     "SCAD",
     "AdaptiveLasso",
     "ConvergenceWarning",
+    "Convex",
     "ExpSquared",
     "Huber",
     "InfeasibleRulesError",
@@ -72,19 +74,23 @@ __all__ = [
     "concave",
     "convex",
     "decreasing",
+    "direct",
     "differences",
     "equal",
     "groups",
     "increasing",
+    "indirect",
     "linear",
     "nonnegative",
     "nonpositive",
     "ordered",
     "plot",
+    "prior",
     "simulate",
     "soft",
     "sum_to",
     "to_matrices",
+    "total",
 ]
 
 # A pickle names a class by its module. With this one, it does not depend on where the code lives.

@@ -19,7 +19,7 @@ from ..rules.rule import RHO, RHO_ERROR
 from ..solve.engine import Engine
 from ..spatial.operator import METHODS
 from ..terms.penalties import PENALTIES, has_kink
-from ..terms.sums import PenaltySum, Summable
+from ..terms.sums import Convex, PenaltySum, Summable, as_penalty
 from ..terms.term import above, resolve
 
 
@@ -128,14 +128,17 @@ def _read_penalty(penalty: Any, lam: Any) -> tuple[PenaltySum | None, Any]:
         if lam not in ("bic", 0.0):
             warn(f"lam={shorten(repr(lam), 60)} has no effect without a penalty. Pass penalty='scad', say.")
         return None, lam
-    parts = resolve("penalty", penalty, Summable, PENALTIES)._parts()
+    parts = resolve("penalty", as_penalty(penalty), Summable, PENALTIES)._parts()
     acting = [part for part in parts if part.multiple > 0 and part.lam != 0]
     if not acting:
         return PenaltySum([replace(parts[0], multiple=1.0, lam=None)]), 0.0
     own = [part.lam for part in acting if part.lam is not None]
     if len(own) < len(acting):
-        if lam == "plugin" and not any(has_kink(part.penalty) for part in acting if part.lam is None):
-            raise ValueError("lam='plugin' is a rule for penalties that drop columns. For a ridge use lam='bic'.")
+        shared = [part.penalty for part in acting if part.lam is None]
+        if lam == "plugin" and not any(not isinstance(each, Convex) and has_kink(each) for each in shared):
+            raise ValueError(
+                "lam='plugin' is a rule for penalties that drop columns. For a ridge or a function use lam='bic'."
+            )
         return PenaltySum(acting), lam
     if lam not in ("bic", own[0]):
         warn(f"lam={shorten(repr(lam), 60)} has no effect, as every penalty has its own. Leave out an at().")

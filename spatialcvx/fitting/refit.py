@@ -6,9 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..objective.function_penalty import walls_along
 from ..objective.likelihood import WeakRidge
 from ..objective.objective import Objective
-from ..objective.penalty import PenaltyPlan
+from ..objective.penalty import FunctionShare, PenaltyPlan
 from .driver import Driver, Solution
 from .path import Path, PathPoint
 from .search import minimize_widely
@@ -43,6 +44,8 @@ def selected_model(path: Path, chosen: PathPoint) -> tuple[Path, Start]:
     objective, targets = path.objective, path.targets
     kept = (targets.lengths(chosen.solution.x) > 0) | ~targets.selectable
     walled = objective.allowing(kept)
+    faces = walls_along(path.plan.functions, chosen.lam, chosen.solution.x)
+    walled = walled.penalized(replace(walled.penalty, functions=faces))
     free = walled.face(walled.at(chosen.solution.x)).directions().shape[1]
     if free >= objective.n:
         raise ValueError(
@@ -52,4 +55,5 @@ def selected_model(path: Path, chosen: PathPoint) -> tuple[Path, Start]:
     start = unshrunk_fit(path.driver, walled, chosen.solution)
     walls = walled.penalty
     plan = PenaltyPlan(walls.targets, walls.covers, np.zeros(len(targets)), walls.lam * objective.scaling.unit)
+    plan = replace(plan, functions=tuple(FunctionShare(wall, 0.0, its_lam) for wall, its_lam in faces))
     return replace(path, objective=start.objective, plan=plan), start

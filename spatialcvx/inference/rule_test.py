@@ -15,7 +15,9 @@ from ..errors import ConvergenceWarning, SeparationWarning, SolverFailedError, w
 from ..fitting.driver import Solution
 from ..fitting.refit import exact_fit
 from ..fitting.search import minimize_widely
+from ..fitting.valleys import without
 from ..objective.constraints import Constraints
+from ..objective.impact_rules import ImpactRules, OnImpacts
 from ..objective.objective import Objective
 from ..rules.conic.form import ConicForm
 from ..solve.engine import Engine
@@ -58,7 +60,9 @@ def assess_rules(result: Result, robust: bool) -> RuleTest:
     rules, objective = result.rules, result.objective
     tested = rules.hard & (rules.owner < len(rules.labels) - result.conventions)
     numbers = [number for number, rule in rules.convex.items() if rule.weight is None]
-    if not tested.any() and not numbers:
+    impacts = objective.find(ImpactRules)
+    impacts = impacts and impacts.keeping(impacts.rows.table.hard)
+    if not tested.any() and not numbers and impacts is None:
         raise ValueError("This model has no hard rules to test. Pass them as constraints=.")
     constraints = objective.constraints.keeping(tested, numbers)
     loose, free = _unconstrained(result, constraints)
@@ -69,13 +73,22 @@ def assess_rules(result: Result, robust: bool) -> RuleTest:
             "Without the rules the coefficients cannot be told apart, so the rules cannot be tested. "
             "Drop collinear columns, or the rules that only serve to tie them."
         )
+    ruled_objective = replace(loose, constraints=constraints)
+    is_likelihood = objective.family.is_likelihood(objective) and not robust
+    if impacts is not None:
+        ruled_objective = ruled_objective.with_term(impacts)
+    if is_likelihood or impacts is not None:
+        ruled = minimize_widely(result.driver, ruled_objective, Solution(result.x), tol=0.0)
+    if impacts is not None:
+        # The tangents are drawn where the rules hold. Drawn at x, they would depend on how a rule is written.
+        tangents = impacts.linearized(ruled.x)[0]
+        constraints = replace(constraints, rules=constraints.rules + tangents)
     distance = _Distance(constraints, root)
     statistic, nearest = distance(x)
     name = "Wald distance"
-    if objective.family.is_likelihood(objective) and not robust:
-        ruled = minimize_widely(result.driver, replace(loose, constraints=constraints), Solution(result.x), tol=0.0)
-        with_rules, without = (loose.deviance(fit.at.loss, loose.logdet(fit.x)) for fit in (ruled, free))
-        statistic = max(with_rules - without, 0.0)
+    if is_likelihood:
+        with_rules, unruled = (loose.deviance(fit.at.loss, loose.logdet(fit.x)) for fit in (ruled, free))
+        statistic = max(with_rules - unruled, 0.0)
         name = "likelihood ratio"
     generator = np.random.default_rng(result.seed)
     if statistic < NO_DISTANCE:
@@ -91,9 +104,10 @@ def assess_rules(result: Result, robust: bool) -> RuleTest:
 
 def _unconstrained(result: Result, tested: Constraints) -> tuple[Objective, Solution]:
     """The objective without rules or shrinkage, and its minimum."""
-    objective, family = result.objective, result.family
+    objective, family = without(result.objective, OnImpacts), result.family
+    impacts = result.objective.find(ImpactRules)
     few = objective.crowding <= 1 / family.units_per_column or not result.fit.lam
-    allowed = few | ~objective.targets.idle(result.x, tested.involved)
+    allowed = few | ~objective.targets.idle(result.x, tested.involved | (impacts is not None and impacts.involved))
     no_rules = tested.keeping(np.zeros(len(tested.rules), bool), [])
     driver = replace(result.driver, engine=Engine(result.driver.engine.solver))
     start = family.refit(driver, replace(objective.allowing(allowed), constraints=no_rules), Solution(result.x))

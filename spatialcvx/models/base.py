@@ -35,6 +35,7 @@ from ..spatial.progress import progress_bar
 from ..spatial.weights import Weights
 from . import checks
 from .findings import Findings
+from .knowledge import impact_rows
 from .saving.state import REBUILT, fitted_arguments, load_state, rebuild, state_of
 from .spec import LinearSpec, ModelSpec
 
@@ -252,7 +253,8 @@ class SpatialModel(Findings, BaseEstimator):
         never_shrunk: dict[str, list[str]] = {name: [] for name in (INTERCEPT, RHO, *process.names)}
         spared = pick("unpenalized", self.unpenalized, columns, data.encoder.groups | never_shrunk)
         variables = data.variables(data.encoder.names, columns)
-        return data, LinearSpec(data.settings, process, design, columns, spared, variables, rules)
+        on_impacts, priors = impact_rows(rules, process, data)
+        return data, LinearSpec(data.settings, process, design, columns, spared, variables, rules, on_impacts, priors)
 
     def _label(self, result: Result) -> None:
         fit, columns = result.fit, list(result.rules.names.columns)

@@ -16,6 +16,7 @@ from ..data.dataset import Dataset
 from ..data.memory import FILTERED_DESIGN, FILTERED_ERRORS
 from ..data.response import read_classes
 from ..errors import check_choice, few
+from ..objective.impact_rows import check_signs_only
 from ..objective.margins import FilteredDesign
 from ..spatial.progress import shows_progress
 from ..terms.links import LINKS, probability
@@ -87,6 +88,8 @@ class SpatialLogit(ClassifierMixin, SpatialModel):
         ridge = None if isinstance(self.ridge, str) else 0.0 if self.ridge == 0 else above("ridge", self.ridge, 0)
         link = resolve("link", self.link, Loss, LINKS)
         data, parts = self._linear_parts(data)
+        check_signs_only(parts.on_impacts, is_prior=False)
+        check_signs_only(parts.priors, is_prior=True)
         filtered = FilteredDesign(parts.design.matrix, data.sample.space, _POWERS[self.scale])
         return data, LogitSpec(**vars(parts), link=link, filtered=filtered, ridge=ridge)
 

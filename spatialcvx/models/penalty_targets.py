@@ -13,13 +13,15 @@ import numpy as np
 from ..arrays import Array, row_space
 from ..data.standardize import Design
 from ..errors import RuleError, few
+from ..objective.function_penalty import FunctionPenalty, WrittenPenalty
 from ..objective.group_norms import Groups
-from ..objective.penalty import ALL, Cover, PenaltyPlan
+from ..objective.layout import Scaling
+from ..objective.penalty import ALL, Cover, FunctionShare, PenaltyPlan
 from ..objective.predictors import triangular_factor
 from ..objective.targets import PenaltyGroups
 from ..rules.rule import Names
-from ..terms.penalties import has_kink, slope_rises
-from ..terms.sums import DifferencesOf, GroupsOf, Part
+from ..terms.penalties import Penalty, Ridge, goes_flat, has_kink, slope_rises
+from ..terms.sums import Convex, DifferencesOf, GroupsOf, Part
 
 LEAST_VARIANCE = 1e-6
 """A combination of a group's standardised columns with less variance counts as having this much, so that a
@@ -48,6 +50,20 @@ class Group(NamedTuple):
 Target = Single | Difference | Group
 
 
+def _share(part: Part) -> tuple[float, float]:
+    """A part's multiple of the path's lam, and the lam that it has of its own."""
+    return part.multiple * (part.lam is None), part.multiple * (part.lam or 0.0)
+
+
+def _on_sizes(part: Part) -> Penalty:
+    """The penalty on a part's targets. A function's have no lam, so any without a kink will do."""
+    return Ridge() if isinstance(part.penalty, Convex) else part.penalty
+
+
+def _rises(part: Part) -> bool:
+    return not isinstance(part.penalty, Convex) and slope_rises(part.penalty)
+
+
 @dataclass(frozen=True)
 class PenaltyTargets:
     """Each part of a penalty with its targets, for a y of unit spread. ``spared`` columns are never shrunk."""
@@ -73,7 +89,7 @@ class PenaltyTargets:
             Groups.of([group.entries for group in groups], [group.form for group in groups]),
             rows,
             np.array([difference.tie for difference in differences], int).reshape(-1, 2),
-            np.flatnonzero(np.array([not has_kink(part.penalty) for part in self.parts], bool)[self._owner]),
+            np.flatnonzero(np.array([not has_kink(_on_sizes(part)) for part in self.parts], bool)[self._owner]),
         )
 
     @cached_property
@@ -84,17 +100,37 @@ class PenaltyTargets:
     def plan(self, targets: PenaltyGroups) -> PenaltyPlan:
         owner = self._owner
         covers = tuple(
-            Cover(part.penalty, ALL if len(self.parts) == 1 else owner == number, slope_rises(part.penalty))
+            Cover(_on_sizes(part), ALL if len(self.parts) == 1 else owner == number, _rises(part))
             for number, part in enumerate(self.parts)
         )
-        relative = np.array([part.multiple * (part.lam is None) for part in self.parts])
-        fixed = np.array([part.multiple * (part.lam or 0.0) for part in self.parts])
+        shares = [(0.0, 0.0) if isinstance(part.penalty, Convex) else _share(part) for part in self.parts]
+        relative, fixed = np.array(shares).T
         return PenaltyPlan(targets, covers, relative[owner] * targets.root_size, fixed[owner] * targets.root_size)
+
+    @property
+    def goes_flat(self) -> bool:
+        """Whether some part leaves large coefficients unshrunk, as SCAD and MCP do."""
+        return any(goes_flat(_on_sizes(part)) for part in self.parts)
+
+    @cached_property
+    def _written(self) -> dict[int, WrittenPenalty]:
+        """The parts that are functions, by number."""
+        return {
+            number: WrittenPenalty(part.penalty, self.names, self.spared)
+            for number, part in enumerate(self.parts)
+            if isinstance(part.penalty, Convex)
+        }
+
+    def functions(self, scaling: Scaling) -> tuple[FunctionShare, ...]:
+        return tuple(
+            FunctionShare(FunctionPenalty(written, scaling), *_share(self.parts[number]))
+            for number, written in self._written.items()
+        )
 
     @cached_property
     def _listed(self) -> list[tuple[int, Target]]:
         """Every target with the number of its part, in the order of ``PenaltyGroups``."""
-        listed = [(number, target) for number, part in enumerate(self.parts) for target in self._of_part(part)]
+        listed = [(number, target) for number, part in enumerate(self.parts) for target in self._of_part(number)]
         return sorted(listed, key=lambda item: (Single, Difference, Group).index(type(item[1])))
 
     @cached_property
@@ -106,7 +142,14 @@ class PenaltyTargets:
     def _sizes(self) -> Array:
         return self.design.sizes(self.standardize)
 
-    def _of_part(self, part: Part) -> list[Target]:
+    def _of_part(self, number: int) -> list[Target]:
+        part = self.parts[number]
+        if number in self._written:
+            # Its columns are targets without a lam. A fit then knows that they are shrunk, and starts without them.
+            used_names = [
+                name for name, used in zip(self.names.all, self._written[number].involved, strict=True) if used
+            ]
+            return [Single(self._sizes[entry], entry) for entry in self._shrinkable(used_names)]
         if not part.targets:
             return [Single(self._sizes[entry], entry) for entry in self._shrinkable(self.names.columns)]
         found: list[Target] = []

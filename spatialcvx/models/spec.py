@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ..arrays import Array
+from ..arrays import Array, row_space
 from ..data.settings import Settings
 from ..data.standardize import Design, Outcome, standardize_outcome
 from ..families.binary import Binary
@@ -21,26 +21,30 @@ from ..fitting.driver import Driver
 from ..fitting.fit import Fit, fit
 from ..fitting.path import no_tick
 from ..fitting.task import Task
+from ..fitting.valleys import check_kept
 from ..inference.diagnostics import Regressors
 from ..inference.result import Result, Variables
 from ..objective.case_jacobian import CaseJacobian
 from ..objective.cases import Cases, cases_of
 from ..objective.constraints import Constraints
 from ..objective.family import Family
+from ..objective.impact_rows import ImpactRows
+from ..objective.impact_rules import ImpactRules, Priors
+from ..objective.layout import Scaling
 from ..objective.likelihood import JacobianTerm, LossTerm, WeakRidge
 from ..objective.margins import FilteredDesign, MarginPredictor
 from ..objective.objective import Objective
-from ..objective.penalty import PenaltyPlan, PenaltyTerm
+from ..objective.penalty import FunctionShare, PenaltyPlan, PenaltyTerm
 from ..objective.predictors import Predictor
 from ..objective.process import SpatialProcess
 from ..objective.targets import PenaltyGroups
-from ..rules.rule import INTERCEPT
+from ..rules.rule import INTERCEPT, rule_error
 from ..rules.ruleset import RuleSet
 from ..spatial.graph import spatial_blocks
 from ..spatial.panel import cross_section_of
 from ..terms.losses import Loss
-from ..terms.penalties import Lasso, goes_flat
-from ..terms.sums import Part
+from ..terms.penalties import Lasso
+from ..terms.sums import Convex, Part
 from . import checks
 from .penalty_targets import PenaltyTargets
 
@@ -118,6 +122,8 @@ class ModelSpec:
 
     def constraints_on_x(self, rules: RuleSet, to_user: sp.csr_array, level: Array, outcome: Outcome) -> Constraints:
         """The rules on x. The user's coefficients are ``to_user`` times ours plus a multiple of ``level``."""
+        if not isinstance(self, LinearSpec) and rules.special:
+            raise rule_error(rules.labels[rules.special[0]], "a SpatialSingleIndex takes only hard linear rules.")
         layout = self.process.layout(to_user.shape[1])
         # Centring y and its lag moved the level by centre - rho * (the lag's centre).
         from_theta = -np.outer(level, outcome.lag_centres)
@@ -155,12 +161,26 @@ class ModelSpec:
         """The penalty on the objective's targets."""
         raise NotImplementedError
 
+    def functions(self, scaling: Scaling) -> tuple[FunctionShare, ...]:
+        """The parts of the penalty that are given as functions. Only a model with a coefficient for each column
+        takes them."""
+        penalty = self.settings.penalty
+        if penalty is not None and any(isinstance(part.penalty, Convex) for part in penalty.parts):
+            raise ValueError(
+                f"SpatialSingleIndex cannot take the penalty {penalty!r}, as it has no vector of coefficients for a "
+                "function to act on. Use one penalty such as 'scad'."
+            )
+        return ()
+
     def task(self, objective: Objective, covariates: Array, start: Array | None = None) -> Task:
         settings = self.settings
         folds, cases = self.folds, objective.cases
         if folds is not None and cases is not None:
             folds = folds[cases.equations[cases.scored]]
-        plan = None if settings.penalty is None else self.plan(objective.targets)
+        plan = None
+        if settings.penalty is not None:
+            functions = self.functions(objective.scaling)
+            plan = replace(self.plan(objective.targets), functions=functions)
         return Task(objective, covariates, plan, settings.lam, settings.n_lams, start, folds, settings.refit)
 
 
@@ -169,13 +189,15 @@ class LinearSpec(ModelSpec):
     """A model with one coefficient for each column."""
 
     rules: RuleSet
+    on_impacts: ImpactRows | None
+    priors: ImpactRows | None
 
     def unpenalized_objective(self, y: Array) -> Objective:
         raise NotImplementedError
 
     def __call__(self, y: Array, tick: Tick = no_tick) -> Result:
         driver = self.settings.driver()
-        objective = self.unpenalized_objective(y)
+        objective = self._with_knowledge(self.unpenalized_objective(y))
         done = fit(self.task(objective, self.covariates), driver, tick)
         tilted = done.objective.jacobian
         has_choices = self.settings.shrinks or not objective.family.least_squares
@@ -187,11 +209,19 @@ class LinearSpec(ModelSpec):
             # The tilt was found last. What was chosen before must be chosen again with it.
             objective = replace(objective, jacobian=replace(tilted, trials=()))
             done = fit(self.task(objective, self.covariates), driver, tick)
+        check_kept(done.objective, done.solution.x)
         return Result(done, driver, self.rules, y, self.variables, self.settings.seed)
 
     def restored(self, y: Array, own: dict[str, Any], driver: Driver, fit_of: Callable[[Objective], Fit]) -> Result:
-        done = fit_of(self.unpenalized_objective(y))
+        done = fit_of(self._with_knowledge(self.unpenalized_objective(y)))
         return Result(done, driver, self.rules, y, self.variables, self.settings.seed)
+
+    def _with_knowledge(self, objective: Objective) -> Objective:
+        """The objective with the rules on impacts and the priors."""
+        for term, rows in ((ImpactRules, self.on_impacts), (Priors, self.priors)):
+            if rows is not None:
+                objective = objective.with_term(term(rows, objective.layout, objective.scaling))
+        return objective
 
     @property
     def covariates(self) -> Array:
@@ -209,8 +239,11 @@ class LinearSpec(ModelSpec):
     def plan(self, targets: PenaltyGroups) -> PenaltyPlan:
         return self.penalty.plan(targets)
 
+    def functions(self, scaling: Scaling) -> tuple[FunctionShare, ...]:
+        return self.penalty.functions(scaling)
+
     def check_identified(self, factor: Array, constraints: Constraints, n: int) -> None:
-        """The data and the equality rules must determine the unpenalised coefficients.
+        """The data, the priors and the equality rules must determine the unpenalised coefficients.
 
         ``factor`` is the design, or any matrix with the same sums of squares and products, over ``n`` units.
         """
@@ -220,6 +253,9 @@ class LinearSpec(ModelSpec):
             free = np.setdiff1d(free, targets.entries(np.ones(len(targets), bool)))
         names = self.names
         equalities = constraints.rules.matrix[constraints.rules.equality][:, free]
+        if self.priors is not None:
+            stated = (self.priors.at(0.0)[0] @ constraints.scaling.matrix)[:, free]
+            equalities = np.vstack([equalities, row_space(stated)[0].T])
         checks.check_size(len(free) - len(equalities), n)
         checks.check_collinear(np.vstack([factor[:, free] / np.sqrt(n), equalities]), [names[j] for j in free])
 
@@ -330,6 +366,6 @@ class LogitSpec(LinearSpec):
         predictor = MarginPredictor(constraints.layout, self.filtered, 2 * y - 1, covariates)
         objective = self.objective(family, predictor, constraints, self.targets(constraints), jacobian=False)
         # SCAD and MCP do not bound a large coefficient, and small samples are often separated.
-        if self.ridge or (self.ridge is None and any(goes_flat(part.penalty) for part in self.penalty.parts)):
+        if self.ridge or (self.ridge is None and self.penalty.goes_flat):
             return with_ridge(objective, covariates, self.ridge)
         return objective

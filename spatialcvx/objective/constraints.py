@@ -10,7 +10,6 @@ from functools import cached_property
 import numpy as np
 
 from ..arrays import Array
-from ..rules.rule import rule_error
 from ..rules.ruleset import RuleSet
 from ..spatial.operator import RHO_LIMIT
 from .conic_piece import ConicPiece
@@ -40,8 +39,6 @@ class Constraints(ObjectiveTerm):
 
     @classmethod
     def of(cls, rules: RuleSet, layout: Layout, scaling: Scaling, limits: Array) -> Constraints:
-        if rules.on_impacts is not None:
-            raise rule_error(rules.labels[rules.on_impacts.owner[0]], "this model takes no rules on impacts.")
         matrix = rules.matrix @ scaling.matrix
         lengths = np.linalg.norm(matrix, axis=1)
         lengths[lengths == 0] = 1

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import cached_property
 from typing import Any
 
@@ -18,6 +18,7 @@ from ..rules.convex import CVXPY_LOCK, call, conic_form
 from ..rules.rule import SPATIAL, Names
 from ..terms.sums import Convex
 from .layout import Scaling
+from .penalty import FunctionShare
 
 PROBES = (1.0, 30.0, 1e-3, 1e3, 1e-6)
 """How far a standardised coefficient is moved to measure the function: by its usual size, unless the function is
@@ -127,7 +128,8 @@ def with_exact_ties(values: Array) -> Array:
     return np.sign(values) * tied
 
 
-def wall_along(function: ConicFunction, x: Array) -> ConicFunction:
-    """A function that is 0 where x keeps the zeros and ties that another gives it, and infinite elsewhere."""
-    normals = function.face(x).normals
-    return ConicFunction(ConicForm.of_rows(normals, normals @ x, np.ones(len(normals), bool)), np.ones(len(x)))
+def walls_along(shares: Iterable[FunctionShare], lam: float, x: Array) -> tuple[tuple[ConicFunction, float], ...]:
+    """In place of each function that acts at this lam, one that only keeps the zeros and ties that x has from it."""
+    faces = [share.function.face(x).normals for share in shares if lam * share.relative + share.fixed > 0]
+    forms = [ConicForm.of_rows(normals, normals @ x, np.ones(len(normals), bool)) for normals in faces if len(normals)]
+    return tuple((ConicFunction(form, np.ones(len(x))), 1.0) for form in forms)

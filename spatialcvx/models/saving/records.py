@@ -22,6 +22,7 @@ from ...fitting.fit import Fit
 from ...fitting.path import PathPoint
 from ...fitting.refit import MOST_REFINEMENTS
 from ...inference.result import Result
+from ...objective.function_penalty import walls_along
 from ...objective.likelihood import WeakRidge
 from ...objective.objective import Objective
 from ...spatial import graph
@@ -123,10 +124,13 @@ def _as_it_ended(record: Record, spec: ModelSpec, objective: Objective) -> Objec
     objective = replace(objective, others=others)
     if record["ridge"] is not None:
         objective = objective.with_term(WeakRidge(**record["ridge"]))
+    functions = spec.functions(objective.scaling)
     if spec.settings.refit:
         objective = objective.allowing(record["target_lams"] == 0)
+        walls = walls_along(functions, record["lam"] or 0.0, record["final"]["x"])
+        objective = objective.penalized(replace(objective.penalty, functions=walls))
     elif record["lam"] is not None:
-        term = spec.plan(objective.targets).at(record["lam"], objective.scaling.unit)
+        term = replace(spec.plan(objective.targets), functions=functions).at(record["lam"], objective.scaling.unit)
         objective = objective.penalized(replace(term, lam=record["target_lams"]))
     for _ in range(MOST_REFINEMENTS):
         refined = objective.refined(objective.at(record["final"]["x"]))
