@@ -19,7 +19,7 @@ PER_LINK = 6e-10
 """One link in a product of W with a vector."""
 BLOCK_DISCOUNT = 1 / 3
 """The share of that which is left when the vectors go in blocks, in single precision."""
-PER_ITERATION = 2e-5
+PER_ITERATION = 3e-5
 """Python's own work in one Krylov step."""
 LUS_PER_FIT = 16
 """The nodes that an interpolated log|A| needs along a typical path."""

@@ -20,8 +20,9 @@ MOST_PATHS = 80
 """The surroundings stop growing when that would follow more paths than this for each colour, as through a hub."""
 LEAST_GROWTH = 1.02
 """They also stop once a further link adds less than this, as in small components."""
-LONGEST_WALK = 10
-"""Or after so many links. A graph that is so thin keeps its colours far apart with fewer of them..."""
+THIN_LINKS = 10
+THIN_UNITS = 100
+"""A graph is thin if so many links reach fewer units than this. Then few colours keep far enough apart..."""
 FEWEST_COLOURS = 24
 """...though it gets at least these."""
 STAY = 0.2
@@ -64,7 +65,7 @@ def distant_colours(matrix: sp.csr_array, count: int) -> Array:
     n = matrix.shape[0]
     step = ((matrix + matrix.T) / 2 + STAY * sp.eye_array(n)).tocsr().astype(np.float32)
     length, surroundings = _walk_length(step, count)
-    if length == LONGEST_WALK:
+    if _is_thin(length, surroundings):
         count = min(count, max(int(surroundings / REACH), FEWEST_COLOURS))
     chunk = max(int(CHUNK_CELLS / surroundings), 1)
     colours = np.full(n, count)  # one past the last colour stands for none yet
@@ -79,12 +80,16 @@ def distant_colours(matrix: sp.csr_array, count: int) -> Array:
     return colours
 
 
+def _is_thin(length: int, surroundings: float) -> bool:
+    return length == THIN_LINKS and surroundings < THIN_UNITS
+
+
 def _walk_length(step: sp.csr_array, count: int) -> tuple[int, float]:
     """How many steps reach enough units to choose among ``count`` colours, and how many they reach on average."""
     reached = step[:: max(step.shape[0] // SAMPLED_UNITS, 1)]
     starts = reached.shape[0]
     length = 1
-    while length < LONGEST_WALK and reached.nnz < REACH * count * starts:
+    while reached.nnz < REACH * count * starts and not _is_thin(length, reached.nnz / starts):
         if degrees(step)[reached.indices].sum() > MOST_PATHS * count * starts:
             break
         further = reached @ step
