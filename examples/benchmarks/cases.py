@@ -12,7 +12,7 @@ import data
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
-from penalties import group_path, house_structure
+from penalties import group_path, house_impact, house_structure
 from scipy.sparse.linalg import splu
 from sides import Case, Timed, close, fitting, near
 
@@ -343,6 +343,7 @@ CASES = {
     "groups": lambda _: group_path(),
     "house-groups": partial(house_structure, fused=False),
     "house-fused": partial(house_structure, fused=True),
+    **{f"house-{kind}": partial(house_impact, kind=kind) for kind in ("direct", "indirect", "total")},
     "house-robust": house_robust,
     "house-no-y": partial(house_gaps, in_y=0.3, in_x=0),
     "house-no-x": partial(house_gaps, in_y=0, in_x=0.3),

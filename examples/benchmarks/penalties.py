@@ -48,3 +48,14 @@ def house_structure(folder, fused):
     side = partial(fitting, sx.SpatialLag, X, y, weights, lambda model: model.rho_)
     ours = side(penalty=sx.SCAD().on(others, *targets))
     return Case(ours, side(penalty="scad"), "our plain SCAD path", 3, close(1e-3))
+
+
+def house_impact(folder, kind):
+    """A binding rule: the impact of one column may be only 70% of what it is without the rule."""
+    X, y, weights, _ = data.house(folder)
+    name = "log_TLA" if folder else "x11"
+    bound = 0.7 * abs(sx.SpatialLag(weights).fit(X, y).impacts().loc[name, kind])
+    rule = abs(getattr(sx, kind)(name)) <= bound
+    side = partial(fitting, sx.SpatialLag, X, y, weights, penalty="scad")
+    ours = side(lambda model: float(model.rule_report()["slack"].item() == 0), constraints=rule)
+    return Case(ours, side(lambda model: float(model.converged_)), "our plain SCAD path", 3, close(0))
