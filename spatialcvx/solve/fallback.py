@@ -55,6 +55,7 @@ class Fallback:
         self.balanced = balanced
         self.solves: dict[str, int] = {}
         self.failures: dict[str, str] = {}
+        self._stalls = dict.fromkeys(self.order, 0)
 
     def solve(
         self, problem: cp.Problem, read: Callable[[], T], certify: Callable[[], T | None] = lambda: None
@@ -66,11 +67,11 @@ class Fallback:
         answer, it is used only when no other solver does better.
         """
         doubtful: list[tuple[str, T]] = []
-        # A solver that ran out of iterations would take as long again, to no more purpose.
-        for solver in sorted(self.order, key=lambda name: self.failures.get(name) == cp.USER_LIMIT):
+        for solver in sorted(self.order, key=self._keeps_stalling):
             try:
                 with CVXPY_LOCK:
                     status = _attempt(problem, solver, self.balanced)
+                self._stalls[solver] += status == cp.USER_LIMIT
                 if (proven := certify()) is not None:
                     return self._count(solver, proven), True
                 answer = read()
@@ -98,6 +99,10 @@ class Fallback:
             f"solver={self.preferred!r} failed on some step ({self.failures[self.preferred]}); "
             f"the fit fell back on {others}."
         )
+
+    def _keeps_stalling(self, solver: str) -> bool:
+        """Whether it has run out of iterations more often than not. That is slow, so it then goes last."""
+        return self._stalls[solver] > self.solves.get(solver, 0)
 
     def _count(self, solver: str, answer: T) -> T:
         self.solves[solver] = self.solves.get(solver, 0) + 1
