@@ -126,7 +126,7 @@ def finish(
         # An equality that was left out as implied blocks a move either way.
         implied = equality & (side != 0)
         side[implied] = np.where(rates[implied] > 0, -1, 1)
-        noise = ROUNDING / 10 + OPTIMAL * np.abs(move).max()
+        noise = ROUNDING / 10 + OPTIMAL * np.abs(move).max(initial=0)
         crossing = ((side * rates < -noise) & (side * (values + rates) < -noise) & (jump > 0)).nonzero()[0]
         if crossing.size:
             x = _advance(x, move, -gradient @ move, side, crossing, values, rates, jump)
@@ -138,7 +138,7 @@ def finish(
         slopes[:m] -= residual * (side[:m] == 0)
         slopes[m + active] = multipliers
         excess = np.where(side == 0, np.maximum(slopes - high, low - slopes), 0.0)
-        size = 1 + np.abs(gradient).max()
+        size = 1 + np.abs(gradient).max(initial=0)
         worst = int(excess.argmax())
         if excess[worst] <= OPTIMAL * size:
             if np.abs(residual[free]).max(initial=0) > STATIONARY * size or rows.violation(x) > FEASIBLE:
@@ -257,4 +257,4 @@ def _independent(matrix: Array) -> Array:
 def _snap(x: Array) -> Array:
     """Turn rounding noise into exact zeros, as where a rule holds an entry at zero."""
     sizes = np.abs(x)
-    return np.where(sizes <= ROUNDING * max(1.0, sizes.max()), 0.0, x)
+    return np.where(sizes <= ROUNDING * sizes.max(initial=1.0), 0.0, x)

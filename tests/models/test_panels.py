@@ -199,6 +199,12 @@ def test_refitting_and_unconditional_intervals():
     assert_allclose(table.loc["z", "std_error"], full.loc["z", "std_error"], 1e-5)
 
 
+def test_a_group_path_starts_from_no_coefficient_at_all():
+    fit = model("both", "durbin", penalty=sx.SCAD().on(sx.groups())).fit(frame())
+    assert_allclose(fit.coef_path_.iloc[0], 0, atol=1e-6)
+    assert_allclose(fit.coef_path_.iloc[-1], fitted("both", "durbin").coef_, 1e-4)
+
+
 def test_the_penalty_sees_the_within_spread():
     """With two periods a trend has constant contrasts, which must not be taken for a level."""
     two = frame()[frame().year < 2005]
