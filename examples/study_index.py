@@ -2,7 +2,8 @@
 
     python examples/study_index.py --table wavy --replications 50
 
-The methods were chosen on other graphs, functions and sizes than these.
+The methods were chosen on other designs, except for the degrees of freedom of alpha's errors, which were set on
+other samples of the step.
 """
 
 from dataclasses import dataclass
