@@ -46,6 +46,8 @@ TERM_STEP = 4
 """Lengths are rounded up to a multiple of this, so that the fits of a study ask for the same samples."""
 MOST_PATHS = 2e8
 """W² gives the third and fourth traces, if the graph has no more paths of two links than this."""
+SLAB_LINKS = 500_000
+"""W² is formed for rows with about this many links at a time."""
 COLLINEAR = 1e-4
 """Control variates that differ by less than this share differ only by single precision's rounding."""
 LANES = 64
@@ -74,9 +76,14 @@ class Traces:
         powers = [0.0, second]
         chebyshev = [0.0, 2 * second - self.n]
         if degrees(matrix)[matrix.indices].sum() <= MOST_PATHS:
-            square = matrix @ matrix
-            third = square.multiply(mirror).sum()
-            fourth = square.data @ square.data if self.symmetric else square.multiply(square.T).sum()
+            third = fourth = 0.0
+            # The whole of W² would be the largest array of the fit.
+            height = max(SLAB_LINKS * self.n // matrix.nnz, 1)
+            for first in range(0, self.n, height):
+                rows = slice(first, first + height)
+                square = matrix[rows] @ matrix
+                third += square.multiply(mirror[rows]).sum()
+                fourth += square.data @ square.data if self.symmetric else square.multiply(mirror[rows] @ mirror).sum()
             powers += [third, fourth]
             chebyshev += [4 * third, 8 * fourth - 8 * second + self.n]
         return np.array(chebyshev if self.symmetric else powers)
