@@ -43,7 +43,7 @@ def coefficient_table(result: Result, level: float, robust: bool, conditional: b
     def cut(ends: Array) -> Array:
         return np.clip(limits.cut(slopes, estimate, ends), low, high)
 
-    found = intervals(estimate, centre, error, critical, cut)
+    found = intervals(estimate, centre, error, critical, cut, normal.multiplicity(result.params_jacobian()))
     if result.family.skews_theta:
         lower, upper = _on_atanh_scale(result, centre, critical * error, found.lower, found.upper)
         found = found._replace(lower=cut(np.minimum(lower, estimate)), upper=cut(np.maximum(upper, estimate)))

@@ -7,6 +7,7 @@ from collections.abc import Collection
 
 import numpy as np
 import pandas as pd
+import scipy.sparse as sp
 
 from ..arrays import Array, product
 from ..objective.changes import Changes
@@ -76,7 +77,7 @@ def impact_table(
     changes = changes or result.by_column
     if key not in result.cache:
         result.cache[key] = _estimates(result, robust, changes, conditional)
-    effects, centres, errors, signs = result.cache[key]
+    effects, centres, errors, signs, multiplicity = result.cache[key]
     columns = dict(zip(KINDS, effects + 0.0, strict=True))
     columns |= {f"{kind}_se": values for kind, values in zip(KINDS, errors, strict=True)}
     if conditional:
@@ -88,15 +89,14 @@ def impact_table(
         if kind != "indirect":  # its sign also depends on rho's
             low = np.where(signs > 0, np.maximum(low, 0.0), low)
             high = np.where(signs < 0, np.minimum(high, 0.0), high)
-        found = intervals(
-            effects[k], centres[k], errors[k], critical, functools.partial(np.clip, a_min=low, a_max=high)
-        )
+        cut = functools.partial(np.clip, a_min=low, a_max=high)
+        found = intervals(effects[k], centres[k], errors[k], critical, cut, multiplicity)
         columns |= {f"{kind}_{name}": getattr(found, name) for name in ("p_value", "lower", "upper")}
     return pd.DataFrame(columns, changes.names, copy=True)
 
 
-def _estimates(result: Result, robust: bool, changes: Changes, conditional: bool) -> tuple[Array, Array, Array, Array]:
-    """The impacts, the reference's with their standard errors, and the sign that a rule gives each variable's."""
+def _estimates(result: Result, robust: bool, changes: Changes, conditional: bool) -> tuple[Array, ...]:
+    """The impacts, the reference's with their errors, the sign that a rule gives each, and their multiplicity."""
     normal = reference(result, robust, conditional)
     other = normal.result
     multiplier = other.process.multiplier(other.theta)
@@ -112,7 +112,8 @@ def _estimates(result: Result, robust: bool, changes: Changes, conditional: bool
         centres = centres + slopes @ normal.step[moving]
         effects = _cleaned(impacts_at(result, result.x, result.process.multiplier(result.theta), changes))
     errors[errors <= PINNED * np.maximum(np.abs(centres), errors[KINDS.index("total")])] = np.nan
-    return effects, centres, errors, signs
+    on_x = sp.eye_array(len(other.x), format="csr")[moving]
+    return effects, centres, errors, signs, normal.multiplicity(sp.csr_array(slopes[KINDS.index("total")]) @ on_x)
 
 
 def _cleaned(effects: Array) -> Array:

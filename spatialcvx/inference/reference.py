@@ -7,6 +7,7 @@ piles up on the bound. The fit without those is normal, so its interval covers w
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -30,13 +31,25 @@ MOST_SELECTED = 0.5
 class Reference:
     """x + ``step`` is about normal around the truth, with covariance root @ root.T, for the x of ``result``.
 
-    ``root`` is NaN if there is no such estimate. ``method`` says how it was made.
+    ``root`` is NaN if there is no such estimate. ``method`` says how it was made. Where it rests on the selection,
+    ``searched`` is the number of candidates for each one that was kept.
     """
 
     result: Result
     root: Array
     step: Array
     method: str
+    searched: float = 1.0
+
+    def multiplicity(self, slopes: Any) -> Array:
+        """``searched`` for each row of ``slopes`` whose quantity is zero unless it is selected, and 1 for the rest."""
+        if self.searched == 1:
+            return np.ones(slopes.shape[0])
+        objective = self.result.objective
+        candidate = np.isin(np.arange(len(self.step)), objective.allowing(False).penalty.excluded)
+        other = ~candidate
+        other[objective.layout.spatial] = False
+        return np.where((abs(slopes) @ candidate > 0) & (abs(slopes) @ other == 0), self.searched, 1.0)
 
 
 def reference(result: Result, robust: bool, conditional: bool) -> Reference:
@@ -64,6 +77,7 @@ def _reference(result: Result, robust: bool) -> Reference:
 
     targets = objective.targets
     kept = (targets.lengths(result.x) > 0) | ~targets.selectable
+    searched = max(np.sum(targets.selectable) / max(np.sum(kept & targets.selectable), 1), 1.0)
     targets.split(kept)[1][:] = True  # ties are let go
     selected = loose.allowing(kept)
     if np.count_nonzero(result.x) > MOST_SELECTED * objective.n:
@@ -71,7 +85,8 @@ def _reference(result: Result, robust: bool) -> Reference:
         return Reference(result, nothing, np.zeros(len(nothing)), "")
     refit = _refitted(result, selected, "selected")
     root, step = debiased(refit, robust)
-    return Reference(refit, root, step, "they come from double selection, which assumes that few columns matter")
+    method = "they come from double selection, which assumes that few columns matter"
+    return Reference(refit, root, step, method, searched)
 
 
 def _changes_nothing(result: Result, loose: Objective) -> bool:

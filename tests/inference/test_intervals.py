@@ -104,6 +104,20 @@ def test_a_wide_problem_warns_of_bic_and_gets_double_selection():
     assert "double selection" in table.attrs["notes"][-1]
 
 
+def test_the_best_of_many_useless_columns_is_not_called_significant():
+    X, y, weights = make(n=80, beta=[2, -1.5, 1] + [0] * 117)
+    model = sx.SpatialLag(weights, penalty="scad", lam=0.2).fit(X, y)
+    table, impacts = model.coef_table(conditional=False), model.impacts(conditional=False)
+    useless = [name for name in model.selected_ if name not in ("x1", "x2", "x3")]
+    plain = 2 * norm.sf(table["z"].abs())
+    times = np.where(table.index.isin(X.columns), 120 / len(model.selected_), 1)
+    assert_allclose(table["p_value"][:-1], np.minimum(plain * times, 1)[:-1])
+    assert table["z"][useless].abs().max() > Z
+    assert (table["lower"][useless] <= 0).all() and (table["upper"][useless] >= 0).all()
+    assert (impacts["total_lower"][useless] * impacts["total_upper"][useless] <= 0).all()
+    assert table["lower"]["x1"] > 1 and impacts["total_lower"]["x1"] > 1
+
+
 def test_a_column_that_another_repeats_gets_no_interval():
     X, y, weights = make()
     table = sx.SpatialLag(weights, penalty="scad").fit(X.assign(twin=X.x1), y).coef_table(conditional=False)
