@@ -87,7 +87,10 @@ def script(monkeypatch, capsys):
     return run
 
 
-@pytest.mark.parametrize(("name", "count"), [("quickstart.py", 2), ("robust_prices.py", 1), ("varying_effects.py", 1)])
+@pytest.mark.parametrize(
+    ("name", "count"),
+    [("quickstart.py", 2), ("robust_prices.py", 1), ("varying_effects.py", 1), ("state_incomes.py", 1)],
+)
 def test_examples_on_real_data(script, name, count):
     assert script(name).count("Converged after") == count
 
@@ -101,6 +104,7 @@ def test_examples_on_real_data(script, name, count):
         "study_index.py --table intercept --only g=step",
         "study_imperfect.py --table screen --only rho=0.5",
         "study_robust.py --table lag --only outliers=0.05 --estimators huber",
+        "study_panel.py --table selection --only strength=1 --estimators scad",
         "study_coverage.py --table lag --only rho=0.3 --estimators squared",
     ],
 )

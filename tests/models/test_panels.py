@@ -205,6 +205,14 @@ def test_a_group_path_starts_from_no_coefficient_at_all():
     assert_allclose(fit.coef_path_.iloc[-1], fitted("both", "durbin").coef_, 1e-4)
 
 
+@pytest.mark.parametrize("impact", ["direct", "total"])
+def test_a_rule_on_an_impact(impact):
+    fit = model("both", "durbin", constraints=f"{impact}(x1) <= 1.5").fit(frame())
+    beta, one = fit.params_, dense(WEIGHTS)
+    matrix = np.linalg.solve(np.eye(N) - beta.rho * one, beta.x1 * np.eye(N) + beta.W_x1 * one)
+    assert_allclose({"direct": matrix.trace(), "total": matrix.sum()}[impact] / N, 1.5, 1e-6)
+
+
 def test_the_penalty_sees_the_within_spread():
     """With two periods a trend has constant contrasts, which must not be taken for a level."""
     two = frame()[frame().year < 2005]
