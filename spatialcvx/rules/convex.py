@@ -11,6 +11,7 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 from cvxpy.atoms.affine.wraps import Wrap
 
 from ..errors import RuleError
@@ -66,13 +67,32 @@ def call(function: Callable[[Coefficients], Any], vector: cp.Expression, names: 
         raise rule_error(label, f"the function raised {type(error).__name__}: {error} {advice}") from error
 
 
+def _with_unit_diagonals(node: Any) -> Any:
+    """A problem, or a part of one, with the matrix of each ``quad_form`` scaled to a unit diagonal.
+
+    CVXPY drops the small eigenvalues of that matrix, and with columns in mixed units they are not negligible.
+    """
+    if isinstance(node, cp.Problem):
+        return cp.Problem(_with_unit_diagonals(node.objective), list(map(_with_unit_diagonals, node.constraints)))
+    args = list(map(_with_unit_diagonals, node.args))
+    if isinstance(node, cp.QuadForm) and args[1].is_constant():
+        matrix = sp.csr_array(args[1].value).toarray()
+        roots = np.sqrt(np.abs(matrix.diagonal()))
+        roots[roots == 0] = 1
+        sign = 1 if node.is_convex() else -1
+        scaled = cp.multiply(roots, cp.vec(args[0], order="F"))
+        form = cp.quad_form(scaled, sign * matrix / np.outer(roots, roots), assume_PSD=True)
+        return sign * cp.reshape(form, node.shape, order="F")
+    return node if all(new is old for new, old in zip(args, node.args, strict=True)) else node.copy(args)
+
+
 def conic_form(problem: cp.Problem, b: cp.Variable, amounts: Sequence[cp.Variable], label: str) -> ConicForm:
     """The conic form of what a user's function made, or an error that says why it has none."""
     finite_set = any(isinstance(item, cp.FiniteSet) for item in problem.constraints)
     if finite_set or problem.is_mixed_integer():
         raise rule_error(label, "whole numbers and finite sets are not convex. Fit each case, and compare the fits.")
     try:
-        form = ConicForm.of(problem, b, amounts)
+        form = ConicForm.of(_with_unit_diagonals(problem), b, amounts)
     except (cp.SolverError, cp.error.ParameterError, ValueError) as error:
         raise rule_error(label, f"CVXPY cannot compile it: {error}") from error
     # An infinite bound, as in b <= [1, inf], says nothing.

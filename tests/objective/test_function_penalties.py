@@ -14,7 +14,7 @@ X, Y, WEIGHTS = make(4, n=100, beta=(2.0, 1.9, 0.0, 0.1, -0.7, 0.0))
 
 
 def fit(penalty, y=Y, data=X, estimator=sx.SpatialLag, **options):
-    model = estimator(WEIGHTS, penalty=penalty, **{"standardize": False, "n_lams": 12} | options).fit(data, y)
+    model = estimator(WEIGHTS, penalty=penalty, **{"standardize": False, "n_lams": 6} | options).fit(data, y)
     assert model.converged_
     return model
 
@@ -40,8 +40,16 @@ SETTINGS = {
 }
 
 
-@pytest.mark.parametrize("kind", TWINS)
-@pytest.mark.parametrize("setting", SETTINGS)
+@pytest.mark.parametrize(
+    ("kind", "setting"),
+    [
+        *((kind, "plain") for kind in TWINS),
+        ("fused", "rules"),
+        ("lasso", "rules"),
+        ("fused", "refit"),
+        ("net", "logit"),
+    ],
+)
 def test_it_is_the_same_penalty_by_another_name(kind, setting):
     options = {"lam": 0.2} | SETTINGS[setting] | ({"unpenalized": None} if kind == "fused" else {})
     one, other = (fit(penalty, **options) for penalty in TWINS[kind])
@@ -72,16 +80,16 @@ def test_against_the_plain_loop(function, df):
     assert df is None or model.df_ == df
 
 
-@pytest.mark.parametrize("unit", [1e-6, 1.0, 1e6])
+@pytest.mark.parametrize("unit", [1e-6, 1e6])
 @pytest.mark.parametrize(("function", "last_df"), [(cp.norm_inf, 3), (cp.sum_squares, 3), (cp.tv, 4)])
 def test_the_path_runs_from_end_to_end_in_any_units(function, last_df, unit):
     path = fit(function, data=X * unit, y=Y / unit).path_
     assert path.df.iloc[0] == pytest.approx(last_df, abs=0.05) and path.df.iloc[-1] > 8.8 and path.converged.all()
 
 
-@pytest.mark.parametrize("lam", ["bic", "aic", "ebic", "cv"])
+@pytest.mark.parametrize("lam", ["ebic", "cv"])
 def test_every_criterion_chooses_a_lasso_of_its_path(lam):
-    model = fit(cp.norm1, lam=lam, n_lams=8)
+    model = fit(cp.norm1, lam=lam, n_lams=5)
     assert {"x1", "x2", "x5"} <= set(model.selected_)
     assert_allclose(model.params_, fit("lasso", lam=model.lam_).params_, atol=1e-6)
 

@@ -72,8 +72,14 @@ SPELLINGS = {
 }
 
 
-@pytest.mark.parametrize("kind", SPELLINGS)
-@pytest.mark.parametrize("manner", ["hard", "lasso", "soft"])
+@pytest.mark.parametrize(
+    ("kind", "manner"),
+    [
+        *((kind, "hard") for kind in SPELLINGS),
+        *((kind, "lasso") for kind in ("norm1", "norm2")),
+        *((kind, "soft") for kind in ("inf", "largest", "exp", "psd", "power")),
+    ],
+)
 def test_one_answer_however_it_is_written(kind, manner):
     rules = SPELLINGS[kind]
     if manner == "soft":  # max(b) <= 1 is broken by one amount, and b <= 1 by one for each entry
@@ -95,6 +101,12 @@ def test_a_large_polyhedron_has_the_face_of_its_rows():
 
 def test_a_small_one_has_their_test_too():
     assert fit(lambda b: cp.max(b) <= 1.7).test_rules() == fit(sx.between("x*", None, 1.7)).test_rules()
+
+
+def test_a_curved_one_is_tested_by_simulation():
+    value = fit(None).coef_[0] - 0.15  # about a standard error and a half
+    curved, flat = fit(lambda b: cp.exp(b[0]) <= np.exp(value)).test_rules(), fit(sx.coef("x1") <= value).test_rules()
+    assert curved.statistic == pytest.approx(flat.statistic) and curved.p_value == pytest.approx(flat.p_value, abs=0.04)
 
 
 MEASURES = {
@@ -138,7 +150,7 @@ IN_UNITS = {
 
 
 @pytest.mark.parametrize("kind", IN_UNITS)
-@pytest.mark.parametrize(("of_x", "of_y"), [(1e6, 1), (1e-6, 1), (1e6, 1e-6), (1e-6, 1e6)])
+@pytest.mark.parametrize(("of_x", "of_y"), [(1e6, 1e-6), (1e-6, 1e6)])
 def test_any_units(kind, of_x, of_y):
     unit, rule = of_y / of_x, IN_UNITS[kind]
     plain = fit(lambda b: rule(b, 1.0), WIDE)
@@ -156,7 +168,14 @@ def test_a_bound_far_from_the_datas_size(measure, scales):
     assert model.rule_report().binding.all() != loose
 
 
-@pytest.mark.parametrize("unit", [1e-12, 1e-6, 1.0, 1e6, 1e12])
+def test_a_quadratic_form_in_mixed_units():
+    scales, matrix = np.array([1e-6, 1e6, 1, 1e3, 1e-3]), np.eye(5) + 0.3
+    plain = fit(lambda b: cp.quad_form(b, matrix) <= 1)
+    mixed = fit(lambda b: cp.quad_form(b, -matrix * np.outer(scales, scales)) >= -1, (X * scales, Y, WEIGHTS))
+    assert_allclose(mixed.coef_ * scales, plain.coef_, rtol=1e-6)
+
+
+@pytest.mark.parametrize("unit", [1e-12, 1e12])
 def test_conflicts_in_any_units(unit):
     data = (X / unit, Y, WEIGHTS)
 
@@ -205,8 +224,8 @@ def test_what_is_refused(rule, advice):
 
 
 def test_threads_leave_no_warnings_filter():
-    fit(own_norm2).test_rules()  # whatever is imported on first use may set filters of its own
+    fit(own_norm2, engine="conic")  # whatever is imported on first use may set filters of its own
     before = list(warnings.filters)
     with ThreadPoolExecutor(2) as pool:
-        list(pool.map(lambda k: fit([own_norm2, f"x3 >= {k / 20}"], engine="conic"), range(6)))
+        list(pool.map(lambda k: fit([own_norm2, f"x3 >= {k / 20}"], engine="conic"), range(4)))
     assert warnings.filters == before

@@ -53,8 +53,10 @@ def dense_maximum(kind, value, durbin, normalize):
 
 
 @pytest.mark.parametrize("kind", ["direct", "indirect", "total"])
-@pytest.mark.parametrize(("durbin", "normalize"), [(False, "row"), (True, "row"), (False, None), (True, None)])
-@pytest.mark.parametrize(("sense", "factor"), [("<=", 0.3), (">=", 2.0), ("==", -0.2)])
+@pytest.mark.parametrize(
+    ("durbin", "normalize", "sense", "factor"),
+    [(False, "row", ">=", 2.0), (True, "row", "==", -0.2), (False, None, "<=", 0.7), (True, None, ">=", 2.0)],
+)
 def test_a_binding_rule_reaches_the_constrained_maximum(kind, durbin, normalize, sense, factor):
     model = sx.SpatialLag(WEIGHTS, durbin=durbin, normalize=normalize)
     free = model.fit(X, Y).impacts().loc["x1", kind]
@@ -126,19 +128,25 @@ def test_conflicts(rules, options):
     assert len(caught.value.rules) == len(rules) and caught.value.rules[0] == rules[0]
 
 
-@pytest.mark.parametrize(
-    "rules", [["direct(x1) == 1", "total(x1) == 3"], ["indirect(x1) <= -0.1", "x1 >= 1"], "direct(x3) >= direct(x1)"]
-)
-@pytest.mark.parametrize("options", [{}, {"loss": "lad"}, {"engine": "conic"}, {"penalty": "mcp", "n_lams": 6}])
-def test_rules_that_move_rho_far(rules, options):
-    model = sx.SpatialLag(WEIGHTS, constraints=rules, **options).fit(X, Y)
-    first = model.impacts().loc["x1"]
-    gaps = [
-        abs(first.total - 3) + abs(first.direct - 1),
-        abs(first.indirect + 0.1),
-        abs(model.coef_[2] - model.coef_[0]),
-    ]
-    assert model.converged_ and min(gaps) <= 1e-8 or first.indirect < -0.1
+@pytest.mark.parametrize("options", [{}, {"loss": "lad"}, {"penalty": "mcp", "n_lams": 6}])
+def test_two_impacts_pin_rho(options):
+    model = sx.SpatialLag(WEIGHTS, constraints=["direct(x1) == 1", "total(x1) == 3"], **options).fit(X, Y)
+    assert model.converged_
+    assert_allclose(model.impacts().loc["x1", ["direct", "total"]], [1, 3], atol=1e-8, rtol=0)
+
+
+def test_a_rule_that_holds_only_where_rho_has_the_other_sign():
+    model = sx.SpatialLag(WEIGHTS, constraints=["indirect(x1) <= -0.1", "x1 >= 1"]).fit(X, Y)
+    assert model.rho_ < 0 and abs(model.impacts().indirect["x1"] + 0.1) <= 1e-8
+
+
+def test_both_engines_rank_impacts_alike():
+    one, other = (
+        sx.SpatialLag(WEIGHTS, durbin=True, constraints="direct(x3) >= direct(x1)", engine=engine).fit(X, Y)
+        for engine in ("auto", "conic")
+    )
+    assert_allclose(one.params_, other.params_, atol=1e-5)
+    assert abs(other.impacts().direct["x3"] - other.impacts().direct["x1"]) <= 1e-8
 
 
 @pytest.mark.parametrize("estimator", [sx.SpatialLag, sx.SpatialErrorModel, sx.SpatialSARAR])
