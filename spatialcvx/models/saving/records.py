@@ -94,6 +94,7 @@ def fit_record(result: Result, spec: ModelSpec) -> Record:
         "ridge": None if ridge is None else fields(ridge, ("curvatures", "automatic")),
         "tuned": result.family.tuned_constants(),
         "own": spec.own_record(result),
+        "rule_labels": list(result.rules.labels),  # a lambda's comes from its source, which is not saved
     }
     return fields(fit, FIT_FIELDS) | fields(result.driver.engine, ENGINE_FIELDS) | found
 
@@ -109,7 +110,9 @@ def restored_result(record: Record, spec: ModelSpec, y: np.ndarray) -> Result:
         solution = replace(final.solution, point=objective.at(final.solution.x))
         return Fit(objective, solution, final.score, path=path, **picked(record, FIT_FIELDS))
 
-    return spec.restored(y, record["own"], driver, restored_fit)
+    result = spec.restored(y, record["own"], driver, restored_fit)
+    result.rules.labels[:] = record.get("rule_labels", result.rules.labels)
+    return result
 
 
 def _point(record: Record) -> PathPoint:
