@@ -2,7 +2,8 @@
 
     python examples/study_error.py
 
-The units are random points, each linked to its five nearest. Tests are at the 5% level.
+The units are random points, each linked to its five nearest. Tests are at the 5% level. "given" is the coverage
+of the intervals that are conditional on the selection, and "covers" that of the others.
 """
 
 from dataclasses import dataclass
@@ -15,6 +16,7 @@ from tables import grid, main
 import spatialcvx as sx
 
 RULES = ["x1 + x2 == 0", "x3 >= 0", "x4 >= 0", "rho_error >= 0"]
+COVERED = ["x1", "x3", "rho_error"]
 
 
 @cache
@@ -48,14 +50,23 @@ class Nearest:
         return ErrorSample(X, pd.Series(y), weights, pd.Series(beta, X.columns), self.rho, rho_error=self.rho_error)
 
 
-def measures(model, sample):
+def rejections(model):
+    found = dict(1.0 * (model.diagnostics()["p_value"] < 0.05))
+    return {**found, "objects": float("find nothing against" not in model.summary())}
+
+
+def coverage(model, sample):
+    truth = pd.concat([sample.coef, pd.Series({"rho_error": sample.rho_error})])[COVERED]
     found = sx.simulate.measure(model, sample)
-    found |= dict(1.0 * (model.diagnostics()["p_value"] < 0.05))
-    found["objects"] = float("find nothing against" not in model.summary())
-    truth = pd.concat([sample.coef[sample.coef != 0], pd.Series({"rho_error": sample.rho_error})])
-    table = model.coef_table().reindex(truth.index)
-    covered = 1.0 * truth.between(table["lower"], table["upper"])
-    return {**found, **covered.add_prefix("covers ")}
+    for conditional, label in (True, "given"), (False, "covers"):
+        table = model.coef_table(conditional=conditional).loc[COVERED]
+        found |= dict(1.0 * truth.between(table["lower"], table["upper"]).add_prefix(f"{label} "))
+    return found
+
+
+def measures(model, sample):
+    is_selection = sample.rho_error > 0 and (sample.coef == 0).any()
+    return coverage(model, sample) if is_selection else rejections(model)
 
 
 LEAST_SQUARES = ["moran", "lm_error", "lm_lag", "robust_lm_error", "robust_lm_lag", "lm_sarma"]
@@ -97,7 +108,7 @@ TABLES = {
         "SCAD with rules in the error model",
         grid(Nearest, rho_error=0.6, q=7, strength=[1.0, 0.4]),
         {"scad": SCAD, "oracle": sx.simulate.oracle(SCAD)},
-        ["Correct", "Incorrect", "ME", "covers x1", "covers x3", "covers rho_error"],
+        ["Correct", "Incorrect", "ME", *(f"{label} {name}" for label in ("given", "covers") for name in COVERED)],
     ),
 }
 
