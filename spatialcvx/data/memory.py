@@ -9,8 +9,8 @@ from __future__ import annotations
 from ..errors import DOUBLE, check_memory
 from .encoding import FEWER_COLUMNS
 
-LEAST_SQUARES = 4.5
-"""The columns as given, standardised, and beside the lag of y; and one in passing."""
+LEAST_SQUARES = 3.5
+"""The columns as given and standardised, and what is made in passing."""
 
 REWEIGHTED = 7
 """A robust loss, a fold or a panel also works on weighted or selected rows."""

@@ -170,6 +170,12 @@ def test_references_of_splines_and_lags(years):
         sx.SpatialLag(GRID, formula="y ~ year", constraints="year[T.2001] >= 1").fit(years)
 
 
+@pytest.mark.filterwarnings("ignore:The search")
+def test_a_reference_in_an_index(years):
+    model = sx.SpatialSingleIndex(GRID, index=["x", "year"], varying=[], n_knots=0, constraints=sx.ordered("year*"))
+    assert np.diff([0, *model.fit(years[["x", "year"]], years.y).coef_[1:]]).min() >= -1e-9
+
+
 CAPPED = """
 import resource, numpy as np, pandas as pd, spatialcvx as sx
 resource.setrlimit(resource.RLIMIT_AS, (4 * 10**9, 4 * 10**9))

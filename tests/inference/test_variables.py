@@ -1,6 +1,7 @@
 """Impacts, effects and shapes of the user's variables."""
 
 import pickle
+from functools import cache
 
 import formulaic
 import matplotlib.pyplot as plt
@@ -12,11 +13,13 @@ from scipy.optimize import minimize_scalar, nnls
 from scipy.special import expit
 
 import spatialcvx as sx
+from spatialcvx.inference.covariance import covariance_root
 
 pytestmark = pytest.mark.filterwarnings("error", "ignore:.*no neighbour")
 N = 150
 
 
+@cache
 def data(seed=0):
     """Uneven degrees, an island, and rows in no order."""
     rng = np.random.default_rng(seed)
@@ -63,15 +66,19 @@ class Dense:
         own = [column for column in here if not column.startswith("W_")]
         lagged = [column[2:] for column in here if column.startswith("W_")]
 
+        moves = [((Z - here)[own].to_numpy(), (Z - here)[lagged].to_numpy()) for Z in ends]
+        here, ends = here.to_numpy(), [Z.to_numpy() for Z in ends]
+        invert = cache(lambda rho: np.linalg.inv(np.eye(N) - rho * self.W))
+
         def at(params):
-            inverse = np.linalg.inv(np.eye(N) - params["rho"] * self.W)
-            beta, binary = params[:-1], hasattr(self.model, "classes_")
+            beta, inverse = params.to_numpy()[:-1], invert(params["rho"])
+            binary = hasattr(self.model, "classes_")
             link = (lambda m: expit(m / np.linalg.norm(inverse, axis=1))) if binary else (lambda m: m)
             alone = [
                 inverse @ (here @ beta)
-                + np.diag(inverse) * ((Z - here)[own] @ beta[own])
-                + np.diag(inverse @ self.W) * ((Z - here)[lagged] @ beta[len(own) :].to_numpy())
-                for Z in ends
+                + np.diag(inverse) * (itself @ beta[: len(own)])
+                + np.sum(inverse * self.W.T, axis=1) * (lags @ beta[len(own) :])
+                for itself, lags in moves
             ]
             direct = np.mean(link(alone[1]) - link(alone[0])) / step
             total = np.mean(link(inverse @ (ends[1] @ beta)) - link(inverse @ (ends[0] @ beta))) / step
@@ -81,8 +88,6 @@ class Dense:
 
 
 def covariance(model):
-    from spatialcvx.inference.covariance import covariance_root
-
     root = model._result.params_jacobian() @ covariance_root(model._result)
     return root @ root.T
 
@@ -186,6 +191,7 @@ def test_the_plot_draws_the_effect():
     plt.close("all")
 
 
+GROUPS = {"penalty": sx.SCAD().on(sx.groups()), "lam": 0.01}
 SIGNS = {"increasing": (1, 1), "decreasing": (1, -1), "convex": (2, 1), "concave": (2, -1)}
 
 
@@ -234,7 +240,9 @@ def test_a_shape_holds_everywhere_and_asks_no_more(right, name, shape):
     assert_allclose(model.loglik_, best_loglik(dense, rows), atol=2e-3)
 
 
-@pytest.mark.parametrize("options", [{"binary": True}, {"penalty": "scad", "n_lams": 8}, {"loss": "huber"}], ids=str)
+@pytest.mark.parametrize(
+    "options", [{"binary": True}, {"penalty": "scad", "n_lams": 8}, {"loss": "huber"}, GROUPS], ids=str
+)
 def test_shapes_with_other_options(options):
     rules = [sx.decreasing("age"), sx.increasing("grade")]
     model, _ = fit("bs(age, df=6) + grade + x", constraints=rules, **options)

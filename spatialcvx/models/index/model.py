@@ -140,6 +140,7 @@ class SpatialSingleIndex(ContinuousModel):
             self.basis,
             n_knots,
             self.jacobian,
+            data.encoder.blocks_among(index),
         )
 
     def _checked_knots(self) -> int | None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -22,7 +22,12 @@ _ROUNDING = 1e-12
 
 
 def index_rules(
-    rules: Any, index: Sequence[str], functions: Sequence[str], basis: Basis, spatial: Sequence[str]
+    rules: Any,
+    index: Sequence[str],
+    functions: Sequence[str],
+    basis: Basis,
+    spatial: Sequence[str],
+    blocks: Mapping[str, Sequence[str]],
 ) -> RuleSet:
     """The rules over alpha, then the raw basis coefficients of each function, then rho."""
     hidden = {name: [f"{_HIDDEN}{name}[{k}]" for k in range(len(basis.to_raw))] for name in functions}
@@ -37,7 +42,7 @@ def index_rules(
         for name, entries in hidden.items()
     }
     extra = [entry for entries in hidden.values() for entry in entries] + list(spatial)
-    return compile_rules(rules, Names(index, extra, shapes))
+    return compile_rules(rules, Names(index, extra, shapes, blocks))
 
 
 def on_alpha(rules: RuleSet) -> Array:

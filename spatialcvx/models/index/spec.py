@@ -71,7 +71,7 @@ class Stage:
 
 @dataclass(frozen=True)
 class IndexSpec(ModelSpec):
-    """``design`` holds the columns z. ``u`` has the index columns, standardised."""
+    """``design`` holds the columns z. ``u`` has the index columns, standardised, and ``blocks`` their factors."""
 
     family: Continuous
     index_columns: IndexColumns
@@ -80,11 +80,14 @@ class IndexSpec(ModelSpec):
     kind: str
     n_knots: int | None
     jacobian: bool
+    blocks: dict[str, list[str]]
 
     def rules(self, basis: Basis, convention: Any = None) -> RuleSet:
         """The user's rules, then those of the sign convention."""
         columns = self.index_columns
-        return index_rules([self.constraints, convention], columns.index, columns.functions, basis, self.process.names)
+        return index_rules(
+            [self.constraints, convention], columns.index, columns.functions, basis, self.process.names, self.blocks
+        )
 
     def plan(self, targets: PenaltyGroups) -> PenaltyPlan:
         assert self.settings.penalty is not None
