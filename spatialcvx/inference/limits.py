@@ -3,10 +3,14 @@
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.optimize import nnls
+from scipy.sparse.csgraph import connected_components
 
 from ..arrays import Array
 from ..objective.constraints import Constraints
@@ -17,6 +21,16 @@ from ..rules.ruleset import RuleSet
 
 DIGITS = 8
 """A solver's limit is rounded to this many digits of the interval's size, so that a bound of 0 or 1 is just that."""
+
+EXACT = 1e-9
+"""A least-squares residual below this share of its target is rounding."""
+
+
+class _Cone(NamedTuple):
+    """The move to the point where some rules all bind, and their outward normals as columns."""
+
+    apex: Array
+    outward: Array
 
 
 class Limits:
@@ -32,20 +46,42 @@ class Limits:
         """``ends``, each brought in to the furthest value that estimate + slope @ (move of x) can take towards it."""
         ends = ends.copy()
         named = abs(slopes) @ (1.0 * self.constraints.involved) > 0
-        for k in np.flatnonzero(named & np.isfinite(ends) & (ends != estimates)):
+        chosen = np.flatnonzero(named & np.isfinite(ends) & (ends != estimates))
+        dense = slopes[chosen].toarray()
+        cone = self._cone(dense.any(axis=0))
+        for k, slope in zip(chosen, dense, strict=True):
             distance = ends[k] - estimates[k]
-            share = self._share_allowed(slopes[[k]].toarray().ravel() / distance)
+            share = self._share_allowed(slope / distance, cone)
             if share < 1 - 10.0**-DIGITS:
                 decimals = DIGITS - math.ceil(math.log10(abs(distance)))
                 limit = round(estimates[k] + share * distance, decimals) + 0.0
                 ends[k] = limit if (limit - estimates[k]) * distance > 10.0**-DIGITS * distance**2 else estimates[k]
         return ends
 
-    def _share_allowed(self, slope: Array) -> float:
+    def _cone(self, entries: Array) -> _Cone | None:
+        """The rules that bear on some entries of x, if they all bind at one point, as signs and shapes do at 0."""
+        if self.functions or not entries.any():
+            return None
+        links = sp.csr_array(self.rows.matrix != 0, dtype=float)
+        _, part = connected_components(links.T @ links)
+        rows = self.rows.take(links @ np.isin(part, part[entries]) > 0)
+        slack = rows.values(self.x)
+        if not slack.size:
+            return None
+        apex = np.linalg.lstsq(rows.matrix, -slack, rcond=None)[0]
+        if np.linalg.norm(rows.matrix @ apex + slack) > EXACT * (1 + np.linalg.norm(slack)):
+            return None
+        return _Cone(apex, np.vstack([-rows.matrix, rows.matrix[rows.equality]]).T)
+
+    def _share_allowed(self, slope: Array, cone: _Cone | None) -> float:
         """The greatest slope @ move, up to 1, over the moves that keep the rules."""
         length = float(np.linalg.norm(slope))
         if not self.functions and self.rows.violation(self.x + slope / length**2) == 0:
             return 1.0
+        if cone is not None:  # over a cone, a linear function is greatest at the apex, or has no limit (Farkas)
+            with suppress(RuntimeError):  # NNLS ran out of rounds
+                is_bounded = nnls(cone.outward, slope)[1] <= EXACT * length
+                return float(slope @ cone.apex) if is_bounded else 1.0
         form, matrix = self._form
         direction = np.append(slope / length, np.zeros(len(form.t_cost)))
         capped = sp.csc_array(sp.vstack([matrix, sp.csc_array(-direction[None])]))

@@ -14,6 +14,7 @@ from numpy.testing import assert_allclose
 
 import spatialcvx as sx
 from spatialcvx.data.tables import is_factor
+from spatialcvx.errors import collecting
 
 pytestmark = pytest.mark.filterwarnings("error", "ignore:The graph is restricted")
 GRID = sx.Weights.lattice(10, 10)
@@ -170,10 +171,11 @@ def test_references_of_splines_and_lags(years):
         sx.SpatialLag(GRID, formula="y ~ year", constraints="year[T.2001] >= 1").fit(years)
 
 
-@pytest.mark.filterwarnings("ignore:The search")
 def test_a_reference_in_an_index(years):
     model = sx.SpatialSingleIndex(GRID, index=["x", "year"], varying=[], n_knots=0, constraints=sx.ordered("year*"))
-    assert np.diff([0, *model.fit(years[["x", "year"]], years.y).coef_[1:]]).min() >= -1e-9
+    with collecting():  # the search may doubt so crude an index
+        model.fit(years[["x", "year"]], years.y)
+    assert np.diff([0, *model.coef_[1:]]).min() >= -1e-9
 
 
 CAPPED = """

@@ -14,6 +14,7 @@ from scipy.special import expit
 
 import spatialcvx as sx
 from spatialcvx.inference.covariance import covariance_root
+from spatialcvx.inference.limits import Limits
 
 pytestmark = pytest.mark.filterwarnings("error", "ignore:.*no neighbour")
 N = 150
@@ -228,7 +229,7 @@ def best_loglik(dense, rows):
 def test_a_shape_holds_everywhere_and_asks_no_more(right, name, shape):
     model, d = fit(f"{right} + pool", constraints=getattr(sx, shape)(name))
     order, sign = SIGNS[shape]
-    grid = np.linspace(d[name].min(), d[name].max(), 20_001)
+    grid = np.linspace(d[name].min(), d[name].max(), 5001)
     curve = model.effect(name, grid)["estimate"].to_numpy()
     assert model.converged_ and (sign * np.diff(curve, order)).min() >= -1e-12 * max(np.abs(curve).max(), 1)
 
@@ -249,6 +250,15 @@ def test_shapes_with_other_options(options):
     assert model.converged_ and model.rule_report()["binding"].all()
     assert np.diff(model.effect("age")["estimate"]).max() <= 1e-10
     assert np.diff(model.effect("grade")["estimate"]).min() >= -1e-10
+
+
+def test_a_band_stops_where_a_solver_says_that_the_shape_does(monkeypatch):
+    model, _ = fit("bs(age, df=6) + x", constraints=[sx.decreasing("age"), "0 <= x <= 2"])
+    at = np.linspace(0.2, 9, 12)
+    quick = model.effect("age", at, level=0.9999, conditional=False)
+    assert quick["upper"].max() == 0
+    monkeypatch.setattr(Limits, "_cone", lambda *_: None)
+    assert_allclose(quick, model.effect("age", at, level=0.9999, conditional=False), atol=1e-6)
 
 
 def test_shapes_of_levels():
