@@ -15,6 +15,7 @@ from .canvas import BLUE, GREY, RED, marker_size, new_axes, plain
 
 _MOST_LINES = 10
 _MOST_ROWS = 40
+_LEGEND_WIDTH, _HANDLE_WIDTH = 90, 8  # in characters
 _SYMBOLS = {RHO: "ρ", RHO_ERROR: "ρ of the errors"}
 
 
@@ -58,7 +59,9 @@ def path(model: Any, ax: Any = None) -> Any:
     prefix = "adjusted " if "adjusted" in table else ""
     twin.set_ylabel(f"{prefix}{criterion.upper()} above its least")
     handles = ax.get_legend_handles_labels()[0] + line
-    ax.legend(handles=handles, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=6, fontsize=8, frameon=False)
+    longest = max(len(handle.get_label()) for handle in handles)
+    columns = max(_LEGEND_WIDTH // (longest + _HANDLE_WIDTH), 2)
+    ax.legend(handles=handles, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=columns, fontsize=8, frameon=False)
     return ax
 
 
