@@ -92,7 +92,8 @@ def check_idle(rules: RuleSet, idle: Array, levels: Array) -> None:
 
     A pattern may sweep one in, but a rule on nothing but ``levels``, the non-zero ones, was meant for the intercept.
     """
-    for row in np.flatnonzero(rules.matrix[:, idle].any(axis=1)):
+    named_it = ~np.isin(rules.owner, rules.from_functions)  # a function of all of coef_ did not
+    for row in np.flatnonzero(rules.matrix[:, idle].any(axis=1) & named_it):
         bound, named = rules.bound[row], rules.matrix[rules.owner == rules.owner[row]].nonzero()[1]
         if (
             np.isin(named, levels).all()

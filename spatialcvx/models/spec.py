@@ -38,7 +38,7 @@ from ..objective.penalty import FunctionShare, PenaltyPlan, PenaltyTerm
 from ..objective.predictors import Predictor
 from ..objective.process import SpatialProcess
 from ..objective.targets import PenaltyGroups
-from ..rules.rule import INTERCEPT, rule_error
+from ..rules.rule import INTERCEPT
 from ..rules.ruleset import RuleSet
 from ..spatial.graph import spatial_blocks
 from ..spatial.panel import cross_section_of
@@ -122,8 +122,6 @@ class ModelSpec:
 
     def constraints_on_x(self, rules: RuleSet, to_user: sp.csr_array, level: Array, outcome: Outcome) -> Constraints:
         """The rules on x. The user's coefficients are ``to_user`` times ours plus a multiple of ``level``."""
-        if not isinstance(self, LinearSpec) and rules.special:
-            raise rule_error(rules.labels[rules.special[0]], "a SpatialSingleIndex takes only hard linear rules.")
         layout = self.process.layout(to_user.shape[1])
         # Centring y and its lag moved the level by centre - rho * (the lag's centre).
         from_theta = -np.outer(level, outcome.lag_centres)

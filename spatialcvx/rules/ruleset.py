@@ -33,6 +33,7 @@ class RuleSet:
 
     Two kinds of row are kept apart, in tables with the same labels, whose names end with the impacts that they
     use: the rules ``on_impacts``, and the ``priors``, whose ``weight`` is one over their standard deviation.
+    ``from_functions`` are the numbers of the rules that were given as functions, whether or not they became rows.
     """
 
     names: Names
@@ -46,6 +47,7 @@ class RuleSet:
     convex: dict[int, ConicRule]
     on_impacts: RuleSet | None = None
     priors: RuleSet | None = None
+    from_functions: tuple[int, ...] = ()
 
     @property
     def hard(self) -> Array:
@@ -164,10 +166,13 @@ def compile_rules(rules: Any, names: Names) -> RuleSet:
     on_impacts: list[_Row] = []
     priors: list[_Row] = []
     convex = {}
+    from_functions = []
     for rule, manner in _flatten(rules, _Manner()):
         for label, content in _read(rule, names, manner):
             number = len(labels)
             labels.append(manner.label(label))
+            if not isinstance(rule, Rule):
+                from_functions.append(number)
             if isinstance(content, ConicRule):
                 convex[number] = content
                 continue
@@ -185,7 +190,13 @@ def compile_rules(rules: Any, names: Names) -> RuleSet:
         impacts = dict.fromkeys(name for row in rows for name in _impacts_in(row.part.terms, names))
         return _tabulate(replace(names, extra=[*names.extra, *impacts]), labels, rows)
 
-    return replace(_tabulate(names, labels, plain), convex=convex, on_impacts=apart(on_impacts), priors=apart(priors))
+    return replace(
+        _tabulate(names, labels, plain),
+        convex=convex,
+        from_functions=tuple(from_functions),
+        on_impacts=apart(on_impacts),
+        priors=apart(priors),
+    )
 
 
 def _tabulate(names: Names, labels: list[str], rows: list[_Row]) -> RuleSet:

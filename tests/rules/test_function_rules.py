@@ -168,6 +168,11 @@ def test_a_bound_far_from_the_datas_size(measure, scales):
     assert model.rule_report().binding.all() != loose
 
 
+def test_a_function_may_sweep_in_a_constant_column():
+    one, other = (fit(lambda b: cp.norm1(b) <= 2, (data, Y, WEIGHTS)) for data in (X, X.assign(none=0.0)))
+    assert_allclose(other.coef_, [*one.coef_, 0], atol=1e-9)
+
+
 def test_a_quadratic_form_in_mixed_units():
     scales, matrix = np.array([1e-6, 1e6, 1, 1e3, 1e-3]), np.eye(5) + 0.3
     plain = fit(lambda b: cp.quad_form(b, matrix) <= 1)

@@ -57,8 +57,10 @@ def on_functions(rules: RuleSet) -> Array:
 
 def check_index_rules(rules: RuleSet, kind: str) -> None:
     """Refuse what has no meaning for a direction of unit length, and rules that leave no direction."""
-    for number in [*rules.convex, *rules.owner[~rules.hard]]:
-        raise rule_error(rules.labels[number], "a SpatialSingleIndex takes only hard linear rules and shapes.")
+    for number in rules.special:
+        raise rule_error(
+            rules.labels[number], "a SpatialSingleIndex takes only hard linear rules on its index, and shapes."
+        )
     for number in rules.owner[on_alpha(rules) & (rules.bound != 0)]:
         raise rule_error(
             rules.labels[number],
