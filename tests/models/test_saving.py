@@ -77,13 +77,15 @@ def fitted_models():
     penalty = sx.SCAD().on("x*", sx.differences("year*")) + 0.5 * sx.Ridge().on(sx.groups(["x1", "x2"])).at(0.1)
     rules = [abs(sx.coef("x2")) <= 0.8, sx.sum_to(["x4", "x5"], 1), lambda b: cp.norm2(b[:2]) <= 1.9]
     yield "sums", lambda: sx.SpatialLag(weights, penalty=penalty, lam=0.1, constraints=rules).fit(X, y), X
-    known = ["x1 <= 1.5", sx.soft(sx.coef("x2") == -1, 0.1)]
+    known = ["total(x1) <= 2.5", sx.soft(sx.coef("x2") == -1, 0.1), sx.prior("x3 == 0", sd=0.1)]
     yield "impacts", lambda: sx.SpatialLag(weights, constraints=known, loss=sx.Quantile(0.7)).fit(X, y), X
     yield (
         "refit",
         lambda: sx.SpatialErrorModel(weights, penalty="lasso", lam=0.3, refit=True).fit(X, y, 1 + X.index % 3),
         X,
     )
+    convex = sx.Convex(lambda b: cp.norm_inf(b["x*"]))
+    yield "function", lambda: sx.SpatialLag(weights, penalty=convex, lam=0.1).fit(X, y), X
     other = sx.Weights.lattice(6, 10, "queen")
     yield "sarar", lambda: sx.SpatialSARAR(weights, other, heteroskedastic=True).fit(X, y), X
     gappy, spoilt = X.assign(x2=X.x2.mask(X.index == 3)), y.mask(y.index == 9) + 30 * (y.index == 20)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -20,6 +21,7 @@ from ...fitting.path import no_tick
 from ...inference.diagnostics import Regressors
 from ...inference.index_result import IndexColumns, IndexResult
 from ...inference.result import Result
+from ...objective.constraints import Constraints
 from ...objective.group_norms import Groups
 from ...objective.index import IndexPredictor, UnitLength
 from ...objective.objective import Objective
@@ -161,9 +163,9 @@ class IndexSpec(ModelSpec):
             most = max(min(most, affordable), 0)
         return list(range(most + 1))
 
-    def stage(self, outcome: Outcome, initial: InitialIndexFit, convention: list[Any]) -> Stage:
-        """The objective on the knots of ``initial``, and that fit as its start."""
-        basis = initial.basis
+    def _on_basis(
+        self, outcome: Outcome, basis: Basis, convention: list[Any]
+    ) -> tuple[IndexPredictor, RuleSet, Constraints]:
         design = self.design
         columns = self.index_columns
         predictor = IndexPredictor(outcome.y, outcome.lags, self.u, design.matrix, basis)
@@ -173,24 +175,49 @@ class IndexSpec(ModelSpec):
         to_user = sp.block_array([[None, sp.diags_array(1 / columns.scale)], [to_functions, None]], format="csr")
         level = np.append(np.zeros(len(columns.index)), np.kron(design.level, basis.one))
         constraints = self.constraints_on_x(rules, to_user, level, outcome)
+        return predictor, rules, constraints
 
-        entries = np.arange(predictor.functions.stop).reshape(-1, basis.size)  # a row for each function
+    def _objective(self, predictor: IndexPredictor, constraints: Constraints, sensitivity: float) -> Objective:
+        """An entry of alpha is penalised by how far it moves the fitted values, which is ``sensitivity``."""
+        names = self.index_columns.index
+        shrunk = np.flatnonzero([name not in self.unpenalized and len(names) > 1 for name in names])
+        sizes = np.append(
+            np.full(len(shrunk), sensitivity), self.design.sizes(self.settings.standardize)[self.penalized]
+        )
+        groups = Groups.of(predictor.function_entries[self.penalized])
+        targets = PenaltyGroups(predictor.direction.start + shrunk, constraints.scaling.unit**0.5 * sizes, groups)
+        objective = self.objective(self.family, predictor, constraints, targets, self.jacobian)
+        return objective.with_term(UnitLength(predictor.direction))
+
+    def stage(self, outcome: Outcome, initial: InitialIndexFit, convention: list[Any]) -> Stage:
+        """The objective on the knots of ``initial``, and that fit as its start."""
+        predictor, rules, constraints = self._on_basis(outcome, initial.basis, convention)
         start = np.zeros(predictor.layout.size)
-        start[entries[initial.functions]] = initial.blocks
+        start[predictor.function_entries[initial.functions]] = initial.blocks
         start[predictor.direction] = initial.direction
         guess = np.clip(initial.coefficients[-1], -_LARGEST_START, _LARGEST_START)
         guess = np.clip(guess, *constraints.limits.T)
         start = predictor.layout.with_theta(start, np.where(np.isnan(self.held), guess, self.held))
 
-        # An entry of alpha is penalised by how far it moves the fitted values, like any other coefficient.
-        shrunk = np.flatnonzero([name not in self.unpenalized and len(columns.index) > 1 for name in columns.index])
         sensitivity = max(rms(predictor.sensitivity(start)), _LEAST_SENSITIVITY)
-        sizes = np.append(np.full(len(shrunk), sensitivity), design.sizes(self.settings.standardize)[self.penalized])
-        targets = PenaltyGroups(
-            predictor.direction.start + shrunk, outcome.spread * sizes, Groups.of(entries[self.penalized])
-        )
-        objective = self.objective(self.family, predictor, constraints, targets, self.jacobian)
-        return Stage(initial, rules, objective.with_term(UnitLength(predictor.direction)), predictor, start)
+        return Stage(initial, rules, self._objective(predictor, constraints, sensitivity), predictor, start)
+
+    def own_record(self, result: Result) -> dict[str, Any]:
+        assert isinstance(result, IndexResult)
+        targets, labels = result.objective.targets, result.rules.labels
+        return {
+            "basis": result.predictor.basis.record(),
+            "convention": labels[len(labels) - result.conventions :],
+            "sensitivity": targets.factor[0] / result.spread if len(targets.singles) else 1.0,
+            "doubt": result.doubt,
+        }
+
+    def restored(self, y: Array, own: dict[str, Any], driver: Driver, fit_of: Callable[[Objective], Fit]) -> Result:
+        outcome = standardize_outcome(y, self.process.lags(y), self.design.centred, self.family)
+        predictor, rules, constraints = self._on_basis(outcome, Basis.from_record(own["basis"]), own["convention"])
+        done = fit_of(self._objective(predictor, constraints, own["sensitivity"]))
+        found = {"conventions": len(own["convention"]), "columns": self.index_columns, "doubt": own["doubt"]}
+        return IndexResult(done, driver, rules, y, self.variables, self.settings.seed, **found)
 
 
 @dataclass(frozen=True)
