@@ -44,7 +44,7 @@ from ..spatial.graph import spatial_blocks
 from ..spatial.panel import cross_section_of
 from ..terms.losses import Loss
 from ..terms.penalties import Lasso
-from ..terms.sums import Convex, Part
+from ..terms.sums import Part
 from . import checks
 from .penalty_targets import PenaltyTargets
 
@@ -160,14 +160,7 @@ class ModelSpec:
         raise NotImplementedError
 
     def functions(self, scaling: Scaling) -> tuple[FunctionShare, ...]:
-        """The parts of the penalty that are given as functions. Only a model with a coefficient for each column
-        takes them."""
-        penalty = self.settings.penalty
-        if penalty is not None and any(isinstance(part.penalty, Convex) for part in penalty.parts):
-            raise ValueError(
-                f"SpatialSingleIndex cannot take the penalty {penalty!r}, as it has no vector of coefficients for a "
-                "function to act on. Use one penalty such as 'scad'."
-            )
+        """The parts of the penalty that are given as functions."""
         return ()
 
     def task(self, objective: Objective, covariates: Array, start: Array | None = None) -> Task:
@@ -177,8 +170,7 @@ class ModelSpec:
             folds = folds[cases.equations[cases.scored]]
         plan = None
         if settings.penalty is not None:
-            functions = self.functions(objective.scaling)
-            plan = replace(self.plan(objective.targets), functions=functions)
+            plan = replace(self.plan(objective.targets), functions=self.functions(objective.scaling))
         return Task(objective, covariates, plan, settings.lam, settings.n_lams, start, folds, settings.refit)
 
 

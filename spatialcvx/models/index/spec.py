@@ -32,6 +32,7 @@ from ...rules.ruleset import RuleSet
 from ...terms.bases import ORDER, Basis
 from ...terms.losses import Huber
 from ...terms.penalties import slope_rises
+from ...terms.sums import Convex
 from .. import checks
 from ..spec import ModelSpec, Tick
 from .initial import TINY, IndexData, InitialIndexFit
@@ -94,7 +95,7 @@ class IndexSpec(ModelSpec):
     def plan(self, targets: PenaltyGroups) -> PenaltyPlan:
         assert self.settings.penalty is not None
         part, *others = self.settings.penalty.parts
-        if others or part.targets or slope_rises(part.penalty):
+        if others or part.targets or isinstance(part.penalty, Convex) or slope_rises(part.penalty):
             raise ValueError(
                 f"SpatialSingleIndex cannot take the penalty {self.settings.penalty!r}: its targets are the functions "
                 "and the entries of alpha, and a ridge cannot shrink a direction. Use one penalty such as 'scad', "
