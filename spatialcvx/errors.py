@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import gc
 import math
 import os
 import sys
@@ -153,7 +154,10 @@ def _numbers_in(path: str) -> list[int]:
 
 def check_memory(needed: float, what: str, remedy: str) -> None:
     """Refuse a job that needs more bytes at its peak than are left, before any of them is allocated."""
-    if needed > _SMALL_JOB and needed > (left := memory_left()):
+    if needed <= _SMALL_JOB or needed <= memory_left():
+        return
+    gc.collect()  # an earlier fit may be waiting to be freed
+    if needed > (left := memory_left()):
         raise ValueError(
             f"{what} would need about {needed / 1e9:,.1f} GB of memory, over the limit of {left / 1e9:,.1f} GB "
             f"that this process has left. {remedy}"

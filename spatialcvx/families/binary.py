@@ -20,7 +20,7 @@ from ..objective.margins import FilteredDesign
 from ..objective.multiplier import Multiplier
 from ..objective.objective import Face, Objective
 from ..objective.term import Point
-from ..terms.links import density, probability
+from ..terms.links import probability
 from ..terms.penalties import goes_flat
 from .dependence import Dependence
 from .probabilities import ProbabilityImpacts
@@ -151,10 +151,6 @@ class Binary(Family):
 
     def loglik(self, result: Result) -> float:
         return -result.objective.n * result.fit.solution.at.loss
-
-    def gains(self, objective: Objective, x: Array, multiplier: Multiplier) -> Array:
-        margins = objective.predictor.argument(x)
-        return density(self.loss, margins) / multiplier.variances**self.filtered.power
 
     def impacts(
         self, objective: Objective, x: Array, multiplier: Multiplier, changes: Changes, entries: Array

@@ -166,10 +166,6 @@ class Family(ABC):
     @abstractmethod
     def loglik(self, result: Result) -> float: ...
 
-    def gains(self, objective: Objective, x: Array, multiplier: Multiplier) -> Array:
-        """The slope of each unit's expected response in inv(A) times the mean, or one for all."""
-        return np.ones(1)
-
     def impacts(
         self, objective: Objective, x: Array, multiplier: Multiplier, changes: Changes, entries: Array
     ) -> tuple[Array, Array]:

@@ -18,8 +18,6 @@ from ..arrays import Array
 from ..spatial.operator import Operator
 from .changes import Changes
 
-UNIT_GAINS = np.ones(1)
-
 
 def average(weights: Array, slopes: Array) -> Array:
     """The mean over the units of weight times slope. Either may have one row, which then serves all units."""
@@ -37,11 +35,11 @@ class Multiplier:
         """The diagonal of inv(A'A)."""
         return np.ones(1)
 
-    def direct(self, own: Array, lag: Array, gains: Array = UNIT_GAINS) -> Array:
-        return average(gains, own)
+    def direct(self, own: Array, lag: Array) -> Array:
+        return own.mean(axis=0)
 
-    def total(self, own: Array, lag: Array, gains: Array = UNIT_GAINS) -> Array:
-        return average(gains, own)
+    def total(self, own: Array, lag: Array) -> Array:
+        return own.mean(axis=0)
 
     def respond(self, own: Array, lag: Array, alone: bool) -> Array:
         """How each unit's mean moves when Z beta moves by own + W lag: in that unit ``alone``, or in all."""
@@ -68,8 +66,8 @@ class LocalMultiplier(Multiplier):
         self.W = graph.radius * graph.W
         self.row_sums = self.W @ np.ones(graph.n)
 
-    def total(self, own: Array, lag: Array, gains: Array = UNIT_GAINS) -> Array:
-        return average(gains, own) + average(gains * self.row_sums, lag)
+    def total(self, own: Array, lag: Array) -> Array:
+        return own.mean(axis=0) + average(self.row_sums, lag)
 
     def respond(self, own: Array, lag: Array, alone: bool) -> Array:
         return own if alone else own + self.W @ lag
@@ -115,14 +113,13 @@ class LagMultiplier(Multiplier):
         """Those of W, which are not 1 for an island or without normalising."""
         return self.graph.W.sum(axis=1)
 
-    def direct(self, own: Array, lag: Array, gains: Array = UNIT_GAINS) -> Array:
-        same_for_all = len(own) == len(lag) == len(gains) == 1
-        feedback = self._mean_feedback if same_for_all else self._feedback
-        return average(gains * (1 + self.rho * feedback), own) + self.graph.radius * average(gains * feedback, lag)
+    def direct(self, own: Array, lag: Array) -> Array:
+        feedback = self._feedback
+        return average(1 + self.rho * feedback, own) + self.graph.radius * average(feedback, lag)
 
-    def total(self, own: Array, lag: Array, gains: Array = UNIT_GAINS) -> Array:
+    def total(self, own: Array, lag: Array) -> Array:
         # A unit's reach is the summed effect, on all the outcomes, of a change in its own mean.
-        reach = gains * self._column_sums if len(gains) == 1 else self.inverse.solve(gains, transpose=True)
+        reach = self._column_sums
         return average(reach, own) + self.graph.radius * average(reach * self._row_sums, lag)
 
     def respond(self, own: Array, lag: Array, alone: bool) -> Array:
