@@ -161,6 +161,7 @@ class Convex(Summable):
         if not callable(function):
             raise ValueError(f"sx.Convex takes a function, such as cp.norm1; got {shorten(repr(function), 60)}.")
         self.function = function
+        self.label = describe(function)  # now, since a saved function has lost its source
 
     def _parts(self) -> tuple[Part, ...]:
         return (Part(self),)
@@ -170,7 +171,7 @@ class Convex(Summable):
         return lam * self.function(expression)
 
     def __repr__(self) -> str:
-        return f"Convex({describe(self.function)})"
+        return f"Convex({self.label})"
 
 
 def as_penalty(value: Any) -> Any:
