@@ -118,6 +118,7 @@ TABLES = {
         "30% of y missing, gaps in 30% of the rows of X, or both",
         grid(Imperfect, rho=RHOS),
         {
+            "complete": fit,
             "y, drop": partial(fit, flaws=["y"], missing="drop"),
             "y, keep": partial(KEEP, flaws=["y"]),
             "X, keep": partial(KEEP, flaws=["X"]),
