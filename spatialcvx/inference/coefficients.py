@@ -10,7 +10,7 @@ from ..arrays import Array
 from ..objective.impact_rules import ImpactRules
 from .covariance import critical_value, free_directions
 from .intervals import intervals
-from .limits import Limits, own_bounds
+from .limits import cutter, own_bounds
 from .reference import Reference, reference
 from .result import Result
 
@@ -36,12 +36,12 @@ def coefficient_table(result: Result, level: float, robust: bool, conditional: b
         error[notes != ""] = np.nan
     notes[np.isnan(error) & (notes == "")] = "the information is singular"
 
-    limits, slopes = Limits(result.objective.constraints, result.x), result.ruled_params()
+    within_rules = cutter(result, normal, result.ruled_params(), estimate)
     bounds = own_bounds(result.rules)
     low, high = np.reshape([bounds.get(name, (-np.inf, np.inf)) for name in result.labels], (-1, 2)).T
 
     def cut(ends: Array) -> Array:
-        return np.clip(limits.cut(slopes, estimate, ends), low, high)
+        return np.clip(within_rules(ends), low, high)
 
     found = intervals(estimate, centre, error, critical, cut, normal.multiplicity(result.params_jacobian()))
     if result.family.skews_theta:

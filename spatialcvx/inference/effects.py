@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-from functools import partial
-
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
 from .covariance import critical_value
 from .intervals import intervals
-from .limits import Limits
+from .limits import cutter
 from .reference import reference
 from .result import Result
 
@@ -25,6 +23,6 @@ def effect_table(
     normal = reference(result, robust, conditional)
     centre = estimate + slopes @ (normal.result.x + normal.step - result.x)
     errors = np.linalg.norm(slopes @ normal.root, axis=1)
-    cut = partial(Limits(result.objective.constraints, result.x).cut, slopes, estimate)
+    cut = cutter(result, normal, slopes, estimate)
     found = intervals(estimate, centre, errors, critical_value(level), cut)
     return pd.DataFrame({"estimate": estimate, "lower": found.lower, "upper": found.upper}, at)

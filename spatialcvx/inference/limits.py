@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from contextlib import suppress
 from functools import cached_property
 from typing import NamedTuple
@@ -14,16 +15,50 @@ from scipy.sparse.csgraph import connected_components
 
 from ..arrays import Array
 from ..objective.constraints import Constraints
+from ..objective.impact_rules import ImpactRules
+from ..objective.pieces import Rows
 from ..rules.conic.cones import Nonnegative
 from ..rules.conic.form import ConicForm, solve_conic
 from ..rules.rule import split_impact
 from ..rules.ruleset import RuleSet
+from ..spatial.operator import RHO_LIMIT
+from .reference import Reference
+from .result import Result
 
 DIGITS = 8
 """A solver's limit is rounded to this many digits of the interval's size, so that a bound of 0 or 1 is just that."""
 
 EXACT = 1e-9
 """A least-squares residual below this share of its target is rounding."""
+
+
+RHO_REACH = 3.5
+"""A rule on an impact limits a coefficient only through rho, which is let go this many standard errors."""
+
+
+def cutter(result: Result, normal: Reference, slopes: sp.csr_array, estimates: Array) -> Callable[[Array], Array]:
+    """The function that brings the ends of intervals in to what the hard rules allow. See ``Limits.cut``."""
+    regions = [Limits(result.objective.constraints, result.x, rows) for rows in _impact_rows(result, normal)]
+
+    def cut(ends: Array) -> Array:
+        found = np.array([region.cut(slopes, estimates, ends) for region in regions])
+        return np.where(ends > estimates, found.max(axis=0), found.min(axis=0))
+
+    return cut
+
+
+def _impact_rows(result: Result, normal: Reference) -> list[Rows | None]:
+    """At a given rho the hard rules on impacts are linear. These are their rows at the ends of its likely range."""
+    term = result.objective.find(ImpactRules)
+    term = term and term.keeping(term.rows.table.hard)
+    if term is None:
+        return [None]
+    if term.entry is None:
+        return [term.at_fixed_rho(result.x)]
+    reach = RHO_REACH * np.nan_to_num(np.linalg.norm(normal.root[term.entry]), nan=1.0)
+    centres = result.x[term.entry], normal.result.x[term.entry] + normal.step[term.entry]
+    ends = np.clip([min(centres) - reach, max(centres) + reach], -RHO_LIMIT, RHO_LIMIT)
+    return [term.at_fixed_rho(np.where(np.arange(len(result.x)) == term.entry, end, result.x)) for end in ends]
 
 
 class _Cone(NamedTuple):
@@ -36,16 +71,19 @@ class _Cone(NamedTuple):
 class Limits:
     """The region that the hard rules allow, seen from a solution x."""
 
-    def __init__(self, constraints: Constraints, x: Array) -> None:
-        self.constraints = constraints
+    def __init__(self, constraints: Constraints, x: Array, more: Rows | None = None) -> None:
         self.x = x
         self.rows = constraints.rows.take(constraints.rows.hard)
+        self.involved = constraints.involved
+        if more is not None:
+            self.rows += more
+            self.involved = self.involved | more.matrix.any(axis=0)
         self.functions = [rule.function.form for rule in constraints.functions.values() if rule.is_hard]
 
     def cut(self, slopes: sp.csr_array, estimates: Array, ends: Array) -> Array:
         """``ends``, each brought in to the furthest value that estimate + slope @ (move of x) can take towards it."""
         ends = ends.copy()
-        named = abs(slopes) @ (1.0 * self.constraints.involved) > 0
+        named = abs(slopes) @ (1.0 * self.involved) > 0
         chosen = np.flatnonzero(named & np.isfinite(ends) & (ends != estimates))
         dense = slopes[chosen].toarray()
         cone = self._cone(dense.any(axis=0))

@@ -16,7 +16,7 @@ from ..errors import ConvergenceWarning, warn
 from ..fitting.refit import unshrunk_fit
 from ..objective.objective import Objective
 from ..solve.engine import Engine
-from .covariance import covariance_root, directions_at, free_directions
+from .covariance import covariance_root
 from .debias import debiased
 from .result import Result
 
@@ -94,7 +94,7 @@ def _changes_nothing(result: Result, loose: Objective) -> bool:
     if not result.rules.labels:
         return True
     point = result.fit.solution.at
-    same_face = directions_at(loose, result.x).shape == free_directions(result).shape
+    same_face = len(loose.face(point).rows) == len(result.objective.face(point).rows)
     return same_face and loose.value(point, 1.0) == result.objective.value(point, 1.0)
 
 

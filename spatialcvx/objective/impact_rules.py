@@ -146,6 +146,15 @@ class ImpactRules(OnImpacts):
         rows = Rows(matrix, matrix @ x - values / lengths, -cost, np.where(table.equality, cost, 0.0), True, curve)
         return rows, lengths
 
+    def at_fixed_rho(self, x: Array) -> Rows:
+        """The rules as hard rows in the coefficients, with rho held at that of x."""
+        term = replace(self, rows=self.rows.anchored(self.rows.rho_of(self.layout.theta(x))))
+        values, first, _ = term.tangent(x)
+        first[:, self.layout.spatial] = 0
+        lengths = np.maximum(np.linalg.norm(first, axis=1), SHORTEST * self._sizes)
+        high = np.where(self.rows.table.equality, np.inf, 0.0)
+        return Rows(first / lengths[:, None], (first @ x - values) / lengths, np.full(len(high), -np.inf), high)
+
     def again(self, x: Array, slopes: Array) -> tuple[Rows, Bend]:
         """The tangents at x, and the rules' bend under the multipliers ``slopes`` of the last tangents."""
         assert self.entry is not None

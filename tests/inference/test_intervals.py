@@ -87,6 +87,21 @@ def test_rho_of_a_binary_model_has_its_interval_on_the_atanh_scale():
     assert_allclose(np.arctanh([row["lower"], row["upper"]]), np.arctanh(row["estimate"]) + np.array([-half, half]))
 
 
+@pytest.mark.parametrize("rule", ["x1 <= 0", "total(x1) <= 0", "direct(x1) <= 0"])
+def test_a_coefficient_that_a_sign_rule_holds_at_zero_has_an_interval(rule):
+    X, y, weights = make()
+    row = sx.SpatialLag(weights, constraints=rule).fit(X, y).coef_table(conditional=False).loc["x1"]
+    error = sx.SpatialLag(weights).fit(X, y).coef_table()["std_error"]["x1"]
+    assert_allclose(row[["lower", "upper"]].astype(float), [-Z * error, 0], 1e-6, 1e-12)
+
+
+def test_a_rule_on_an_impact_limits_the_coefficient():
+    X, y, weights = make()
+    model, free = sx.SpatialLag(weights, constraints="total(x1) <= 0.5").fit(X, y), sx.SpatialLag(weights).fit(X, y)
+    least_rho = min(model.rho_, free.rho_) - 3.5 * free.coef_table()["std_error"]["rho"]
+    assert_allclose(model.coef_table(conditional=False)["upper"]["x1"], 0.5 * (1 - least_rho), 1e-5)
+
+
 def test_a_wide_problem_warns_of_bic_and_gets_double_selection():
     """x4 is weak and dropped. It is close to x1, so the two must be estimated together."""
     X, y, _ = make(n=80, beta=[2, -1.5, 1] + [0] * 117)
