@@ -62,8 +62,8 @@ def test_the_rows_agree_with_the_fits_that_they_compare():
     durbin, error = sx.SpatialLag(GRID, durbin=True).fit(X, y), sx.SpatialErrorModel(GRID).fit(X, y)
     for model in durbin, error:
         assert_allclose(model.diagnostics().loc["common_factor"][:2], [2 * (durbin.loglik_ - error.loglik_), 2])
-    Z = sm.add_constant(X).to_numpy()
-    expected = het_breuschpagan(error.residuals_, Z - error.rho_error_ * dense(GRID) @ Z)[:2]
+    filtered = X.to_numpy() - error.rho_error_ * dense(GRID) @ X.to_numpy()
+    expected = het_breuschpagan(error.residuals_, sm.add_constant(filtered))[:2]
     assert_allclose(error.diagnostics().loc["breusch_pagan", ["statistic", "p_value"]], expected)
     held = sx.SpatialLag(GRID, rho=0).fit(X, y).diagnostics()
     assert_allclose(held.loc["residual_error"], held.loc["lm_error"])
