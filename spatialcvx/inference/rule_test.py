@@ -88,7 +88,7 @@ def assess_rules(result: Result, robust: bool) -> RuleTest:
     name = "Wald distance"
     if is_likelihood:
         with_rules, unruled = (loose.deviance(fit.at.loss, loose.logdet(fit.x)) for fit in (ruled, free))
-        statistic = max(with_rules - unruled, 0.0)
+        statistic = max(float(with_rules - unruled), 0.0)
         name = "likelihood ratio"
     generator = np.random.default_rng(result.seed)
     if statistic < NO_DISTANCE:

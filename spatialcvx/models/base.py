@@ -164,7 +164,7 @@ class SpatialModel(Findings, BaseEstimator):
     def _fit(self, X: Any, y: Any, sample_weight: Any) -> Self:
         for name in [name for name in vars(self) if name.endswith("_") and not name.startswith("_")]:
             delattr(self, name)  # a fit that fails must not leave an earlier one behind
-        vars(self).pop("_record", None)
+        self.__dict__.pop("_record", None)
         settings = read_settings(self)
         table = read_rows(X, settings)
         weights = self.weights if self.weights is None or isinstance(self.weights, Weights) else Weights(self.weights)

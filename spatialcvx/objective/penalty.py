@@ -78,10 +78,16 @@ class PenaltyTerm(ObjectiveTerm):
     def _each(self, function: Callable[[Penalty, Array, Array], Array], lengths: Array) -> Array:
         """``function(penalty, size, lam)`` for each target. Where covers overlap, the later one holds."""
         sizes = self.targets.factor * lengths
-        found = np.empty(len(sizes))
-        for cover in self.covers:
-            found[cover.chosen] = function(cover.penalty, sizes[cover.chosen], self.lam[cover.chosen])
+        found = np.zeros(len(sizes))
+        for penalty, chosen in self._acting:
+            found[chosen] = function(penalty, sizes[chosen], self.lam[chosen])
         return found
+
+    @cached_property
+    def _acting(self) -> list[tuple[Penalty, Array]]:
+        """Each penalty with its targets that have a lam. A user's formula may divide by lam, so it never sees 0."""
+        numbers = np.arange(len(self.lam))
+        return [(cover.penalty, numbers[cover.chosen][self.lam[cover.chosen] > 0]) for cover in self.covers]
 
     def value(self, point: Point, dispersion: float) -> float:
         values = self._each(lambda penalty, sizes, lam: penalty.value(sizes, lam), self.targets.lengths(point.x))
