@@ -36,8 +36,9 @@ from ..spatial.weights import Weights
 from . import checks
 from .findings import Findings
 from .knowledge import impact_rows
+from .linear_specs import LinearSpec
 from .saving.state import REBUILT, fitted_arguments, load_state, rebuild, state_of
-from .spec import LinearSpec, ModelSpec
+from .spec import ModelSpec
 
 PARAMETERS = """weights : libpysal Graph or W, SciPy sparse matrix, array, square DataFrame or Weights, optional
         For the whole study area. None means no spatial term.

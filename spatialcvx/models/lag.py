@@ -17,7 +17,8 @@ from ..data.memory import LEAST_SQUARES, REWEIGHTED
 from ..data.rows import Rows
 from ..inference.result import Result
 from .continuous import ContinuousModel
-from .spec import ContinuousSpec, ModelSpec
+from .linear_specs import ContinuousSpec
+from .spec import ModelSpec
 
 
 @dataclass(repr=False, eq=False, kw_only=True)

@@ -23,7 +23,8 @@ from ..terms.links import LINKS, probability
 from ..terms.losses import Loss
 from ..terms.term import above, resolve
 from .base import SpatialModel
-from .spec import LogitSpec, ModelSpec
+from .linear_specs import LogitSpec
+from .spec import ModelSpec
 
 _POWERS = {"sd": 0.5, "variance": 1.0}
 
