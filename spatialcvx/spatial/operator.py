@@ -22,7 +22,7 @@ RHO_LIMIT = 0.9999
 """How close to the end of its range rho may come."""
 TRIVIAL_CUBES = 2e7
 """If the cubes of the components' sizes sum to less, eigenvalues take too little time to weigh the choice."""
-EXACT_COST = 5.0
+EXACT_COST = 3.5
 """An exact log|A| is used if it costs less than this (see costs.py)..."""
 EXACT_PREMIUM = 6.0
 """...or less than so many times the series."""

@@ -134,6 +134,7 @@ def test_the_method_follows_the_cost_and_not_the_size():
     n = 12_000
     methods = [Operator(GRAPHS[graph](n), True).method for graph in ("groups", "knn", "tangled")]
     assert methods == ["eigen", "lu", "series"]
+    assert Operator(sx.Weights.lattice(316).sparse, True).method == "series"  # factorising takes 20 times as long
 
 
 def test_factorisations_take_over_where_probes_would_cost_more():
