@@ -13,7 +13,7 @@ from ..objective.penalty import PenaltyPlan
 from ..terms.penalties import Lasso
 from .adaptive import adapted
 from .choice import Choice, choose_lam
-from .criteria import Score
+from .criteria import CRITERIA, Score
 from .driver import Driver, Solution
 from .path import WIDE, Path, PathPoint, no_tick
 from .refit import MOST_REFINEMENTS, selected_model
@@ -61,7 +61,10 @@ def fit(task: Task, driver: Driver, tick: Callable[[], object] = no_tick) -> Fit
             crowded = choice.best.score.df > CROWDED * path.largest_df
 
     best = choice.best
-    path, final = _polish(replace(path, inflation=best.score.inflation), best)
+    criterion = None
+    if len(choice.points) > 1:
+        criterion = task.lam if isinstance(task.lam, str) and task.lam in CRITERIA else "bic"
+    path, final = _polish(replace(path, inflation=best.score.inflation), best, criterion)
     points = [final if point is best else point for point in choice.points]
     rough, runaways = best.solution, start.runaways
     if task.refit:
@@ -74,15 +77,25 @@ def fit(task: Task, driver: Driver, tick: Callable[[], object] = no_tick) -> Fit
     return Fit(objective, final.solution, final.score, lam, history, points, runaways, choice.cv, crowded, lenient)
 
 
-def _polish(path: Path, best: PathPoint) -> tuple[Path, PathPoint]:
-    """The chosen fit to the full tolerance, with every approximate term made exact where it ends."""
+def _polish(path: Path, best: PathPoint, criterion: str | None = None) -> tuple[Path, PathPoint]:
+    """The chosen fit to the full tolerance, with every approximate term made exact where it ends.
+
+    The search in other valleys of rho may find a lower objective with other columns. If a ``criterion`` made the
+    choice, and rates those columns worse, the fit stays in its own valley.
+    """
     final = best
     for _ in range(MOST_REFINEMENTS):
         refined = path.objective.refined(final.solution.at)
         if refined is path.objective and final is not best:
             return path, final
         path = replace(path, objective=refined)
-        final = path.fit(best.lam, final.solution, tol=0.0)
+        start = final.solution
+        final = path.fit(best.lam, start, tol=0.0)
+        reselected = np.any((path.lengths(final.solution.x) > 0) != (path.lengths(start.x) > 0))
+        if criterion and reselected and final.score[criterion] > best.score[criterion]:
+            objective = path.objective.penalized(path.term(best.lam))
+            solution = path.driver.minimize(objective, start, tol=0.0)
+            final = PathPoint(best.lam, solution, path.score(objective, solution))
     return path, replace(final, solution=replace(final.solution, converged=False))
 
 

@@ -126,3 +126,12 @@ def test_own_terms_serve_the_other_models():
     X, y, weights = make_index()
     index = sx.SpatialSingleIndex(weights, index="u*", penalty=LogPenalty(), loss=PseudoHuber()).fit(X, y)
     assert_allclose(index.coef_, [0.6, 0.8, 0], atol=0.04)
+
+
+def test_the_last_polish_keeps_the_columns_that_the_criterion_chose():
+    X, y, weights = make(13, beta=(2, -1, 0, 0.5, 0.7), binary=True)
+    on_impact, on_coefficient = (
+        sx.SpatialLogit(weights, penalty="scad", n_lams=10, constraints=rule).fit(X, y)
+        for rule in ("total(x2) >= 0", "x2 >= 0")
+    )
+    assert_allclose(on_impact.params_, on_coefficient.params_, atol=1e-6)
