@@ -49,6 +49,7 @@ class Binary(Family):
     dispersion_df = 0
     adjusts_criteria = True
     skews_theta = True
+    has_linear_impacts = False
     units_per_column = 8
     wide_ridge = 0.01
     wording = Wording("link", "Impacts on probability", "fitted probability", "y less its probability")

@@ -39,6 +39,8 @@ def coefficient_table(result: Result, level: float, robust: bool, conditional: b
     within_rules = cutter(result, normal, result.ruled_params(), estimate)
     bounds = own_bounds(result.rules)
     low, high = np.reshape([bounds.get(name, (-np.inf, np.inf)) for name in result.labels], (-1, 2)).T
+    least, most = result.natural_bounds()
+    low, high = np.maximum(low, np.minimum(least, estimate)), np.minimum(high, np.maximum(most, estimate))
 
     def cut(ends: Array) -> Array:
         return np.clip(within_rules(ends), low, high)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Collection
 
 import numpy as np
@@ -14,7 +13,7 @@ from ..objective.changes import Changes
 from ..objective.multiplier import Multiplier
 from .covariance import critical_value
 from .intervals import intervals
-from .limits import impact_bounds, own_bounds
+from .limits import ImpactLimits, impact_bounds
 from .reference import reference
 from .result import Result
 
@@ -77,26 +76,27 @@ def impact_table(
     changes = changes or result.by_column
     if key not in result.cache:
         result.cache[key] = _estimates(result, robust, changes, conditional)
-    effects, centres, errors, signs, multiplicity = result.cache[key]
+    effects, centres, errors, multiplicity = result.cache[key]
     columns = dict(zip(KINDS, effects + 0.0, strict=True))
     columns |= {f"{kind}_se": values for kind, values in zip(KINDS, errors, strict=True)}
     if conditional:
         return pd.DataFrame(columns, changes.names, copy=True)
 
+    limits = ImpactLimits(result, reference(result, robust, conditional), changes)
     ruled = {key: bounds for key, bounds in impact_bounds(result.rules).items() if key[1] not in parts}
     for k, kind in enumerate(KINDS):
         low, high = np.reshape([ruled.get((kind, name), (-np.inf, np.inf)) for name in changes.names], (-1, 2)).T
-        if kind != "indirect":  # its sign also depends on rho's
-            low = np.where(signs > 0, np.maximum(low, 0.0), low)
-            high = np.where(signs < 0, np.minimum(high, 0.0), high)
-        cut = functools.partial(np.clip, a_min=low, a_max=high)
+
+        def cut(ends: Array, k: int = k, low: Array = low, high: Array = high) -> Array:
+            return np.clip(limits.cut(k, effects[k], ends), low, high)
+
         found = intervals(effects[k], centres[k], errors[k], critical, cut, multiplicity)
         columns |= {f"{kind}_{name}": getattr(found, name) for name in ("p_value", "lower", "upper")}
     return pd.DataFrame(columns, changes.names, copy=True)
 
 
 def _estimates(result: Result, robust: bool, changes: Changes, conditional: bool) -> tuple[Array, ...]:
-    """The impacts, the reference's with their errors, the sign that a rule gives each, and their multiplicity."""
+    """The impacts, the reference's with their errors, and their multiplicity."""
     normal = reference(result, robust, conditional)
     other = normal.result
     multiplier = other.process.multiplier(other.theta)
@@ -105,7 +105,6 @@ def _estimates(result: Result, robust: bool, changes: Changes, conditional: bool
     slopes = impact_slopes(other, other.x, multiplier, moving, changes)
     errors = np.array([np.linalg.norm(product(kind, normal.root[moving]), axis=1) for kind in slopes])
     errors[errors <= HELD * (np.abs(slopes) @ np.linalg.norm(normal.root[moving], axis=1))] = np.nan
-    signs = np.zeros(len(changes.names)) if conditional else _ruled_signs(result, changes)
     if other is result:
         errors[effects == 0] = np.nan
     else:
@@ -113,26 +112,10 @@ def _estimates(result: Result, robust: bool, changes: Changes, conditional: bool
         effects = _cleaned(impacts_at(result, result.x, result.process.multiplier(result.theta), changes))
     errors[errors <= PINNED * np.maximum(np.abs(centres), errors[KINDS.index("total")])] = np.nan
     on_x = sp.eye_array(len(other.x), format="csr")[moving]
-    return effects, centres, errors, signs, normal.multiplicity(sp.csr_array(slopes[KINDS.index("total")]) @ on_x)
+    return effects, centres, errors, normal.multiplicity(sp.csr_array(slopes[KINDS.index("total")]) @ on_x)
 
 
 def _cleaned(effects: Array) -> Array:
     _, indirect, total = effects
     indirect[np.abs(indirect) <= CANCELLED * np.abs(total)] = 0
     return effects
-
-
-def _ruled_signs(result: Result, changes: Changes) -> Array:
-    """A variable with one coefficient has that coefficient's sign in its direct and total impact."""
-    bounds, signs = own_bounds(result.rules), np.zeros(len(changes.names))
-    if not bounds or result.function_names:
-        return signs
-    names = result.rules.names.all
-    loadings = changes.loadings(np.ones(1), np.ones(1), len(names))
-    for k in np.flatnonzero(np.diff(loadings.indptr) == 1):
-        at = loadings.indptr[k]
-        name = names[loadings.indices[at]]
-        low, high = bounds.get(name, (-np.inf, np.inf))
-        if name == changes.names[k]:
-            signs[k] = int(low >= 0) - int(high <= 0)
-    return signs

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.optimize import nnls
 
 from ..arrays import Array
 from ..objective.changes import Changes
@@ -93,6 +94,18 @@ class IndexResult(Result):
         count = len(self.columns.index)
         rows = self.objective.scaling.matrix[:count] * (self.sign / np.linalg.norm(self._unscaled(self.x)))
         return sp.csr_array(sp.vstack([rows, self.params_jacobian()[count:]]))
+
+    def natural_bounds(self) -> tuple[Array, Array]:
+        """At unit length, an entry of alpha is at most the length of its axis's projection on the rules' cone."""
+        low, high = super().natural_bounds()
+        count = len(self.columns.index)
+        rows = self.rules.matrix[:, :count]
+        outward = np.vstack([np.zeros(count), -rows, rows[self.rules.equality]]).T
+        for k, axis in enumerate(np.eye(count)):
+            high[k] = nnls(outward, axis)[1]
+            if (reach := nnls(outward, -axis)[1]) > 1 - ALONE:  # else the entry's sign is ruled, and cut elsewhere
+                low[k] = -reach
+        return low, high
 
     def fixed_by_design(self) -> tuple[Array, str]:
         return np.abs(self.params(self.x)) > ALONE, "alpha has unit length"

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -14,14 +15,14 @@ from scipy.optimize import nnls
 from scipy.sparse.csgraph import connected_components
 
 from ..arrays import Array
+from ..objective.changes import Changes
 from ..objective.constraints import Constraints
 from ..objective.impact_rules import ImpactRules
 from ..objective.pieces import Rows
 from ..rules.conic.cones import Nonnegative
 from ..rules.conic.form import ConicForm, solve_conic
-from ..rules.rule import split_impact
+from ..rules.rule import RHO, split_impact
 from ..rules.ruleset import RuleSet
-from ..spatial.operator import RHO_LIMIT
 from .reference import Reference
 from .result import Result
 
@@ -33,12 +34,13 @@ EXACT = 1e-9
 
 
 RHO_REACH = 3.5
-"""A rule on an impact limits a coefficient only through rho, which is let go this many standard errors."""
+"""Rules on impacts limit coefficients, and the reverse, only through rho, which is let go this many standard errors."""
 
 
 def cutter(result: Result, normal: Reference, slopes: sp.csr_array, estimates: Array) -> Callable[[Array], Array]:
     """The function that brings the ends of intervals in to what the hard rules allow. See ``Limits.cut``."""
-    regions = [Limits(result.objective.constraints, result.x, rows) for rows in _impact_rows(result, normal)]
+    points = _ends_of_rho(result, normal) if result.objective.find(ImpactRules) else [result.x]
+    regions = [Limits(result.objective.constraints, result.x, _impact_rows(result, point)) for point in points]
 
     def cut(ends: Array) -> Array:
         found = np.array([region.cut(slopes, estimates, ends) for region in regions])
@@ -47,18 +49,59 @@ def cutter(result: Result, normal: Reference, slopes: sp.csr_array, estimates: A
     return cut
 
 
-def _impact_rows(result: Result, normal: Reference) -> list[Rows | None]:
-    """At a given rho the hard rules on impacts are linear. These are their rows at the ends of its likely range."""
+def _ends_of_rho(result: Result, normal: Reference) -> list[Array]:
+    """x with rho at each end of its likely range; x alone if rho cannot move."""
+    objective, names = result.objective, list(result.process.names)
+    if RHO not in names or not np.isnan(objective.held[names.index(RHO)]):
+        return [result.x]
+    entry = objective.layout.spatial_entries[names.index(RHO)]
+    reach = RHO_REACH * np.nan_to_num(np.linalg.norm(normal.root[entry]), nan=1.0)
+    centres = result.x[entry], normal.result.x[entry] + normal.step[entry]
+    ends = np.clip([min(centres) - reach, max(centres) + reach], *objective.constraints.limits[names.index(RHO)])
+    return [np.where(np.arange(len(result.x)) == entry, end, result.x) for end in ends]
+
+
+def _impact_rows(result: Result, point: Array) -> Rows | None:
+    """At a given rho the hard rules on impacts are linear. These are their rows at that of a point."""
     term = result.objective.find(ImpactRules)
     term = term and term.keeping(term.rows.table.hard)
-    if term is None:
-        return [None]
-    if term.entry is None:
-        return [term.at_fixed_rho(result.x)]
-    reach = RHO_REACH * np.nan_to_num(np.linalg.norm(normal.root[term.entry]), nan=1.0)
-    centres = result.x[term.entry], normal.result.x[term.entry] + normal.step[term.entry]
-    ends = np.clip([min(centres) - reach, max(centres) + reach], -RHO_LIMIT, RHO_LIMIT)
-    return [term.at_fixed_rho(np.where(np.arange(len(result.x)) == term.entry, end, result.x)) for end in ends]
+    return None if term is None else term.at_fixed_rho(point)
+
+
+class ImpactLimits:
+    """What the hard linear rules allow the impacts, which are linear in the coefficients at each end of rho's range.
+
+    Functions are left out: they would cost a conic solve for each end of each impact.
+    """
+
+    def __init__(self, result: Result, normal: Reference, changes: Changes) -> None:
+        self.is_linear = result.family.has_linear_impacts
+        self.views: list[tuple[Limits, list[sp.csr_array], list[Array]]] = []
+        objective = result.objective
+        if result.function_names or not (result.rules.hard.any() or objective.find(ImpactRules)):
+            return
+        rules = replace(objective.constraints, functions={})
+        parameters = objective.scaling(result.x)
+        for point in _ends_of_rho(result, normal):
+            multiplier = result.process.multiplier(objective.layout.theta(point))
+            direct, total = multiplier.loadings(changes, len(parameters))
+            kinds = direct, total - direct, total
+            slopes = [sp.csr_array(kind @ objective.scaling.matrix) for kind in kinds]
+            region = Limits(rules, result.x, _impact_rows(result, point))
+            self.views.append((region, slopes, [kind @ parameters for kind in kinds]))
+
+    def cut(self, kind: int, estimates: Array, ends: Array) -> Array:
+        """The ends for the direct, indirect or total impacts, brought in to the furthest that some rho allows."""
+        if not self.views:
+            return ends
+        found = []
+        for region, slopes, values in self.views:
+            passed = (ends - values[kind]) * (ends - estimates) <= 0  # this rho alone takes the impact that far
+            found.append(region.cut(slopes[kind], values[kind], np.where(passed, np.nan, ends)))
+        cut = np.where(ends > estimates, np.max(found, axis=0), np.min(found, axis=0))
+        if not self.is_linear:  # these are limits on the latent scale, and only a sign carries over
+            cut = np.where(cut * ends <= 0, 0.0, ends)
+        return np.where(np.isnan(cut), ends, np.clip(cut, np.minimum(estimates, ends), np.maximum(estimates, ends)))
 
 
 class _Cone(NamedTuple):

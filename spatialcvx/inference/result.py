@@ -110,6 +110,10 @@ class Result:
         """The slopes in x of the parameters as the rules see them."""
         return self.params_jacobian()
 
+    def natural_bounds(self) -> tuple[Array, Array]:
+        """The least and the greatest value of each parameter, where the model's own form limits it."""
+        return np.full(len(self.labels), -np.inf), np.full(len(self.labels), np.inf)
+
     def fixed_by_design(self) -> tuple[Array, str]:
         """Which parameters no data could move, and why."""
         return sparse_norm(self.params_jacobian(), axis=1) == 0, "constant column"

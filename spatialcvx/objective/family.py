@@ -57,6 +57,8 @@ class Family(ABC):
     adjusts_criteria: ClassVar[bool] = False
     skews_theta: ClassVar[bool] = False
     """Whether the estimate of theta is too skewed near the ends of its range for a symmetric interval."""
+    has_linear_impacts: ClassVar[bool] = True
+    """Whether the impacts are linear in the coefficients at a given rho."""
     units_per_column: ClassVar[int] = 3
     """With fewer units than this for each column, the fit of all the columns is too wild to use."""
     wide_ridge: ClassVar[float] = 0.1

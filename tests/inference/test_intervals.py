@@ -146,3 +146,26 @@ def test_the_single_index_gives_its_dropped_entries_an_interval():
     assert table["estimate"]["u3"] == 0 and (table["upper"] - table["lower"]).max() < 0.2
     assert (table["lower"] < [0, 0.6, 0.8, 0.4]).all() and (table["upper"] > [0, 0.6, 0.8, 0.4]).all()
     assert model.impacts(conditional=False).loc["z3", "total_se"] > 0
+
+
+@pytest.mark.parametrize("binary", [False, True])
+@pytest.mark.parametrize("rules", [["total(x2) >= 0"], ["x2 >= x3", "x3 >= 0"]])
+def test_impacts_keep_a_sign_that_follows_from_the_rules(binary, rules):
+    X, y, weights = make(binary=binary, rho=0.6)
+    model = (sx.SpatialLogit if binary else sx.SpatialLag)(weights, constraints=[*rules, "rho >= 0"]).fit(X, y)
+    table = model.impacts(conditional=False)
+    assert table.loc["x2", ["direct_lower", "indirect_lower", "total_lower"]].tolist() == [0, 0, 0]
+    assert table.loc["x2", "total_upper"] > 0 > table.loc["x4", "total_lower"]
+
+
+def test_impacts_keep_a_bound_on_their_coefficient():
+    X, y, weights = make()
+    model = sx.SpatialErrorModel(weights, constraints="x1 <= 1.9").fit(X, y)
+    table = model.impacts(conditional=False)[["total_lower", "total_upper"]]
+    assert_allclose(table, model.coef_table(conditional=False).loc[table.index, ["lower", "upper"]], atol=1e-7)
+
+
+def test_a_rule_on_the_index_limits_alpha_at_unit_length():
+    X, y, weights = make_index()
+    model = sx.SpatialSingleIndex(weights, index="u*", constraints="u2 <= 0.5 * u1", n_knots=1).fit(X, y)
+    assert_allclose(model.coef_table(conditional=False)["upper"]["u2"], 0.5 / np.hypot(1, 0.5))
