@@ -180,17 +180,25 @@ class FormulaEncoder(Encoder):
         frame = self.select(table)
         check_dense(len(frame), len(self.names), "This formula", FEWER_COLUMNS, COPIES)
         factors = self.evaluate(frame)
-        gaps = np.zeros(len(frame), bool)
-        for made in factors.values():
-            gaps |= made.gaps
-        rows = np.flatnonzero(~gaps)
-        if len(rows) == 0 or not self.names:
-            return np.full((len(frame), len(self.names)), np.nan, order="F")
-        made = self.columns([term for term in self.spec.terms if str(term) != "1"], factors, rows).toarray(order="F")
-        if not gaps.any():
-            return made
+        parts = [part for part in self.spec.structure or () if str(part.term) != "1" and part.columns]
+        has_gap = np.any([made.gaps for made in factors.values()], axis=0)
+        if parts and len(frame) and not has_gap.any():
+            return self.columns([part.term for part in parts], factors, np.arange(len(frame))).toarray(order="F")
+
+        # A gap spoils only the terms that read it: missing="keep" uses the rest of its row.
         values = np.full((len(frame), len(self.names)), np.nan, order="F")
-        values[rows] = made
+        first = 0
+        for part in parts:
+            own = {factor: factors[factor] for factor in part.term.factors if factor in factors}
+            spoilt = np.zeros(len(frame), bool)
+            for factor, made in own.items():
+                spoilt |= made.gaps
+                if factor.expr in self.levels:  # such a row may have been left out, and its level with it
+                    spoilt |= has_gap & ~made.values.isin(self.levels[factor.expr]).to_numpy()
+            rows = np.flatnonzero(~spoilt)
+            if len(rows):
+                values[rows, first : first + len(part.columns)] = self.columns([part.term], own, rows).toarray()
+            first += len(part.columns)
         return values
 
     def columns(self, terms: list[Term], factors: dict[Factor, Evaluated], rows: Array) -> sp.csc_array:

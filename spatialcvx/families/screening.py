@@ -54,40 +54,58 @@ class Suspects(NamedTuple):
     shocks: Array
 
 
-def screened_fit(y: Array, fit: Callable[[Array], Result], suspects: Callable[[Result], Suspects]) -> Result:
-    """Fit, set aside the values that look wrong, and fit again, until the same ones do."""
+def screened_fit(
+    y: Array, fit: Callable[[Array], Result], suspects: Callable[[Result], Suspects], only_lagged: Array
+) -> Result:
+    """Fit, set aside the values that look wrong, and fit again, until the same ones do.
+
+    The ``only_lagged`` units have a y but no equation of their own. A wrong value there would take rho to 0, where
+    no residual shows it, so they are first judged by fits without them.
+    """
     screened = np.zeros(len(y), bool)
+    if only_lagged.any():
+        screened = _settled(np.where(only_lagged, np.nan, y), fit, suspects, screened)[1]
+    result, screened = _settled(y, fit, suspects, screened)
+    if screened.mean() > TOO_MANY:
+        warn(
+            f"The screen set aside {screened.mean():.0%} of y, which is more than slips explain. "
+            "Look for skewed errors or a missing variable: try a transformation of y, or a robust loss."
+        )
+    return result
+
+
+def _settled(
+    y: Array, fit: Callable[[Array], Result], suspects: Callable[[Result], Suspects], screened: Array
+) -> tuple[Result, Array]:
+    """The last fit, and what it set aside, starting with the ``screened`` units."""
     tried = []
     for _ in range(MOST_FITS):
         result = replace(fit(np.where(screened, np.nan, y)), screened=screened)
         tried.append(screened)
         found = suspects(result)
         # Wrong values pull the first fit's rho towards 0, and there they would pass for shocks.
-        screened = found.units if len(tried) == 1 else found.units & ~found.shocks
+        screened = found.units if len(tried) == 1 and not screened.any() else found.units & ~found.shocks
         if any(np.mean(screened != earlier) <= FEW_CHANGES * earlier.any() for earlier in tried[1:] or tried):
             break
     else:
         warn(f"The screen did not settle in {MOST_FITS} fits, so screened_ is uncertain.", ConvergenceWarning)
-    if tried[-1].mean() > TOO_MANY:
-        warn(
-            f"The screen set aside {tried[-1].mean():.0%} of y, which is more than slips explain. "
-            "Look for skewed errors or a missing variable: try a transformation of y, or a robust loss."
-        )
-    return result
+    return result, tried[-1]
 
 
-def wrong_values(errors: Array, cases: Cases, process: SpatialProcess, theta: Array) -> Suspects:
-    """Which units' y look wrong, given all the units' residuals at a fit."""
+def wrong_values(errors: Array, cases: Cases, process: SpatialProcess, theta: Array, lacking: Array) -> Suspects:
+    """Which units' y look wrong, given all the units' residuals at a fit. Some are ``lacking`` their mean."""
     n, equations = len(errors), cases.equations
     rooted = sp.diags_array(np.sqrt(cases.weights), format="csr")[equations]
     shocks = _unit_columns(rooted)
-    slips = _unit_columns(rooted @ process.filter(theta)) if process.names else shocks
+    slips = shocks
+    if process.names:
+        moves = process.filter(theta)
+        if cases.holes is not None and not cases.holes.responses:  # beside an unknown mean, y shows only in the lags
+            moves = moves - process.error_filter(theta) @ sp.diags_array(1.0 * lacking)
+        slips = _unit_columns(rooted @ moves)
     cosines = slips.multiply(shocks).sum(axis=0)
-    holes = slips[:, :0]
-    can_be_judged = np.ones(n, bool)
-    if cases.holes is not None:
-        holes = cases.holes.at(theta).columns
-        can_be_judged[cases.holes.units] = False
+    # The holes take up all that an unknown y could explain, so it is never a suspect.
+    holes = slips[:, :0] if cases.holes is None else cases.holes.at(theta).columns
     typical = equations[cases.observed]
     # Wrong values in the fit may have shifted its level.
     errors = cases.roots * (errors[equations] - np.median(errors[typical]))
@@ -103,7 +121,7 @@ def wrong_values(errors: Array, cases: Cases, process: SpatialProcess, theta: Ar
         left = errors - columns @ sizes
         left_out = slips.T @ left  # the leave-one-out residuals
         scale = residual_scale(left_out[typical[~suspect[typical]]])
-        evidence = np.abs(left_out) * can_be_judged
+        evidence = np.abs(left_out)
         new = evidence > max(CUTOFF * scale, AT_ONCE * evidence.max())
         cleared = suspect & (np.abs(slip + cosines * shock) < CUTOFF * scale)
         if not new.any() and not cleared.any():

@@ -305,6 +305,13 @@ class SpatialModel(Findings, BaseEstimator):
         response = find_response(y, table, data.encoder, data.weights, y is None)
         return response if y is None else on_formula_scale(response, table, data.encoder, data.y)
 
+    def _score_weights(self, X: Any, sample_weight: Any, kept: Array) -> Array | None:
+        """Those of the ``kept`` rows of X, matched to it as in ``fit``."""
+        if sample_weight is None:
+            return None
+        data = self._data
+        return read_case_weights(sample_weight, data.read(X, type(self).__name__), data.encoder, data.weights)[kept]
+
     def __getstate__(self) -> dict[str, Any]:
         return state_of(self)
 

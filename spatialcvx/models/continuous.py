@@ -106,5 +106,5 @@ class ContinuousModel(RegressorMixin, SpatialModel):
         """R² of ``predict(X)``, or D² for a quantile loss, on the scale of the formula's left side if there is one."""
         observed, predicted = numbers(self._observed(X, y)), self.predict(X)
         kept = np.isfinite(observed + predicted) | (self.missing == "raise" and self.islands != "drop")
-        weight = None if sample_weight is None else np.asarray(sample_weight)[kept]
+        weight = self._score_weights(X, sample_weight, kept)
         return cast(Continuous, self._fitted().family).accuracy(observed[kept], predicted[kept], weight)

@@ -13,7 +13,7 @@ from ..arrays import Array, row_space
 from ..data.standardize import Outcome, standardize_outcome
 from ..families.binary import Binary
 from ..families.continuous import Continuous
-from ..families.screening import screened_fit, wrong_values
+from ..families.screening import Suspects, screened_fit, wrong_values
 from ..families.separation import with_ridge
 from ..fitting.driver import Driver
 from ..fitting.fit import Fit, fit
@@ -32,6 +32,7 @@ from ..objective.margins import FilteredDesign, MarginPredictor
 from ..objective.objective import Objective
 from ..objective.penalty import FunctionShare, PenaltyPlan
 from ..objective.targets import PenaltyGroups
+from ..rules.rule import RHO
 from ..rules.ruleset import RuleSet
 from ..terms.losses import Loss
 from ..terms.penalties import Lasso
@@ -140,7 +141,12 @@ class ContinuousSpec(LinearSpec):
         if not self.settings.screen:
             return plain(y)
         cases = self.cases(y) or Cases(self.case_weights, 1.0, False, True)
-        return screened_fit(y, plain, lambda at: wrong_values(self.errors(y, at), cases, self.process, at.theta))
+        only_lagged = (self.lacking | (self.case_weights == 0)) & ~np.isnan(y) & (RHO in self.process.names)
+
+        def suspects(at: Result) -> Suspects:
+            return wrong_values(self.errors(y, at), cases, self.process, at.theta, self.lacking)
+
+        return screened_fit(y, plain, suspects, only_lagged)
 
     def cases(self, y: Array) -> Cases | None:
         unequal, squares = self.settings.heteroskedastic, self.family.least_squares

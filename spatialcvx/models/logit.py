@@ -118,5 +118,5 @@ class SpatialLogit(ClassifierMixin, SpatialModel):
         """The accuracy of ``predict(X)``."""
         observed, predicted = self._observed(X, y), pd.Series(self.predict(X))
         kept = (observed.notna() & predicted.notna()).to_numpy() | (self.missing != "drop")
-        weight = None if sample_weight is None else np.asarray(sample_weight)[kept]
+        weight = self._score_weights(X, sample_weight, kept)
         return float(accuracy_score(observed[kept].tolist(), predicted[kept].tolist(), sample_weight=weight))

@@ -206,3 +206,24 @@ def test_the_other_models_refuse_gaps_and_the_screen():
     long = pd.concat({0: X, 1: -X}, names=["t", "id"])
     with pytest.raises(ValueError, match=r"panel.*missing='keep'"):
         sx.SpatialLag(WEIGHTS, unit="id", period="t", missing="keep").fit(long, np.append(Y, Y_GAPS))
+
+
+def test_a_gap_spoils_only_its_own_terms_of_a_formula():
+    options = {"weights": WEIGHTS, "missing": "keep", "durbin": ["x2"]}
+    plain = sx.SpatialLag(**options).fit(X_GAPS, Y)
+    written = sx.SpatialLag(formula="y ~ x1 + x2", **options).fit(X_GAPS.assign(y=Y))
+    assert_allclose(written.params_, plain.params_)
+    assert_allclose(written.predict(X_GAPS), plain.predict(X_GAPS))
+
+
+@pytest.mark.parametrize("kind", [sx.SpatialLag, sx.SpatialSARAR])
+def test_the_screen_finds_a_wrong_y_beside_a_gap_in_x(kind):
+    wrong = X.index == X_GAPS.index[X_GAPS.x1.isna()][0]
+    model = kind(WEIGHTS, missing="keep", screen=True).fit(X_GAPS, Y.mask(wrong, 200.0))
+    assert model.screened_[wrong].all()
+    assert_allclose(model.params_, kind(WEIGHTS, missing="keep").fit(X_GAPS, Y.mask(model.screened_)).params_, 1e-6)
+
+
+def test_score_matches_its_weights_by_label():
+    model = sx.SpatialLag(WEIGHTS).fit(X, Y)
+    assert_allclose(model.score(X, Y, pd.Series(W, X.index)[::-1]), model.score(X, Y, W))
