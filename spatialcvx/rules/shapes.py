@@ -64,12 +64,14 @@ class _Piece:
 def shape_rows(functions: Callable[[Array], Array], observed: Array, knots: Sequence[float], order: int) -> Array:
     """Rows R such that R @ beta >= 0 makes the derivative of some ``order`` non-negative over the observed range.
 
-    ``functions`` gives the b_j at some points, a column each. The ``knots`` only save work.
+    ``functions`` gives the b_j at some points, a column each. The ``knots`` are places where they may be less smooth.
     """
     observed = np.sort(observed)
     low, high = observed[0], observed[-1]
     shares = np.linspace(0, 1, CELLS)
-    sample = functions(np.append(np.quantile(observed, shares), np.linspace(low, high, CELLS)))
+    points = np.unique(np.append(np.quantile(observed, shares), np.linspace(low, high, CELLS)))
+    sample = functions(points)
+    knots = [*knots, *_hidden_knots(functions, points, sample, knots)]
     sizes = np.abs(sample).max(axis=0)
     sizes[sizes == 0] = 1
     # Far from 0, as years are, the rounding of t itself adds to that of the functions.
@@ -86,6 +88,24 @@ def shape_rows(functions: Callable[[Array], Array], observed: Array, knots: Sequ
             found += [(row, piece.noise(order)) for row in _control_points(piece, order, math.ceil(CELLS * share))]
     clear = [(np.where(np.abs(row) > noise, row, 0), noise) for row, noise in found if _is_clear(row, noise)]
     return np.reshape(_without_implied(clear), (-1, len(sizes))) * sizes
+
+
+def _hidden_knots(functions: Callable[[Array], Array], points: Array, sample: Array, known: Sequence[float]) -> Array:
+    """Where a function that was zero begins, as a B-spline does at a knot. Those of bs(log(x)) are not known in x.
+
+    A knot inside a piece would pass for rounding, and the curvature next to it would be slightly wrong.
+    """
+    zero = sample == 0
+    begins = zero[:-2] & zero[1:-1] & ~zero[2:]
+    gaps, columns = np.nonzero(begins)
+    low, high = points[gaps + 1], points[gaps + 2]
+    new = np.array([not any(a <= knot <= b for knot in known) for a, b in zip(low, high, strict=True)], bool)
+    low, high, columns = low[new], high[new], columns[new]
+    for _ in range(_MOST_HALVINGS if new.any() else 0):
+        middle = (low + high) / 2
+        is_zero = functions(middle)[np.arange(len(middle)), columns] == 0
+        low, high = np.where(is_zero, middle, low), np.where(is_zero, high, middle)
+    return low
 
 
 def _is_clear(row: Array, noise: Array) -> bool:
