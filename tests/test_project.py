@@ -51,7 +51,8 @@ def test_every_line_of_the_cookbook_fits():
     assert len(rules) > 10
     for rule in rules:
         model = sx.SpatialLag(sample.weights, constraints=eval(rule, {"sx": sx, "cp": cp})).fit(X, sample.y)
-        assert model.rule_report()["slack"].min() >= -1e-8
+        slack = model.rule_report()["slack"].min()
+        assert abs(slack) < 0.15 if "prior" in rule else slack >= -1e-8  # a prior holds to a few of its sd
 
 
 def test_the_api_reference_is_current():

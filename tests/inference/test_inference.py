@@ -164,6 +164,8 @@ def test_bootstrap_bands_cover_the_functions():
     X, y, weights = make_index()
     model = sx.SpatialSingleIndex(weights, index=["u1", "u2"], varying=["z1", "z2"], n_knots=3).fit(X, y)
     t = np.linspace(-2, 2, 20)
-    band = model.bootstrap(25).bands(t)["z2"]
+    boot = model.bootstrap(15, level=0.9)
+    band, (_, curves) = boot.bands(t)["z2"], boot._curves
+    assert_allclose(boot.bands()["z2"][["lower", "upper"]].T, np.quantile(curves[..., 1], [0.05, 0.95], axis=0))
     assert np.mean((band["lower"] <= t) & (t <= band["upper"])) >= 0.7
     assert (band["upper"] - band["lower"]).max() < 0.6

@@ -52,7 +52,7 @@ def test_plots_show_the_models_numbers():
     assert_allclose(marked, fitted.residuals_[fitted.outliers_])
     ax = sx.plot.coefficients(fitted)
     intervals = [segment[:, 0] for segment in ax.collections[0].get_segments()]
-    assert_allclose(intervals, fitted.coef_table()[["lower", "upper"]].dropna()[1:])
+    assert_allclose(intervals, fitted.coef_table(conditional=False)[["lower", "upper"]][1:])
     assert ax.lines[-1].get_xdata() == [1.5]
     for plot, message in ((sx.plot.path, "no path"), (sx.plot.functions, "Only a SpatialSingleIndex")):
         with pytest.raises(ValueError, match=message):

@@ -74,7 +74,8 @@ each_case = pytest.mark.parametrize(("model", "X", "y"), list(cases()), ids=["la
 def test_max_iter_warns(model, X, y):
     with pytest.warns(sx.ConvergenceWarning, match="max_iter=1"):
         stopped = clone(model).set_params(max_iter=1).fit(X, y)
-    assert not stopped.converged_ and "NOT CONVERGED" in stopped.summary()
+    with pytest.warns(sx.ConvergenceWarning, match="intervals come from"):
+        assert not stopped.converged_ and "NOT CONVERGED" in stopped.summary()
 
 
 @each_case
