@@ -11,6 +11,7 @@ import numpy as np
 
 from ..arrays import Array, row_space
 from ..data.standardize import Outcome, standardize_outcome
+from ..errors import warn
 from ..families.binary import Binary
 from ..families.continuous import Continuous
 from ..families.screening import Suspects, screened_fit, wrong_values
@@ -32,7 +33,7 @@ from ..objective.margins import FilteredDesign, MarginPredictor
 from ..objective.objective import Objective
 from ..objective.penalty import FunctionShare, PenaltyPlan
 from ..objective.targets import PenaltyGroups
-from ..rules.rule import RHO
+from ..rules.rule import RHO, RHO_ERROR
 from ..rules.ruleset import RuleSet
 from ..terms.losses import Loss
 from ..terms.penalties import Lasso
@@ -142,6 +143,11 @@ class ContinuousSpec(LinearSpec):
             return plain(y)
         cases = self.cases(y) or Cases(self.case_weights, 1.0, False, True)
         only_lagged = (self.lacking | (self.case_weights == 0)) & ~np.isnan(y) & (RHO in self.process.names)
+        if only_lagged.any() and RHO_ERROR in self.process.names:
+            warn(
+                f"With dependent errors the screen can miss a wrong y in the {only_lagged.sum():,} units that have no "
+                "equation of their own, and rho then falls towards 0. Compare with a fit in which their y is NaN."
+            )
 
         def suspects(at: Result) -> Suspects:
             return wrong_values(self.errors(y, at), cases, self.process, at.theta, self.lacking)

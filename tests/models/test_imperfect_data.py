@@ -1,6 +1,7 @@
 """Gaps, wrong values and unequal variances."""
 
 import pickle
+from contextlib import nullcontext
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -219,7 +220,8 @@ def test_a_gap_spoils_only_its_own_terms_of_a_formula():
 @pytest.mark.parametrize("kind", [sx.SpatialLag, sx.SpatialSARAR])
 def test_the_screen_finds_a_wrong_y_beside_a_gap_in_x(kind):
     wrong = X.index == X_GAPS.index[X_GAPS.x1.isna()][0]
-    model = kind(WEIGHTS, missing="keep", screen=True).fit(X_GAPS, Y.mask(wrong, 200.0))
+    with pytest.warns(sx.SpatialWarning, match="can miss") if kind is sx.SpatialSARAR else nullcontext():
+        model = kind(WEIGHTS, missing="keep", screen=True).fit(X_GAPS, Y.mask(wrong, 200.0))
     assert model.screened_[wrong].all()
     assert_allclose(model.params_, kind(WEIGHTS, missing="keep").fit(X_GAPS, Y.mask(model.screened_)).params_, 1e-6)
 
