@@ -5,6 +5,7 @@ from hypothesis import settings
 os.environ["MPLBACKEND"] = "Agg"
 # The problems are small, and the tests run in parallel.
 os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
+os.environ["NUMBA_DISABLE_JIT"] = "1"  # a peer would take longer to compile than to run
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=12)
 settings.load_profile("seeded")
 

@@ -96,6 +96,10 @@ def test_examples_on_real_data(script, name, count):
     assert script(name).count("Converged after") == count
 
 
+def test_the_new_estimators_pass_their_own_checks_against_the_truth(script):
+    assert script("new_estimators.py").count("true 0.5") == 3
+
+
 @pytest.mark.parametrize(
     "command",
     [
@@ -106,6 +110,10 @@ def test_examples_on_real_data(script, name, count):
         "study_imperfect.py --table screen --only rho=0.5",
         "study_robust.py --table lag --only outliers=0.05 --estimators huber",
         "study_panel.py --table selection --only strength=1 --estimators scad",
+        "study_error.py --table lag --only strength=1",
+        "study_intervals.py --table near --only rho=0.5",
+        "study_leverage.py --table mild --only shift=6 --estimators tukey",
+        "study_structure.py --only n=300 --estimators group",
         "study_coverage.py --table lag --only rho=0.3 --estimators squared",
     ],
 )
