@@ -7,8 +7,8 @@ of the intervals that are conditional on the selection, and "covers" that of the
 """
 
 from dataclasses import dataclass
-from functools import cache
 
+import graphs
 import numpy as np
 import pandas as pd
 from tables import grid, main
@@ -17,11 +17,6 @@ import spatialcvx as sx
 
 RULES = ["x1 + x2 == 0", "x3 >= 0", "x4 >= 0", "rho_error >= 0"]
 COVERED = ["x1", "x3", "rho_error"]
-
-
-@cache
-def neighbours(n):
-    return sx.Weights.knn(np.random.default_rng(0).random((n, 2)), k=5)
 
 
 @dataclass(frozen=True)
@@ -42,7 +37,7 @@ class Nearest:
 
     def __call__(self, seed):
         generator = np.random.default_rng(seed)
-        weights = neighbours(self.n)
+        weights = graphs.five_nearest(self.n)
         beta = self.strength * np.append([1, -1, 0.5], np.zeros(self.q))
         X = pd.DataFrame(generator.normal(size=(self.n, len(beta))), columns=[f"x{j + 1}" for j in range(len(beta))])
         errors = generator.normal(size=self.n) if self.errors == "normal" else generator.standard_t(3, self.n)

@@ -8,32 +8,17 @@ the same plain fit, over that fit's variance, averaged over rho and the slopes: 
 """
 
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import partial
 
+import graphs
 import numpy as np
 import pandas as pd
-import scipy.sparse as sp
 from tables import grid, main
 
 import spatialcvx as sx
 
 RHOS = [0.2, 0.5, 0.8]
 GAPS, SLIPS = 0.3, 0.05
-
-
-@cache
-def nearest(n):
-    generator = np.random.default_rng(1)
-    points = generator.random((n, 2))
-    ranks = np.linalg.norm(points[:, None] - points, axis=2).argsort().argsort()
-    return sx.Weights(sp.csr_array((ranks > 0) & (ranks <= generator.integers(2, 11, (n, 1))), dtype=float))
-
-
-@cache
-def groups(n):
-    sizes = np.random.default_rng(1).integers(3, 21, n)
-    sizes = sizes[np.cumsum(sizes) <= n - 3]
-    return sx.Weights(sp.block_diag([1 - np.eye(size) for size in [*sizes, n - sizes.sum()]], format="csr"))
 
 
 @dataclass(frozen=True)
@@ -55,7 +40,7 @@ class Imperfect:
 
     def __call__(self, seed):
         generator = np.random.default_rng(seed)
-        weights, beta = nearest(self.n), np.append([1, -0.5], np.zeros(self.q))
+        weights, beta = graphs.some_nearest(self.n), np.append([1, -0.5], np.zeros(self.q))
         X = pd.DataFrame(generator.normal(size=(self.n, len(beta)))).rename(columns=lambda j: f"x{j + 1}")
         errors = generator.normal(size=self.n) * np.where(generator.random(self.n) < self.shocks, 10, 1)
         y = pd.Series(weights.solve(self.rho, 1 + X.to_numpy() @ beta + errors))
@@ -71,7 +56,7 @@ class Unequal:
     rho: float = 0.5
 
     def __call__(self, seed):
-        generator, weights = np.random.default_rng(seed), groups(self.n)
+        generator, weights = np.random.default_rng(seed), graphs.groups(self.n)
         sds = 1 / (weights.sparse.sum(axis=1) + 1)
         X = pd.DataFrame(generator.normal(size=(self.n, 2)), columns=["x1", "x2"])
         beta = pd.Series([0.5, -0.25], X.columns)

@@ -8,8 +8,8 @@ The graph is crowded in one corner, so a unit has from no neighbour to some thir
 """
 
 from dataclasses import dataclass
-from functools import cache
 
+import graphs
 import numpy as np
 import pandas as pd
 from sklearn.base import clone
@@ -23,11 +23,6 @@ NEAR = {"on": 0.0, "half": 0.5, "one": 1.0, "two": 2.0}
 CORRELATION = 0.5
 
 
-@cache
-def graph(n):
-    return sx.Weights.distance_band(np.random.default_rng(n).random((n, 2)) ** 1.4, 1.3 / n**0.5)
-
-
 @dataclass(frozen=True, kw_only=True)
 class Effects:
     """Two strong columns, then weak ones of the given numbers of standard errors, then ``idle`` ones."""
@@ -39,7 +34,7 @@ class Effects:
     binary: bool = False
 
     def __call__(self, seed):
-        generator, weights = np.random.default_rng(seed), graph(self.n)
+        generator, weights = np.random.default_rng(seed), graphs.crowded(self.n)
         sizes = {"weak": dict(zip(WEAK, T_VALUES, strict=True)), "near": NEAR, "wide": {"w1": 4, "w2": 6}, "none": {}}
         # Under this correlation a column's variance given its neighbours is (1 - c²) / (1 + c²).
         error = ((1 + CORRELATION**2) / (1 - CORRELATION**2) / self.n) ** 0.5

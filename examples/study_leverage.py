@@ -4,9 +4,9 @@ python examples/study_leverage.py
 """
 
 from dataclasses import dataclass
-from functools import cache
 from unittest.mock import patch
 
+import graphs
 import numpy as np
 import pandas as pd
 from sklearn.base import clone
@@ -16,12 +16,6 @@ import spatialcvx as sx
 
 COEF = pd.Series({"x1": 1.0, "x2": -0.7, "x3": 0.0, "x4": 0.0, "dummy": 0.8, "skewed": 0.3})
 HELD_OUT = 4
-
-
-@cache
-def graph(n):
-    """Crowded in one corner: from no neighbour to some thirty."""
-    return sx.Weights.distance_band(np.random.default_rng(n).random((n, 2)) ** 1.4, 1.3 / n**0.5, ids=range(n))
 
 
 @dataclass(frozen=True)
@@ -36,7 +30,7 @@ class Spoiled:
     n: int = 400
 
     def __call__(self, seed):
-        generator, n, weights = np.random.default_rng(seed), self.n, graph(self.n)
+        generator, n, weights = np.random.default_rng(seed), self.n, graphs.crowded(self.n)
         normal = generator.normal(size=(n, 4)) @ np.linalg.cholesky(0.7 * np.eye(4) + 0.3).T
         others = generator.random(n) < 0.2, generator.lognormal(0, 0.8, n)
         X = pd.DataFrame(np.column_stack([normal, *others]), columns=COEF.index)

@@ -4,6 +4,7 @@ import argparse
 import contextlib
 from itertools import product
 
+import graphs
 import joblib
 import pandas as pd
 
@@ -45,7 +46,8 @@ def _backend(scheduler):
         return
     from dask.distributed import Client
 
-    with Client(scheduler), joblib.parallel_config(backend="dask"):
+    with Client(scheduler) as client, joblib.parallel_config(backend="dask"):
+        client.upload_file(graphs.__file__)
         yield
 
 

@@ -3,6 +3,7 @@
 import ast
 import re
 import runpy
+import subprocess
 import sys
 from pathlib import Path
 
@@ -121,6 +122,11 @@ def test_studies_save_their_tables(script, command, tmp_path):
     assert "Table" in script(*command.split(), "--replications", 2, "--jobs", 1, "--output", tmp_path / "table.csv")
     table = pd.read_csv(tmp_path / "table.csv")
     assert (table["replications"] == 2).all() and table["std_error"].notna().all()
+
+
+def test_a_study_runs_in_worker_processes():
+    command = "study_intervals.py --table near --only rho=0.5 --replications 2 --jobs 2"
+    assert b"totals" in subprocess.check_output([sys.executable, *command.split()], cwd=ROOT / "examples")
 
 
 @pytest.mark.parametrize(("separator", "encoding"), [(",", "utf-8"), (";", "utf-8-sig"), ("\t", "utf-16")])
