@@ -73,7 +73,8 @@ class Variable:
         """The position of each value among the levels, or -1."""
         assert self.levels is not None
         places = {level: k for k, level in enumerate(self.levels)}  # unlike pandas, a dict takes True for 1
-        return np.array([places.get(value, -1) for value in values.to_numpy(OBJECT)], int)
+        kinds, distinct = pd.factorize(values.to_numpy(OBJECT))  # a gap is of kind -1, the last here
+        return np.array([*(places.get(value, -1) for value in distinct), -1])[kinds]
 
     def everywhere(self, values: pd.Series, position: int) -> sp.csr_array:
         """Its columns in every unit, if all had the value at one position of ``values``."""
