@@ -49,7 +49,9 @@ class FilteredDesign:
     @cached_property
     def interpolated(self) -> Interpolant:
         assert self.graph is not None
-        return Interpolant(self.by_column, FINE_GRID if self.graph.has_exact_probes else COARSE_GRID)
+        # A twin, so that no cycle of references keeps the large nodes in memory after the fit.
+        twin = FilteredDesign(self.design, self.graph, self.power)
+        return Interpolant(twin.by_column, FINE_GRID if self.graph.has_exact_probes else COARSE_GRID)
 
 
 class Anchor(NamedTuple):
