@@ -15,6 +15,7 @@ from .models.index.model import SpatialSingleIndex
 from .models.lag import SpatialLag
 from .models.logit import SpatialLogit
 from .models.saving.migration import register_old_names
+from .pickling import pickle_by_public_name
 from .report.compare import compare
 from .rules.builders import (
     between,
@@ -93,8 +94,7 @@ __all__ = [
     "total",
 ]
 
-# A pickle names a class by its module. With this one, it does not depend on where the code lives.
 for _name in __all__:
     if callable(globals()[_name]):
-        globals()[_name].__module__ = __name__
+        pickle_by_public_name(globals()[_name])
 register_old_names({"models.single_index.SpatialSingleIndex": SpatialSingleIndex})

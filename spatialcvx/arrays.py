@@ -17,6 +17,9 @@ TINY = 1e-300
 RANK_CUTOFF = 1e-9
 """Rows of unit length whose combination is shorter than this are linearly dependent."""
 
+SINGLE = 2e-7
+"""A few roundings in single floats, as Stata and NetCDF store numbers, add up to this share of a value at most."""
+
 WIDE = 64
 """With fewer columns than this, the plain and most careful decomposition costs too little to improve on."""
 
@@ -109,3 +112,18 @@ def mad(values: Array) -> float:
 def rms(values: Array) -> float:
     """The root mean square."""
     return float(np.sqrt(np.mean(np.square(values))))
+
+
+def as_floats(values: Any) -> Array:
+    """An array of doubles. A masked entry becomes NaN: NumPy's own conversion would expose what lies under it."""
+    if isinstance(values, np.ma.MaskedArray):
+        return np.ma.filled(values.astype(float), np.nan)
+    return np.asarray(values, float)
+
+
+def is_single(values: Array) -> Array:
+    """Which columns were rounded to single floats, whatever type they have now. Small whole numbers are exact."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        fits = (values.astype(np.float32) == values) | np.isnan(values)
+        rounded = (values != np.round(values)) | (np.abs(values) > 2**24)
+    return fits.all(axis=0) & (rounded & ~np.isnan(values)).any(axis=0)

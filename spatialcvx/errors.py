@@ -28,7 +28,8 @@ DOUBLE = 8
 _SMALL_JOB = 50e6
 """A job of fewer bytes is not worth asking the system about."""
 
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_CGROUPS = {"": ("/sys/fs/cgroup", "memory.max"), "memory": ("/sys/fs/cgroup/memory", "memory.limit_in_bytes")}
+"""By controller, which is unnamed in version 2: where Linux mounts the groups, and the file with a group's limit."""
 
 _PACKAGE = str(Path(__file__).parent) + os.sep
 _COLLECTED: ContextVar[list[str] | None] = ContextVar("collected", default=None)
@@ -137,7 +138,7 @@ def memory_left() -> float:
 
     page = os.sysconf("SC_PAGE_SIZE")
     mapped, resident = _numbers_in("/proc/self/statm")[:2] or (0, 0)
-    limits = [os.sysconf("SC_PHYS_PAGES") * page, *(limit for path in _CONTAINER_LIMITS for limit in _numbers_in(path))]
+    limits = [os.sysconf("SC_PHYS_PAGES") * page, *_cgroup_limits()]
     left = min(limits) - resident * page
     address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
     if address_space != resource.RLIM_INFINITY:
@@ -145,10 +146,26 @@ def memory_left() -> float:
     return max(left, 0)
 
 
-def _numbers_in(path: str) -> list[int]:
+def _cgroup_limits() -> Iterator[int]:
+    """The limits of this process's control group, such as a SLURM job's or a container's, and of those above it."""
+    own: dict[str, str] = {}
+    for line in _words_in("/proc/self/cgroup"):  # number:controllers:path
+        controllers, _, path = line.partition(":")[2].partition(":")
+        own |= dict.fromkeys(controllers.split(","), path)
+    for controller, (mount, file) in _CGROUPS.items():
+        group = Path(own.get(controller, "").lstrip("/"))
+        for folder in (group, *group.parents):
+            yield from _numbers_in(Path(mount, folder, file))
+
+
+def _numbers_in(path: str | Path) -> list[int]:
+    return [int(word) for word in _words_in(path) if word.isdigit()]  # "max" stands for no limit
+
+
+def _words_in(path: str | Path) -> list[str]:
     try:
-        return [int(word) for word in Path(path).read_text().split()]
-    except (OSError, ValueError):  # another system, or "max" for no limit
+        return Path(path).read_text().split()
+    except OSError:  # another system
         return []
 
 

@@ -20,8 +20,8 @@ import spatialcvx as sx
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 LAYERS = [
-    *("arrays", "errors", "spatial", "rules", "terms", "objective", "solve", "fitting", "inference", "families"),
-    *("data", "report", "models", "simulate"),
+    *("arrays", "errors", "pickling", "spatial", "rules", "terms", "objective", "solve", "fitting", "inference"),
+    *("families", "data", "report", "models", "simulate"),
 ]
 
 

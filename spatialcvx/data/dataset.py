@@ -10,55 +10,29 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array
+from ..arrays import Array, is_single
 from ..errors import few, warn
 from ..inference.result import Variables
+from ..rules.order import is_only_alphabetical, is_ordered
 from ..rules.rule import Comparison
 from ..spatial import graph
 from ..spatial.ids import is_default, locate
 from ..spatial.operator import Operator
-from ..spatial.panel import Panel, cross_section_of
+from ..spatial.panel import Panel, cross_section_of, rows_sum_to_one
 from ..spatial.weights import Weights
 from .aliased import aliased
 from .encoding import Encoder, pick
 from .formula import FormulaEncoder
 from .formula_variables import Training, formula_variables
 from .memory import check_fit_memory
-from .panel import without_effects
-from .response import read_response, same_values
+from .panel import is_absorbed, without_effects
 from .rows import Reading, Rows, read_rows, read_units, warn_of_other_readings
 from .sample import Sample, complete_rows, with_lags
 from .settings import Settings
 from .shapes import shape_comparisons
 from .standardize import is_constant
-from .tables import Table
+from .tables import Table, numbers
 from .variables import UserVariables, Variable, plain_variable, plain_variables
-
-
-def find_response(y: Any, table: Rows, encoder: Encoder, weights: Weights | None, formula: bool = True) -> pd.Series:
-    """y as it was passed or, unless ``formula`` is False, the left side of the formula."""
-    ids = None if weights is None or table.ids is not None else weights.ids
-    if table.ids is not None:
-        keys = table.ids if table.periods is None else pd.MultiIndex.from_arrays([table.ids, table.periods])
-        if _is_labelled_by(keys, y, table):
-            table = replace(table, index=keys)
-    left = encoder.response(table) if formula and isinstance(encoder, FormulaEncoder) else None
-    if left is None:
-        return read_response(y, table, ids)
-    if y is not None:
-        given = read_response(y, table, ids)
-        if not same_values(given, left):
-            raise ValueError(f"y differs from the formula's left side, {left.name}. Call fit(frame) without y.")
-    return left
-
-
-def _is_labelled_by(keys: pd.Index, y: Any, table: Rows) -> bool:
-    """Whether the index of y holds the values of ``unit=`` and ``period=``, and not the labels of X."""
-    if not isinstance(y, pd.Series | pd.DataFrame) or is_default(y.index):
-        return False
-    if table.index is not None and y.index.names == table.index.names and y.index.isin(table.index).all():
-        return False
-    return y.index.is_unique and bool((locate(keys, y.index) >= 0).any())
 
 
 def _are_same_units(new: Array, old: Array) -> bool:
@@ -141,19 +115,73 @@ class Dataset:
         lagged = np.flatnonzero(asked & ~is_constant(self.values[self.sample.used]))
         check_fit_memory(len(self.values), len(names) + len(lagged))
         data = replace(self, lagged=lagged)
-        return data._without_aliased_lags() if by_default else data
+        data = data._without_aliased_lags() if by_default else data
+        return data.noting(data._about_origins())
+
+    def noting(self, warning: str | None) -> Dataset:
+        """The data with a warning, if there is one, among its notes for the summary."""
+        if warning is None or warning in self.sample.notes:
+            return self
+        warn(warning)
+        return replace(self, sample=replace(self.sample, notes=[*self.sample.notes, warning]))
+
+    def _aliased(self, values: Array, single: Array | bool = False) -> Array:
+        """Which of some columns are combinations of the model's level or its effects, and of those before them."""
+        if self.panel is not None and self.panel.has_effects:
+            reduced = self.panel.reduce(values)
+            return aliased(np.where(is_absorbed(values, reduced, single), 0.0, reduced), False)
+        own = self.values[self.sample.used]
+        return aliased(values, self.encoder.intercept or bool((is_constant(own) & (own[0] != 0)).any()))
 
     def _without_aliased_lags(self) -> Dataset:
         """Leave out, with a note, each lag that is a combination of the lagged columns and of earlier lags."""
         names, count = self.encoder.names, len(self.lagged)
-        values = self.estimation()[0]
-        has_level = self.encoder.intercept or bool((is_constant(values) & (values[0] != 0))[: len(names)].any())
-        repeats = aliased(values[:, np.append(self.lagged, len(names) + np.arange(count))], has_level)[count:]
+        chosen = np.append(self.lagged, len(names) + np.arange(count))
+        single = self.from_singles[chosen] if self.panel else False
+        repeats = self._aliased(self.estimation()[0][:, chosen], single)[count:]
         if not repeats.any():
             return self
         note = f"Aliased with other columns, and left out: {few(f'W_{names[j]}' for j in self.lagged[repeats])}."
         sample = replace(self.sample, notes=[*self.sample.notes, note])
         return replace(self, lagged=self.lagged[~repeats], sample=sample)
+
+    def _about_origins(self) -> str | None:
+        """Adding c to a column adds c times W's row sums to its lag. Only a column of those can take that up."""
+        space = self.sample.space
+        if space is None or not self.lagged.size or rows_sum_to_one(space):
+            return None
+        row_sums = space.W @ np.ones(space.n)
+        if self._aliased(np.column_stack([self.estimation()[0], row_sums]))[-1]:
+            return None
+        cause, other_way = "With islands", "pass islands='drop'"
+        if not self.settings.normalize:
+            cause, other_way = "With weights that are not normalised", "use normalize='row' without islands"
+        call = "weights.lag(np.ones(weights.n)" + (")" if self.settings.normalize else ", normalize=None)")
+        return (
+            f"{cause}, the Durbin terms make the fit depend on each column's origin and each factor's reference "
+            f"level. To cure that, add the lag of a constant as an unpenalised column, {call}, or {other_way}."
+        )
+
+    @cached_property
+    def from_singles(self) -> Array:
+        """Which of the ``columns`` were rounded to single floats, or are made from a column that was."""
+        frame = pd.DataFrame() if self.frame is None else self.frame
+        inputs = {name for name, column in frame.items() if column.dtype.kind == "f" and is_single(numbers(column))}
+        made = [not inputs.isdisjoint(self.encoder.sources[name]) for name in self.encoder.names]
+        single = is_single(self.values) | np.array(made, bool)
+        return np.append(single, single[self.lagged])
+
+    @property
+    def unordered(self) -> list[str]:
+        """The factors whose levels have no order but the alphabet's."""
+        frame, encoder = pd.DataFrame() if self.frame is None else self.frame, self.encoder
+
+        def is_declared(factor: str) -> bool:
+            inputs = [name for name in frame if name in factor and is_ordered(frame[name])]
+            levels = set(encoder.levels[factor])
+            return "levels=" in factor or any(levels <= set(frame[name].cat.categories) for name in inputs)
+
+        return [name for name, found in encoder.levels.items() if is_only_alphabetical(found) and not is_declared(name)]
 
     @property
     def columns(self) -> list[str]:
@@ -191,7 +219,17 @@ class Dataset:
     def fitted_response(self) -> Array:
         """y as the fit takes it: rid of a panel's effects."""
         y = self.y[self.sample.used]
-        return y if self.panel is None else without_effects(y[:, None], ["y"], self.panel).ravel()
+        if self.panel is None:
+            return y
+        single = not self.settings.restored and is_single(y)
+        return without_effects(y[:, None], ["y"], self.panel, single).ravel()
+
+    def fitted_columns(self) -> Array:
+        """Likewise the columns."""
+        values = self.estimation()[0]
+        if self.panel is None:
+            return values
+        return without_effects(values, self.columns, self.panel, not self.settings.restored and self.from_singles)
 
     def variables(self, names: list[str], among: list[str]) -> Variables:
         """Where the variables ``names``, and their lags, are ``among`` the fitted columns."""

@@ -39,7 +39,7 @@ def period_scenes(data: Dataset, table: Rows, effects: pd.Series | None) -> Iter
     of_units, of_periods = _split(effects, periods)
     unit, period = locate(table.ids, periods.units), locate(table.periods, periods.labels)
     encoded = data.encoder(table)
-    known = complete_rows(table, [(data.encoder.names, encoded)], data.settings)
+    known = complete_rows(table, [(data.encoder.names, encoded)], data.settings, data.encoder.lacks_a_past(table))
     if panel.unit_effects:
         known &= _has_effect(data, "unit", table.ids, known & (unit < 0))
     if panel.period_effects:

@@ -118,8 +118,12 @@ class Encoder:
             raise ValueError(f"{told} {hint}" if hint.startswith("Did") else told)
         return table.frame[self.inputs]
 
-    def __call__(self, table: Table) -> Array:
-        """The numeric columns, with NaN where a value is missing."""
+    def lacks_a_past(self, table: Table) -> Array:
+        """Which rows are of a period that only serves as the past of later ones, as the first does under a lag."""
+        return np.zeros(len(table.frame), bool)
+
+    def __call__(self, table: Table, lost_as_gaps: bool = False) -> Array:
+        """The numeric columns, with NaN where a value is missing or, with ``lost_as_gaps``, its level was lost."""
         frame = self.select(table)
         check_dense(len(frame), len(self.names), "X", FEWER_COLUMNS, COPIES)
         if not self.levels and all(dtype == np.float64 for dtype in frame.dtypes):
@@ -138,6 +142,8 @@ class Encoder:
             left_out = len(self.levels[name]) - len(group)
             block.T[:] = np.arange(left_out, len(self.levels[name]))[:, None] == codes
             block[frame[name].isna().to_numpy()] = np.nan
+            if lost_as_gaps:
+                block[frame[name].isin(self.lost.get(name, [])).to_numpy()] = np.nan
         return values
 
     def _level_codes(self, factor: str, column: pd.Series) -> Array:
@@ -153,8 +159,9 @@ class Encoder:
             )
         if len(unknown):
             warn(
-                f"The levels {few(unknown)} of {column.name!r} occurred only in rows that the fit left out, so they "
-                f"have no coefficient, and are predicted as {few(known[:1])}. Leave those rows out, or recode them."
+                f"The levels {few(unknown)} of {column.name!r} occurred only in rows that the fit left out, or that "
+                f"had no y. So they have no coefficient, and are predicted as {few(known[:1])}. Leave those rows out, "
+                "or recode them."
             )
         return np.maximum(codes, 0)
 

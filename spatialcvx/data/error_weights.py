@@ -15,6 +15,10 @@ from ..spatial.ids import is_default, locate
 from ..spatial.operator import Operator
 from ..spatial.weights import Weights
 from .dataset import Dataset
+from .rows import ids_or_positions
+
+CLEAR_LEAD = 2
+"""A reading is right if it makes the two graphs share so many times the links that any other does."""
 
 
 def with_error_weights(data: Dataset, source: Any) -> Dataset:
@@ -26,6 +30,8 @@ def with_error_weights(data: Dataset, source: Any) -> Dataset:
     given = Weights(source)
     places, how = _places(given, data.weights, data.index)
     links = given.sparse[places][:, places]
+    if doubt := _doubt(given, data, places):
+        warn(f"error_weights has only row numbers, and is matched to the weights {how}. {doubt}")
     alone = graph.degrees(graph.restrict(links, data.units)) == 0
     if alone.all():
         raise ValueError("error_weights links none of the units in the fit. Check its ids, or use SpatialLag.")
@@ -60,6 +66,37 @@ def _places(given: Weights, weights: Weights, index: pd.Index) -> tuple[Array, s
             "Build both over the same units, or give both ids."
         )
     return np.arange(weights.n), "by position"
+
+
+def _doubt(given: Weights, data: Dataset, places: Array) -> str:
+    """Why row numbers may have been misread, if they may: they can also be those of X, in its own order.
+
+    Two graphs of one map share many links, so the right reading usually shows.
+    """
+    assert data.weights is not None
+    ids = given.ids
+    is_numbered = ids is None or (ids.dtype.kind in "iu" and ids.name is None and is_default(ids.sort_values()))
+    if not is_numbered or (is_default(ids) and given._origin == "given"):
+        return ""
+    units, first = np.unique(data.sample.units, return_index=True)
+    rows = data.sample.rows[first]
+    numbers = [rows if given.n == len(data.index) else np.argsort(np.argsort(rows))]
+    if data.index.dtype.kind in "iu":
+        numbers.append(data.index.to_numpy()[rows])
+    own = graph.restrict(data.weights.sparse, units) != 0
+
+    def shared_links(reading: Array) -> int:
+        return int(own.multiply(graph.restrict(given.sparse, reading) != 0).sum())
+
+    readings = [locate(pd.Index(each), ids_or_positions(given)) for each in numbers]
+    rivals = [each for each in readings if (each >= 0).all() and (each != places[units]).any()]
+    taken, by_chance = shared_links(places[units]), own.nnz * given.sparse.nnz / given.n**2
+    if not rivals or taken > CLEAR_LEAD * max(by_chance, *map(shared_links, rivals)):
+        return ""
+    return (
+        "But X has the units in another order, so that is wrong if it was built from the rows of X. "
+        "Build both weights with the same ids=."
+    )
 
 
 def error_graph(data: Dataset, units: Array) -> Operator | None:

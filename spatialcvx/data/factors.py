@@ -1,29 +1,28 @@
 """Evaluate one factor of a formula, such as ``log(area)`` or ``C(date.dt.year)``, on the user's own columns.
 
-formulaic does the evaluating. What is added here concerns gaps: a gap stays a gap, and spoils only its own row.
+A gap stays a gap, and spoils only its own row.
 """
 
 from __future__ import annotations
 
 import ast
-import copy
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from formulaic.materializers.types import FactorValues
 from formulaic.parser.types import Factor
-from formulaic.transforms import TRANSFORMS
 from formulaic.utils.cast import as_columns
-from formulaic.utils.code import sanitize_variable_names
-from formulaic.utils.layered_mapping import LayeredMapping
-from formulaic.utils.stateful_transforms import stateful_eval, stateful_transform
 
 from ..arrays import Array
+from .formula_code import LEARNERS, Columns, execute_code, unwrapped
+from .formula_text import called, parse, unparse
 from .tables import is_factor, is_gap, numbers
+from .timeline import Timeline
 
 # Functions that are meant to see gaps. Any other would turn one into a value: NaN > 0 is False.
 _ASKS = {"isna", "isnull", "notna", "notnull", "isnan", "isnat", "isinf", "isfinite"}
@@ -34,23 +33,6 @@ _MODULES = {"np", "contr"}
 
 _ROUNDING = 1e-6
 """Two evaluations agree to this share, even in single floats."""
-
-
-def _learning_without_gaps(transform: Callable[..., Any]) -> Callable[..., Any]:
-    """A transform that takes its mean or its knots from the finite values, so that one log(0) cannot spoil all."""
-
-    def wrapped(data: Any, *args: Any, _state: dict[str, Any], **options: Any) -> Any:
-        values = np.asarray(data, float)
-        values = np.where(np.isfinite(values), values, np.nan)
-        if not _state:
-            transform(values[~is_gap(values)], *args, _state=_state, **options)
-        return transform(values, *args, _state=_state, **options)
-
-    return stateful_transform(wrapped)
-
-
-_LEARNERS = ("center", "scale", "standardize", "poly", "bs", "cr", "cs", "cc")
-_FUNCTIONS = TRANSFORMS | {name: _learning_without_gaps(TRANSFORMS[name]) for name in _LEARNERS}
 
 
 @dataclass(frozen=True)
@@ -87,10 +69,13 @@ class Evaluated:
         return replace(self, values=values)
 
     def equals(self, other: Evaluated) -> bool:
+        known = ~other.gaps
+        if not np.array_equal(self.gaps, other.gaps):
+            return False
         if self.is_categorical:
-            return list(self.values) == list(other.values)
-        size = np.abs(other.table()).max()
-        return np.allclose(self.table(), other.table(), rtol=0, atol=_ROUNDING * size)
+            return list(self.values[known]) == list(other.values[known])
+        size = np.abs(other.table()[known]).max(initial=0)
+        return np.allclose(self.table()[known], other.table()[known], rtol=0, atol=_ROUNDING * size)
 
 
 class FactorCode:
@@ -100,10 +85,9 @@ class FactorCode:
         self.text = factor.expr
         self._columns = columns
         self._aliases: dict[str, str] = {}
-        self._tree: ast.expr = ast.Name(self.text)
+        self._tree: ast.expr = ast.Name(self.text, ast.Load())
         if factor.eval_method is Factor.EvalMethod.PYTHON:
-            code = sanitize_variable_names(self.text, {}, self._aliases, template="_quoted_{}")
-            self._tree = ast.parse(code, mode="eval").body
+            self._tree, self._aliases = parse(self.text)
         self.reads = self._read_in([self._tree])
         self.column = self._column_at(self._tree)
         """The column's name, if the factor is nothing but a column."""
@@ -113,14 +97,35 @@ class FactorCode:
     @property
     def subject(self) -> str | None:
         """The column's name, if the factor is a column, or C() of one."""
-        if isinstance(self._tree, ast.Call) and _called(self._tree) == "C" and self._tree.args:
+        if isinstance(self._tree, ast.Call) and called(self._tree) == "C" and self._tree.args:
             return self._column_at(self._tree.args[0])
         return self.column
+
+    @property
+    def lags(self) -> list[str]:
+        """The columns that it reads inside ``lag``."""
+        return self._read_in(call for call in self._calls({"lag"}) if isinstance(call.func, ast.Name))
+
+    @property
+    def reads_now(self) -> list[str]:
+        """The columns that it reads outside ``lag``."""
+        inside = {node for call in self._calls({"lag"}) for node in ast.walk(call)}
+        outside = {self._column_at(node) for node in ast.walk(self._tree) if node not in inside}
+        return [name for name in self.reads if name in outside]
+
+    @property
+    def may_read_other_rows(self) -> bool:
+        """Whether it calls a method or NumPy, or takes a slice. formulaic's own functions ignore the rows' order."""
+        return any(isinstance(node, ast.Attribute | ast.Subscript) for node in ast.walk(self._tree))
+
+    def learners(self) -> list[str]:
+        """The text of each transform in it, under which the transform keeps its state."""
+        return [unparse(call, self._aliases) for call in self._calls(LEARNERS) if isinstance(call.func, ast.Name)]
 
     def _column_at(self, node: ast.AST) -> str | None:
         if isinstance(node, ast.Name):
             return self._aliases.get(node.id, node.id)
-        if isinstance(node, ast.Call) and _called(node) == "Q" and node.args and isinstance(node.args[0], ast.Constant):
+        if isinstance(node, ast.Call) and called(node) == "Q" and node.args and isinstance(node.args[0], ast.Constant):
             return str(node.args[0].value)
         return None
 
@@ -135,7 +140,7 @@ class FactorCode:
         return [name for name in names if self._columns is None or name in self._columns]
 
     def _calls(self, names: set[str]) -> list[ast.Call]:
-        return [node for node in ast.walk(self._tree) if isinstance(node, ast.Call) and _called(node) in names]
+        return [node for node in ast.walk(self._tree) if isinstance(node, ast.Call) and called(node) in names]
 
     @property
     def _is_arithmetic(self) -> bool:
@@ -145,10 +150,16 @@ class FactorCode:
         has_methods = any(isinstance(node, ast.Attribute) and not _in_module(node) for node in nodes)
         return not (has_text or has_methods or self._calls({"C", "hashed"}))
 
-    def evaluate(self, frame: pd.DataFrame, state: dict[str, Any], categorical: bool | None = None) -> Evaluated:
+    def evaluate(
+        self,
+        frame: pd.DataFrame,
+        state: dict[str, Any],
+        categorical: bool | None = None,
+        timeline: Timeline | None = None,
+    ) -> Evaluated:
         """The factor in each row. Transforms such as ``center`` use ``state``, or fill it if it is empty.
 
-        ``categorical`` says whether it was found to be so in training.
+        ``categorical`` says whether it was found to be so in training. A panel's rows have a ``timeline``.
         """
         aware = self._calls(_ASKS | _FILLS | _LOOKS_AT_OTHER_ROWS)
         branches = [branch for call in self._calls(_CHOOSES) for branch in call.args[1:]]
@@ -163,12 +174,13 @@ class FactorCode:
         # Rows with a gap are held back, so that np.median(x) and the like see none.
         rows = np.flatnonzero(~gaps | bool(aware))
         columns = {name: _plain(frame[name].iloc[rows]) for name in self.reads}
+        execute = partial(execute_code, aliases=self._aliases, state=state, timeline=timeline)
         with np.errstate(all="ignore"):
-            made = self._run(columns, state)
-            gaps[rows] |= self._compared_gaps(columns, state, len(rows))
+            made = self._run(columns, execute)
+            gaps[rows] |= self._compared_gaps(columns, execute, len(rows))
         return self._spread(made, rows, gaps, categorical)
 
-    def _run(self, columns: dict[str, pd.Series], state: dict[str, Any]) -> Any:
+    def _run(self, columns: Columns, execute: Callable[[ast.expr, Columns], Any]) -> Any:
         if self.column is not None:
             return columns[self.column]
         if self._is_arithmetic:
@@ -176,23 +188,22 @@ class FactorCode:
                 is_factor(column)  # refuses numbers stored as text
             # Integers overflow in silence, and have no negative powers. Flags become numbers as a last resort.
             with suppress(TypeError):
-                return _execute(self.text, _as_floats(columns, "iu"), state)
+                return execute(self._tree, _as_floats(columns, "iu"))
             with suppress(TypeError):
-                return _execute(self.text, _as_floats(columns, "iub"), state)
-        return _execute(self.text, columns, state)
+                return execute(self._tree, _as_floats(columns, "iub"))
+        return execute(self._tree, columns)
 
-    def _compared_gaps(self, columns: dict[str, pd.Series], state: dict[str, Any], count: int) -> Array:
+    def _compared_gaps(self, columns: Columns, execute: Callable[[ast.expr, Columns], Any], count: int) -> Array:
         """The rows where a comparison meets a gap made on the way, as in ``log(x) > 0`` for a negative x."""
         gaps = np.zeros(count, bool)
         if self._calls(_ASKS):
             return gaps
         filled = {node for call in self._calls(_FILLS) for node in ast.walk(call)}
-        columns = columns | {alias: columns[name] for alias, name in self._aliases.items() if name in columns}
         for node in ast.walk(self._tree):
             if isinstance(node, ast.Compare) and node not in filled:
                 for side in (node.left, *node.comparators):
                     with suppress(NameError):  # the argument of a lambda
-                        value = _unwrapped(_execute(ast.unparse(side), columns, copy.deepcopy(state)))
+                        value = unwrapped(execute(side, columns))
                         if np.shape(value) == (count,):
                             gaps |= np.asarray(pd.isna(value))
         return gaps
@@ -201,20 +212,20 @@ class FactorCode:
         """What was made in some ``rows``, placed among all."""
         metadata = FactorValues(made).__formulaic_metadata__
         if categorical is None:
-            categorical = metadata.kind is Factor.Kind.CATEGORICAL or self._holds_categories(_unwrapped(made))
+            categorical = metadata.kind is Factor.Kind.CATEGORICAL or self._holds_categories(unwrapped(made))
 
         def in_all_rows(part: Any) -> Array:
             full = np.full(len(gaps), np.nan)
-            full[rows] = numbers(pd.Series(_unwrapped(part), name=self.text))
+            full[rows] = numbers(pd.Series(unwrapped(part), name=self.text))
             gaps[~np.isfinite(full)] = True
             return full
 
         values: Any
         if categorical:
-            found = pd.Series(_unwrapped(made), name=self.subject or self.text).set_axis(rows)
+            found = pd.Series(unwrapped(made), name=self.subject or self.text).set_axis(rows)
             values = found[~is_gap(found)].astype(pd.CategoricalDtype()).reindex(range(len(gaps)))
             gaps |= values.isna().to_numpy()
-        elif isinstance(parts := _unwrapped(as_columns(made)), dict):
+        elif isinstance(parts := unwrapped(as_columns(made)), dict):
             values = {key: in_all_rows(part) for key, part in parts.items()}
         else:
             values = in_all_rows(parts)
@@ -228,24 +239,11 @@ class FactorCode:
         return pd.Series(values).dtype.kind == "O"
 
 
-def _called(call: ast.Call) -> str:
-    """The last word of the function's name."""
-    return getattr(call.func, "attr", getattr(call.func, "id", ""))
-
-
 def _in_module(node: ast.Attribute) -> bool:
     return isinstance(node.value, ast.Name) and node.value.id in _MODULES
 
 
-def _unwrapped(values: Any) -> Any:
-    return values.__wrapped__ if isinstance(values, FactorValues) else values
-
-
-def _execute(code: str, columns: Mapping[str, pd.Series], state: dict[str, Any]) -> Any:
-    return stateful_eval(code, LayeredMapping(LayeredMapping(columns, name="data"), _FUNCTIONS), None, state, None)
-
-
-def _as_floats(columns: dict[str, pd.Series], kinds: str) -> dict[str, pd.Series]:
+def _as_floats(columns: Columns, kinds: str) -> Columns:
     return columns | {name: column.astype(float) for name, column in columns.items() if column.dtype.kind in kinds}
 
 

@@ -19,11 +19,14 @@ from formulaic.parser.types import Factor, Term
 from formulaic.transforms.contrasts import TreatmentContrasts
 
 from ..arrays import Array
-from ..errors import check_dense, shorten, suggest
+from ..errors import check_dense, collecting, shorten, suggest, warn
+from ..spatial.ids import locate
 from .encoding import COPIES, FEWER_COLUMNS, Encoder
 from .factors import Evaluated, FactorCode
+from .formula_text import left_code, right_text, split_sides, warn_of_idle_powers
 from .levels import find_levels, warn_of_twins
 from .tables import Table
+from .timeline import Timeline
 
 
 class FormulaEncoder(Encoder):
@@ -35,20 +38,33 @@ class FormulaEncoder(Encoder):
     formula: str
     spec: ModelSpec
     left_state: dict[str, Any]
+    history: pd.DataFrame | None
+    """If a panel's formula has a lag: the training columns that it reads, by unit and period."""
 
-    def __init__(self, table: Table, formula: str, intercept: bool, also: Sequence[str] = ()) -> None:
+    def __init__(
+        self, table: Table, formula: str, intercept: bool, also: Sequence[str] = (), has_effects: bool = False
+    ) -> None:
+        """Without ``intercept`` there is none. With effects the columns are coded as for one, whatever is said."""
         if not isinstance(formula, str):
             raise ValueError(f"formula must be text such as 'price ~ rooms'; got {shorten(repr(formula), 60)}.")
-        self.formula, self.lost, self.left_state = formula, {}, {}
+        self.formula, self.lost, self.left_state, self.history = formula, {}, {}, None
         columns = list(table.frame.columns)
         with self._explained(columns):
-            # Further columns become terms without passing through the parser, so that no name is read as code.
-            passed = [Term([Factor(name, eval_method="lookup")]) for name in also]
-            terms = [term for term in (*self._sides(columns)[1], *passed) if intercept or str(term) != "1"]
+            left = self._left(table.frame)
+            terms = self._right(table.frame, [] if left is None else left.reads, also)
+            if has_effects or not intercept:
+                terms = [*Formula("1" if has_effects else "0"), *(term for term in terms if str(term) != "1")]
             right = SimpleFormula(list(dict.fromkeys(terms)))
             codes = codes_of(right, columns)
+            every = [*codes.values(), *filter(None, [left])]
+            if table.keys is not None and (lagging := [code for code in every if code.lags]):
+                read = [name for name in columns if any(name in code.reads for code in lagging)]
+                self.history = table.frame[read].set_axis(table.keys).copy()
+                Timeline(table.keys).warn_if_uneven()
             state: dict[str, Any] = {}
-            factors = {factor: code.evaluate(table.frame, state) for factor, code in codes.items()}
+            factors = {factor: self._evaluate(code, table.frame, state, table.keys) for factor, code in codes.items()}
+            for code in every if table.keys is not None else ():
+                self._warn_of_row_order(code, table)
         self.inputs = [name for name in columns if any(name in code.reads for code in codes.values())]
         self._learn(right, state, factors, np.arange(len(table.frame)))
         for name, found in self.levels.items():
@@ -62,21 +78,88 @@ class FormulaEncoder(Encoder):
         inputs: Sequence[str],
         lost: Mapping[str, Sequence[Any]] | None = None,
         left_state: Mapping[str, Any] | None = None,
+        history: pd.DataFrame | None = None,
     ) -> Self:
         """The encoder of an earlier fit. ``left_state`` is what a transform on the left, such as scale(y), learnt."""
         made = cls.__new__(cls)
-        made.formula, made.spec, made.inputs = formula, spec, list(inputs)
+        made.formula, made.spec, made.inputs, made.history = formula, spec, list(inputs), history
         made.lost = {name: list(found) for name, found in (lost or {}).items()}
         made.left_state = dict(left_state or {})
         made._describe()
         return made
 
-    def _sides(self, columns: list[str]) -> tuple[Any, Any]:
-        parsed = Formula(self.formula, _context={"__formulaic_variables_available__": columns})
-        left, right = getattr(parsed, "lhs", None), getattr(parsed, "rhs", parsed)
-        if isinstance(right, tuple) or isinstance(left, tuple):
+    def _left(self, frame: pd.DataFrame, known_only: bool = True) -> FactorCode | None:
+        """The left side. Unless ``known_only``, every name in it counts as a column, whether or not it is there."""
+        text = split_sides(self.formula)[0]
+        if not text:
+            return None
+        code = left_code(text, list(frame.columns), _flags(frame))
+        return FactorCode(Factor(code, eval_method="python"), list(frame.columns) if known_only else None)
+
+    def _right(self, frame: pd.DataFrame, response: list[str], also: Sequence[str]) -> list[Term]:
+        """The terms. A dot stands for all the columns but those of the ``response``."""
+        text = right_text(split_sides(self.formula)[1], _flags(frame))
+        others = [name for name in frame.columns if name not in response]
+        parsed = Formula(f"~ {text}" if text.strip() else "1", _context={"__formulaic_variables_available__": others})
+        if not isinstance(parsed, SimpleFormula):
             raise SyntaxError("it has parts split by '|'. Write one sum, with C(name) for fixed effects.")
-        return left, right
+        warn_of_idle_powers(text)
+        # Further columns become terms without passing through the parser, so that no name is read as code.
+        return [*parsed, *(Term([Factor(name, eval_method="lookup")]) for name in also)]
+
+    def _evaluate(
+        self,
+        code: FactorCode,
+        frame: pd.DataFrame,
+        state: dict[str, Any],
+        keys: pd.MultiIndex | None,
+        categorical: bool | None = None,
+    ) -> Evaluated:
+        """A factor in some rows. In a panel a lag looks among these first, and then among the training rows."""
+        if self.history is None or keys is None or not code.lags:
+            return code.evaluate(frame, state, categorical)
+        timeline, earlier = Timeline(keys).followed_by(Timeline(self.history.index))
+        parts = [frame[code.reads], self.history[code.reads].iloc[earlier]]
+        longer = pd.concat(parts, ignore_index=True) if earlier.size else frame
+        if locate(keys.unique(1), self.history.index.unique(1)).min() < 0:
+            timeline.warn_if_uneven()
+        return code.evaluate(longer, state, categorical, timeline).take(np.arange(len(frame)))
+
+    def _warn_of_row_order(self, code: FactorCode, table: Table) -> None:
+        """A term of a panel must not change when the rows are sorted by unit, or by period."""
+        if not code.may_read_other_rows or code.subject is not None:
+            return
+        assert table.keys is not None
+        unit, period = Timeline(table.keys).units, Timeline(table.keys).likely_times()
+        as_given = self._evaluate(code, table.frame, {}, table.keys)
+        for order in (np.lexsort([period, unit]), np.lexsort([unit, period])):
+            frame = table.frame[code.reads].iloc[order].reset_index(drop=True)
+            if not self._evaluate(code, frame, {}, table.keys[order]).equals(as_given.take(order)):
+                warn(
+                    f"{code.text} depends on the order of the rows, so in a panel it may take values from another "
+                    "unit or a later period. lag(x) is the same unit's earlier value, and I(x - lag(x)) its change. "
+                    "For anything else, sort by period and make a column with groupby."
+                )
+                return
+
+    def lagging(self) -> list[FactorCode]:
+        """The factors on the right that have a lag."""
+        return [code for code in codes_of(self.spec.terms, self.inputs).values() if code.lags]
+
+    def lacks_a_past(self, table: Table) -> Array:
+        if self.history is None:
+            return super().lacks_a_past(table)
+        assert table.keys is not None
+        left = self._left(table.frame, known_only=False)
+        codes = [code for code in (*self.lagging(), left) if code and code.lags and set(code.reads) <= set(table.frame)]
+        period = table.keys.codes[1]
+        lacking = np.zeros(len(period), bool)
+        for code in codes:
+            with collecting():  # the columns themselves give any warnings
+                state = self.left_state if code is left else self.spec.transform_state
+                known = ~self._evaluate(code, table.frame, state, table.keys).gaps
+            lacking |= np.bincount(period, known)[period] == 0
+        return lacking
 
     def _learn(self, right: Any, state: dict[str, Any], factors: dict[Factor, Evaluated], rows: Array) -> None:
         """Have formulaic lay out the columns for the levels in ``rows``. It needs no data for that."""
@@ -143,7 +226,7 @@ class FormulaEncoder(Encoder):
     def _explained(self, columns: Sequence[str] = ()) -> Iterator[None]:
         try:
             yield
-        except MemoryError:
+        except (MemoryError, Warning):
             raise
         except Exception as error:  # a formula is Python, and can raise anything
             told = re.sub(r"\x1b\[[\d;]*m", "", str(error))  # formulaic colours its messages
@@ -156,11 +239,13 @@ class FormulaEncoder(Encoder):
                 )
             raise ValueError(f"Cannot use the formula {shorten(self.formula)!r}: {shorten(told, 600)}") from None
 
-    def evaluate(self, frame: pd.DataFrame, codes: dict[Factor, FactorCode] | None = None) -> dict[Factor, Evaluated]:
-        """Some factors, by default all, with what their transforms learnt in training."""
+    def evaluate(
+        self, frame: pd.DataFrame, codes: dict[Factor, FactorCode] | None = None, keys: pd.MultiIndex | None = None
+    ) -> dict[Factor, Evaluated]:
+        """Some factors, by default all, with what their transforms learnt in training. ``keys`` are a panel's."""
         with self._explained(list(frame.columns)):
             return {
-                factor: code.evaluate(frame, self.spec.transform_state, self._is_categorical(factor))
+                factor: self._evaluate(code, frame, self.spec.transform_state, keys, self._is_categorical(factor))
                 for factor, code in (codes or codes_of(self.spec.terms, self.inputs)).items()
             }
 
@@ -172,16 +257,16 @@ class FormulaEncoder(Encoder):
         if not self.levels or len(rows) == len(table.frame):
             return False
         before = self.levels
-        factors = self.evaluate(self.select(table))
+        factors = self.evaluate(self.select(table), keys=table.keys)
         self._learn(self.spec.formula, self.spec.transform_state, factors, rows)
         return self._note_lost(before)
 
-    def __call__(self, table: Table) -> Array:
+    def __call__(self, table: Table, lost_as_gaps: bool = False) -> Array:
         frame = self.select(table)
         check_dense(len(frame), len(self.names), "This formula", FEWER_COLUMNS, COPIES)
-        factors = self.evaluate(frame)
+        factors = self.evaluate(frame, keys=table.keys)
         parts = [part for part in self.spec.structure or () if str(part.term) != "1" and part.columns]
-        has_gap = np.any([made.gaps for made in factors.values()], axis=0)
+        has_gap = np.any([made.gaps for made in factors.values()], axis=0) | lost_as_gaps
         if parts and len(frame) and not has_gap.any():
             return self.columns([part.term for part in parts], factors, np.arange(len(frame))).toarray(order="F")
 
@@ -232,31 +317,36 @@ class FormulaEncoder(Encoder):
         reduced = part.scoped_terms[-1].factors[0].reduced
         return sp.csr_array(state["contrasts"].contrasts.get_coding_matrix(state["categories"], reduced, sparse=True))
 
-    def left_variables(self) -> list[str]:
-        """The columns that the left side reads, if it is computed from any."""
-        left = self._sides(self.inputs)[0] or []
-        codes = [FactorCode(factor) for term in left for factor in term.factors]
-        return list(dict.fromkeys(name for code in codes if code.column is None for name in code.reads))
+    def left_variables(self, frame: pd.DataFrame) -> list[str]:
+        """The columns that the left side reads, whether or not this frame has them."""
+        left = self._left(frame, known_only=False)
+        return [] if left is None else left.reads
+
+    def computes_response(self, frame: pd.DataFrame) -> bool:
+        """Whether the left side is more than a column."""
+        left = self._left(frame, known_only=False)
+        return left is not None and left.column is None
 
     def response(self, table: Table) -> pd.Series | None:
         """The left side, if there is one."""
-        columns = list(table.frame.columns)
-        with self._explained(columns):
-            left = self._sides(columns)[0]
+        with self._explained(list(table.frame.columns)):
+            left = self._left(table.frame)
             if left is None:
                 return None
-            codes = list(codes_of(left, columns).values())
-            if len(codes) == 1 and codes[0].column is not None:
-                return table.frame[codes[0].column]
-            factors = [code.evaluate(table.frame, self.left_state) for code in codes]
-        name = str(left)
-        if len(left) == 1 and len(factors) == 1 and factors[0].is_categorical:
-            return factors[0].values.mask(factors[0].gaps).rename(name)
-        if len(left) != 1 or len(factors) != len(left[0].factors) or any(np.ndim(f.values) != 1 for f in factors):
-            raise ValueError(f"The left side of the formula, {name}, must give one column.")
-        values = np.prod([np.where(made.gaps, np.nan, made.values) for made in factors], axis=0)
+            if left.column is not None:
+                return table.frame[left.column]
+            made = self._evaluate(left, table.frame, self.left_state, table.keys)
+        if made.is_categorical:
+            return made.values.mask(made.gaps).rename(left.text)
+        if isinstance(made.values, dict):
+            raise ValueError(f"The left side of the formula, {left.text}, must give one column.")
+        values = np.where(made.gaps, np.nan, made.values)
         is_flag = np.isin(values, (0, 1)).all()
-        return pd.Series(values.astype(int) if is_flag else values, name=name)
+        return pd.Series(values.astype(int) if is_flag else values, name=left.text)
+
+
+def _flags(frame: pd.DataFrame) -> list[str]:
+    return [name for name, dtype in frame.dtypes.items() if dtype.kind == "b"]
 
 
 def codes_of(terms: Any, columns: Sequence[str] | None) -> dict[Factor, FactorCode]:

@@ -15,6 +15,7 @@ from formulaic.parser.types import Factor, Term
 from ..arrays import Array
 from .factors import Evaluated, FactorCode
 from .formula import FormulaEncoder, codes_of
+from .formula_code import state_of
 from .tables import is_factor, is_gap, numbers
 from .variables import MOST_CASES, Variable, is_dummy, plain_variable
 
@@ -43,7 +44,9 @@ class Training:
 
     @cached_property
     def factors(self) -> dict[Factor, Evaluated]:
-        return {factor: made.take(self.rows) for factor, made in self.encoder.evaluate(self.frame, self.codes).items()}
+        history = self.encoder.history
+        factors = self.encoder.evaluate(self.frame, self.codes, None if history is None else history.index)
+        return {factor: made.take(self.rows) for factor, made in factors.items()}
 
     def evaluate(self, factor: Factor, units: Array, changed: dict[str, Any]) -> Evaluated:
         """A factor in some units, with some columns ``changed``."""
@@ -63,6 +66,8 @@ class Training:
         """Whether a row gives the same alone as among the others. It does not in x - x.mean(), or lag(x)."""
         if self.codes[factor].subject is not None:
             return True
+        if self.codes[factor].lags:
+            return False
         made = self.factors[factor].table()
         tried = {0, len(made) // 2, int(made[:, 0].argmin()), int(made[:, 0].argmax())}
         complete = self.frame[self.codes[factor].reads].iloc[self.rows].notna().all(axis=1).to_numpy()
@@ -171,7 +176,7 @@ class FormulaVariable(Variable):
 
     def knots(self) -> list[float]:
         states = self.training.encoder.spec.transform_state
-        own = [state for code, state in states.items() if any(code in factor.expr for factor in self.own)]
+        own = [state_of(text, states) for factor in self.own for text in self.training.codes[factor].learners()]
         return [knot for state in own for knot in state.get("knots", ())]
 
 
@@ -209,13 +214,13 @@ def _differentiate(function: Callable[[Array], Array], values: pd.Series) -> Arr
 def formula_variables(training: Training, values: Array) -> Iterator[Variable]:
     """The columns that the formula reads, in its order.
 
-    A factor that is no smooth function of any, such as C(date.dt.year) or I(x > 0), is a variable of its own.
+    A factor that is no smooth function of any, such as C(date.dt.year), I(x > 0) or lag(x), is a variable of its own.
     """
     codes = training.codes
     covered: set[Factor] = set()
     variables = []
     for name in dict.fromkeys(name for code in codes.values() for name in code.reads):
-        own = [factor for factor, code in codes.items() if name in code.reads]
+        own = [factor for factor, code in codes.items() if name in code.reads_now]
         variable = _variable(training, name, training.frame[name].iloc[training.rows], own, is_column=True)
         if variable is None:
             continue

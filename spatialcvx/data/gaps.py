@@ -10,12 +10,15 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Array
-from ..errors import few
-from ..spatial.panel import Panel
+from ..errors import few, warn
+from ..spatial.ids import locate
 from ..spatial.weights import Weights
-from .dataset import Dataset, find_response
+from .aliased import aliased
+from .dataset import Dataset
 from .encoding import Encoder
+from .response import find_response
 from .rows import Rows
+from .sample import Sample
 from .tables import numbers
 
 
@@ -23,6 +26,10 @@ def read_case_weights(given: Any, table: Rows, encoder: Encoder, weights: Weight
     """A weight for each row of X, matched to it as y is. It is NaN where it is missing."""
     if np.isscalar(given) and not isinstance(given, str):
         given = np.full(len(table.frame), given)
+    if table.periods is not None and isinstance(given, pd.Series) and len(given) != len(table.frame):
+        found = locate(table.ids, given.index) if given.index.is_unique else np.array([-1])
+        if (found >= 0).all():  # one for each unit
+            given = given.to_numpy()[found]
     try:
         column = find_response(given, table, encoder, weights, formula=False)
     except ValueError as error:
@@ -90,7 +97,7 @@ def unit_cases(data: Dataset) -> tuple[Array, Array]:
         if len(data.lagged):
             remedy += ", or leave those with gaps out of durbin="
         raise ValueError(f"No unit has its y, all its columns and a positive weight. {remedy}.")
-    if data.panel is not None and data.panel.has_effects:  # check_corrections has seen that each unit has one weight
+    if data.panel is not None and data.panel.has_effects:  # each unit then has one weight
         return data.panel.repeat(weights), data.panel.repeat(lacking)
     return weights, lacking
 
@@ -112,52 +119,43 @@ def gap_notes(data: Dataset) -> list[str]:
     return notes
 
 
-def check_corrections(data: Dataset, jacobian: bool) -> None:
-    """Refuse the corrections for imperfect data that do not go together."""
-    settings = data.settings
-    if data.panel is not None:
-        _check_panel(data, data.panel)
-    has_holes = bool(np.isnan(data.y).any()) and data.weights is not None
-    asked = {
-        "heteroskedastic=True": settings.heteroskedastic,
-        "screen=True": settings.screen,
-        "missing='keep'": has_holes,
-    }
-    for option in asked:
-        if asked[option] and not jacobian:
-            raise ValueError(f"{option} corrects the Jacobian term, which jacobian=False leaves out. Drop one of them.")
-    if settings.heteroskedastic and settings.screen:
-        raise ValueError(
-            "screen=True cannot go with heteroskedastic=True: with unknown variances a wrong value looks like a noisy "
-            "unit. Give the variances by sample_weight, or leave one of the two out."
-        )
-    if settings.heteroskedastic and has_holes:
-        raise ValueError(
-            "heteroskedastic=True cannot go with missing='keep' where y is missing: the variances of those units "
-            "cannot be estimated. Give the variances by sample_weight, or pass robust=True for the standard errors."
-        )
-
-
-def _check_panel(data: Dataset, panel: Panel) -> None:
+def case_options(data: Dataset) -> dict[str, bool]:
+    """What the weights and the gaps put in use, of the table of options."""
     settings, weights = data.settings, data.case_weights
-    remedies = {
-        "heteroskedastic=True": (settings.heteroskedastic, "Pass robust=True for the standard errors"),
-        "screen=True": (settings.screen, "Screen each period on its own"),
-        "missing='keep'": (settings.keep_missing, "Pass missing='drop'"),
-        "a sample_weight of zero": (weights is not None and not weights.all(), "Leave those units out"),
+    has_errors = any(model in settings.options for model in ("error", "sarar")) and settings.rho_error != 0
+    has_lag = "error" not in settings.options and settings.rho != 0
+    options = {
+        "missing y": bool(np.isnan(data.y).any()) and (has_lag or has_errors),
+        "missing mean": data.gaps is not None and has_errors,
     }
-    for option, (is_asked, remedy) in remedies.items():
-        if is_asked:
-            raise ValueError(
-                f"A panel (period=) does not take {option}: it needs an equation for every unit in every period, "
-                f"and its periods are not independent. {remedy}."
-            )
-    if weights is None or not panel.has_effects:
+    if weights is not None:
+        periods = 1 if data.panel is None else data.panel.n_periods
+        options["zero weight"] = not weights.all()
+        options["uneven weights"] = bool(np.ptp(weights))
+        options["changing weights"] = bool(np.ptp(weights.reshape(periods, -1), axis=0).any())
+    return options
+
+
+def observed_rows(sample: Sample, y: Array) -> Array:
+    """The rows of X in the estimation that have a y."""
+    rows = sample.rows[sample.used]
+    return rows[np.isfinite(y[rows])] if np.isfinite(y[rows]).any() else rows
+
+
+def warn_of_unseen(data: Dataset) -> None:
+    """Say what no unit with a y has: its coefficient would rest on the little that the neighbours' y tell of it."""
+    values, y = data.values[data.sample.used], data.y[data.sample.used]
+    if not np.isnan(y).any():
         return
-    by_unit = weights.reshape(panel.n_periods, panel.n_units)
-    if np.ptp(weights if panel.period_effects else by_unit, axis=0).any():
-        raise ValueError(
-            f"With effects={settings.effects!r}, sample_weight cannot differ among the rows that share an effect: "
-            "removing it would mix their variances. Give each unit one weight and use effects='unit', with the "
-            "periods as a factor in a formula."
+    for factor, levels in data.encoder.lost.items():
+        warn(
+            f"The levels {few(levels)} of {factor!r} have no observed y, so they get no coefficient, and their "
+            "units count as having a gap there. Merge them with levels that have one."
+        )
+    unseen = aliased(values[~np.isnan(y)], data.encoder.intercept)
+    if unseen.any() and (unseen := unseen & ~aliased(values, data.encoder.intercept)).any():
+        warn(
+            f"Among the units with an observed y, the columns {few(np.array(data.encoder.names)[unseen].tolist())} "
+            "are constant or repeat others, as the dummy of a level with no y does. Their coefficients, and the "
+            "predictions that use them, are mostly noise. Drop them."
         )

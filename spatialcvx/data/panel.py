@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array
+from ..arrays import SINGLE, Array
 from ..errors import few, warn
 from ..spatial.panel import Panel, PanelOperator
 from ..spatial.weights import Weights
@@ -54,6 +54,8 @@ def draw_panel(table: Rows, complete: Array, weights: Weights | None, settings: 
     # A gap costs its whole unit, which keeps the panel balanced; but a period with nothing in it goes first.
     filled = complete[grid].any(axis=1)
     notes = [] if filled.all() else [f"Periods with no complete row are left out: {few(periods[~filled])}."]
+    if not filled.any():
+        raise ValueError("No period has the past that the formula's lags need. Use shorter lags.")
     grid, periods = grid[filled], periods[filled]
     whole = complete[grid].all(axis=0)
     if not whole.any():
@@ -87,10 +89,15 @@ def draw_panel(table: Rows, complete: Array, weights: Weights | None, settings: 
     )
 
 
-def without_effects(values: Array, names: list[str], panel: Panel) -> Array:
+def is_absorbed(values: Array, reduced: Array, single: Array | bool) -> Array:
+    """Of which columns the effects leave only rounding. That is larger in those that were ``single`` floats."""
+    return np.linalg.norm(reduced, axis=0) <= np.where(single, SINGLE, ABSORBED) * np.linalg.norm(values, axis=0)
+
+
+def without_effects(values: Array, names: list[str], panel: Panel, single: Array | bool) -> Array:
     """The transformed columns. None may be absorbed."""
     reduced = panel.reduce(values)
-    absorbed = np.linalg.norm(reduced, axis=0) <= ABSORBED * np.linalg.norm(values, axis=0)
+    absorbed = is_absorbed(values, reduced, single)
     if panel.has_effects and absorbed.any():
         by = panel.kinds()
         raise ValueError(

@@ -10,14 +10,58 @@ import pandas as pd
 from sklearn.exceptions import DataConversionWarning
 
 from ..arrays import Array
-from ..errors import few, warn
+from ..errors import collecting, few, warn
+from ..spatial.frames import as_pandas, labels_of
 from ..spatial.ids import is_default, locate
+from ..spatial.weights import Weights
 from .encoding import Encoder
 from .formula import FormulaEncoder
+from .rows import Rows
 from .tables import Table, read_table
 
 _SINGLE = 1e-6
 """The relative rounding in a column of single floats."""
+
+
+def find_response(y: Any, table: Rows, encoder: Encoder, weights: Weights | None, formula: bool = True) -> pd.Series:
+    """y as it was passed or, unless ``formula`` is False, the left side of the formula."""
+    left = encoder.response(table) if formula and isinstance(encoder, FormulaEncoder) else None
+    if left is not None and y is None:
+        return left
+    ids = None if weights is None or table.ids is not None else weights.ids
+    given = read_response(y, _labelled_like(y, table), ids)
+    if left is not None and not same_values(given, left):
+        raise ValueError(f"y differs from the formula's left side, {left.name}. Call fit(frame) without y.")
+    return given if left is None else left
+
+
+def _labelled_like(y: Any, table: Rows) -> Table:
+    """The table, indexed by the values of ``unit=`` and ``period=`` if those, and not its own labels, are y's."""
+    if table.ids is None or not isinstance(y, pd.Series | pd.DataFrame) or is_default(y.index):
+        return table
+    labels, keys = y.index, table.ids if table.keys is None else table.keys
+    like_x = table.index is not None and labels.names == table.index.names and labels.isin(table.index).all()
+    if like_x and (labels.is_unique or labels.equals(table.index)):
+        return table
+    with collecting():  # the match itself gives any warning
+        if labels.is_unique and (locate(keys, labels) >= 0).any():
+            return replace(table, index=keys)
+
+    # What is left is matched by position, which the labels must not contradict.
+    units = table.ids.unique()
+    for level in range(labels.nlevels):
+        found = locate(labels.get_level_values(level), units)
+        if len(found) == len(keys) and (found >= 0).all() and (found != units.get_indexer(table.ids)).any():
+            raise ValueError(
+                f"The labels of y ({few(labels, 3)}) have the units in another order than X, and do not match its "
+                f"{few(keys.names)} ({few(keys, 3)}). Index y by those, or pass y.to_numpy() to match by position."
+            )
+    if labels.nlevels > 1 and is_default(table.index):
+        warn(
+            f"The labels of y ({few(labels, 3)}) do not match {few(keys.names)} of X ({few(keys, 3)}), so y is "
+            "matched by position. Index it by those, or pass y.to_numpy() if that is meant."
+        )
+    return table
 
 
 def read_response(y: Any, table: Table, ids: pd.Index | None) -> pd.Series:
@@ -29,10 +73,9 @@ def read_response(y: Any, table: Table, ids: pd.Index | None) -> pd.Series:
         )
     if isinstance(y, str):
         raise ValueError(f"y must be the values, not a name: pass frame[{y!r}], or use formula=.")
-    labels = y.index if isinstance(y, pd.Series | pd.DataFrame) else None
-    if labels is None and hasattr(type(y), "to_frame"):  # a polars Series
-        y = y.to_frame()
-    elif not hasattr(type(y), "columns") and labels is None:
+    given, y = y, as_pandas(y)
+    labels = labels_of(given, y)
+    if not isinstance(y, pd.Series | pd.DataFrame):
         y = np.asanyarray(y)
         if y.ndim == 2 and y.shape[1] == 1:
             warn("A column-vector y was passed when a 1d array was expected. Pass y.ravel().", DataConversionWarning)
@@ -106,13 +149,14 @@ def warn_against_order(y: pd.Series) -> None:
         )
 
 
-def on_formula_scale(y: pd.Series, table: Table, encoder: Encoder, trained: Array) -> pd.Series:
+def on_formula_scale(y: pd.Series, table: Rows, encoder: Encoder, trained: Array) -> pd.Series:
     """The y that was passed to ``score``, on the scale of a left side such as ``log(price)``.
 
     It may be on that scale already, or be the column itself. ``trained`` is the response of the fit.
     """
-    if not isinstance(encoder, FormulaEncoder) or len(variables := encoder.left_variables()) == 0:
+    if not isinstance(encoder, FormulaEncoder) or not encoder.computes_response(table.frame):
         return y
+    variables = encoder.left_variables(table.frame)
     present = [name for name in variables if name in table.frame.columns]
     if len(present) == len(variables):
         left = encoder.response(table)

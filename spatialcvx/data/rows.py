@@ -11,6 +11,7 @@ import pandas as pd
 
 from ..arrays import Array
 from ..errors import few, suggest, warn
+from ..spatial.frames import as_pandas
 from ..spatial.ids import is_default, locate
 from ..spatial.places import centres, link_length, links_are_short, read_geometries
 from ..spatial.weights import Weights
@@ -28,6 +29,10 @@ class Rows(Table):
     ids: pd.Index | None = None
     periods: pd.Index | None = None
     geometry: Any = None
+
+    @property
+    def keys(self) -> pd.MultiIndex | None:
+        return None if self.periods is None else pd.MultiIndex.from_arrays([self.ids, self.periods])
 
     def units(self, rows: Array) -> str:
         if self.ids is None:
@@ -48,13 +53,21 @@ class Reading:
 
 
 def read_rows(X: Any, settings: Settings) -> Rows:
-    """X with its ids and periods set apart. They are regressors only if the formula names them."""
+    """X with its ids and periods set apart. They and the index's levels are columns only if a formula names them."""
     table = read_table(X)
+
+    def is_named(name: str) -> bool:
+        return re.search(rf"(?<!\w){re.escape(name)}(?!\w)", str(settings.formula or "")) is not None
+
     ids = None if settings.unit is None else _key_column(table, "unit", settings.unit)
     periods = None if settings.period is None else _key_column(table, "period", settings.period)
     keys = [str(name) for name in (settings.unit, settings.period) if name is not None]
-    unused = [name for name in keys if not re.search(rf"(?<!\w){re.escape(name)}(?!\w)", str(settings.formula or ""))]
+    unused = [name for name in keys if not is_named(name)]
     frame = table.frame.drop(columns=unused, errors="ignore") if unused else table.frame
+    index = pd.Index([]) if table.index is None else table.index
+    for level, name in enumerate(index.names):
+        if isinstance(name, str) and is_named(name) and name not in frame.columns:
+            frame = pd.concat([frame, as_pandas(pd.Series(index.get_level_values(level)))], axis=1)
     geometry = read_geometries(X) if isinstance(X, pd.DataFrame) else None
     return Rows(**vars(table) | {"frame": frame}, ids=ids, periods=periods, geometry=geometry)
 
@@ -178,7 +191,7 @@ def warn_of_other_readings(table: Rows, weights: Weights, taken: Reading) -> Non
     others = [other for other in others if _graphs_differ(weights, taken, other)]
     if others:
         _warn_of_choice(table, weights, taken, others)
-    elif not is_labelled and _order_is_made_up(weights) and not _geometry_agrees(table, weights, taken):
+    elif not is_labelled and weights._origin == "sorted" and not _geometry_agrees(table, weights, taken):
         warn(
             f"X has no ids, so its rows are taken in the order of the weights' ids ({few(ids_or_positions(weights))}), "
             "which came from sorting them and need not be that of X. If it is, pass match='position'. If not, "
@@ -186,6 +199,23 @@ def warn_of_other_readings(table: Rows, weights: Weights, taken: Reading) -> Non
         )
     elif table.geometry is not None and weights._places is not None:
         _warn_if_places_are_shuffled(centres(table.geometry), centres(weights._places)[taken.units])
+
+
+def warn_of_codes(table: Rows, weights: Weights) -> None:
+    """Warn if the values of ``unit=`` are taken for row numbers of weights that have no ids, and may be mere codes."""
+    if table.ids is None or weights._origin not in ("positions", "index"):
+        return
+    first = np.flatnonzero(~table.ids.duplicated())
+    units = locate(table.ids[first], ids_or_positions(weights))
+    if (units < 0).any() or (np.diff(units) > 0).all():
+        return
+    if table.geometry is not None and links_are_short(weights._matrix, units, centres(table.geometry.iloc[first])):
+        return
+    warn(
+        f"The weights have only row numbers, and the values of {table.ids.name!r} are taken for those, though X has "
+        "them in another order. That is wrong if they are codes, as from pd.factorize or cat.codes: then build the "
+        "weights with ids=. If they are the weights' row numbers, pass match='label'."
+    )
 
 
 def _index_readings(table: Rows, weights: Weights, taken: Reading) -> list[Reading]:
@@ -206,11 +236,6 @@ def _graphs_differ(weights: Weights, one: Reading, other: Reading) -> bool:
         return False
     links = weights._matrix
     return bool((links[one.units][:, one.units] != links[other.units][:, other.units]).nnz)
-
-
-def _order_is_made_up(weights: Weights) -> bool:
-    """Whether the ids were sorted, and are not the row numbers 1...n, whose order is the table's own."""
-    return weights._origin == "sorted" and not ids_or_positions(weights).equals(pd.RangeIndex(1, weights.n + 1))
 
 
 def _geometry_agrees(table: Rows, weights: Weights, reading: Reading) -> bool:

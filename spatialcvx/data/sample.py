@@ -45,24 +45,29 @@ class Sample:
     periods: Periods | None = None
 
 
-def complete_rows(table: Table, blocks: Sequence[tuple[Sequence[str], Array]], settings: Settings) -> Array:
-    """Which rows have only finite values, or all if gaps are kept. ``blocks`` pairs column names with their values."""
+def complete_rows(
+    table: Table, blocks: Sequence[tuple[Sequence[str], Array]], settings: Settings, excused: Array | bool = False
+) -> Array:
+    """Which rows have only finite values, or all if gaps are kept. ``blocks`` pairs column names with their values.
+
+    A gap in the ``excused`` rows is no error, whatever ``missing`` says.
+    """
     complete = np.ones(len(table.frame), bool)
     if settings.keep_missing:
         return complete
     for names, values in blocks:
-        finite = np.isfinite(values)
-        complete &= finite.all(axis=1)
-        if not settings.drop_missing and not complete.all():
+        complete &= np.isfinite(values).all(axis=1)
+        if not settings.drop_missing and (faulty := ~(complete | excused)).any():
+            finite = np.isfinite(values[faulty])
             holes = table.frame.columns[table.frame.isna().any()]
             bad = [name for name, column in zip(names, finite.T, strict=True) if not column.all()]
             bad = [name for name in holes if any(name in made for made in bad)] or bad
             raise ValueError(
-                f"There are NaN or infinite values in {few(bad)}, at {table.units(np.flatnonzero(~complete))}. "
+                f"There are NaN or infinite values in {few(bad)}, at {table.units(np.flatnonzero(faulty))}. "
                 "Fill them in, or pass missing='keep' to keep those units in the graph (for a linear model of a "
                 "continuous y), or missing='drop' to leave them out."
             )
-    if not complete.any():
+    if not complete.any() and not np.all(excused):
         raise ValueError("Every row has a NaN or infinite value. Drop the columns that are mostly missing.")
     return complete
 

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cache
 from numbers import Integral, Real
 from typing import Any
@@ -18,14 +18,20 @@ from ..inference.parallel import as_seed
 from ..rules.rule import RHO, RHO_ERROR
 from ..solve.engine import Engine
 from ..spatial.operator import METHODS
-from ..terms.penalties import PENALTIES, has_kink
+from ..terms.losses import LOSSES, Loss, is_squared, quantile_level
+from ..terms.penalties import PENALTIES, Penalty, has_kink, slope_rises
 from ..terms.sums import Convex, PenaltySum, Summable, as_penalty
 from ..terms.term import above, resolve
+from .options import refuse_conflicts
 
 
 @dataclass(frozen=True)
 class Settings:
-    """The arguments that all three models share."""
+    """The arguments that the models share.
+
+    ``options`` are those of the table of options that the arguments put in use. A ``restored`` fit was saved, and
+    is not held to guards that came after it.
+    """
 
     normalize: bool
     keep_islands: bool
@@ -51,6 +57,8 @@ class Settings:
     keep_missing: bool = False
     heteroskedastic: bool = False
     screen: bool = False
+    options: Mapping[str, str | bool] = field(default_factory=dict)
+    restored: bool = False
 
     def driver(self) -> Driver:
         return Driver(Engine(self.solver, self.conic), self.tol, self.max_iter)
@@ -65,7 +73,8 @@ def check_flag(name: str, value: Any) -> bool:
     return bool(value)
 
 
-def read_settings(model: Any) -> Settings:
+def read_settings(model: Any, weighted: bool = False) -> Settings:
+    """``weighted`` says that ``fit`` was given a sample_weight."""
     check_choice("normalize", model.normalize, ("row", None))
     check_choice("islands", model.islands, ("keep", "drop"))
     check_choice("missing", model.missing, ("raise", "drop", "keep"))
@@ -81,7 +90,7 @@ def read_settings(model: Any) -> Settings:
     if solver is not None:
         check_choice("solver", solver, _installed_solvers())
     penalty, lam = _read_penalty(model.penalty, _read_lam(model.lam))
-    return Settings(
+    settings = Settings(
         normalize=model.normalize == "row",
         keep_islands=model.islands == "keep",
         drop_missing=model.missing == "drop",
@@ -107,6 +116,35 @@ def read_settings(model: Any) -> Settings:
         period=model.period,
         effects=model.effects,
     )
+    options = _options(model, settings) | {"weights": weighted}
+    refuse_conflicts(options)
+    return replace(settings, options=options)
+
+
+def _options(model: Any, settings: Settings) -> dict[str, str | bool]:
+    """What the arguments alone put in use, of the options that some other refuses."""
+    loss = resolve("loss", getattr(model, "loss", "squared"), Loss, LOSSES)
+    parts = () if settings.penalty is None else settings.penalty.parts
+    has_function = any(isinstance(part.penalty, Convex) for part in parts)
+    is_sum = len(parts) > 1 or any(
+        part.targets or (isinstance(part.penalty, Penalty) and slope_rises(part.penalty)) for part in parts
+    )
+    penalty, effects = f"the penalty {settings.penalty!r}", f"effects={settings.effects!r}"
+    return {
+        model._option: type(model).__name__,
+        "panel": settings.period is not None,
+        "unit effects": settings.effects in ("unit", "both") and effects,
+        "period effects": settings.effects in ("period", "both") and effects,
+        "penalty sum": is_sum and penalty,
+        "function penalty": has_function and penalty,
+        "robust loss": not is_squared(loss) and f"loss={getattr(model, 'loss', None)!r}",
+        "quantile": quantile_level(loss) is not None,
+        "held rho": bool(settings.rho) and f"rho={settings.rho}",
+        "no jacobian": not check_flag("jacobian", getattr(model, "jacobian", True)),
+        "gaps": settings.keep_missing,
+        "screen": settings.screen,
+        "heteroskedastic": settings.heteroskedastic,
+    }
 
 
 def _check_panel(model: Any) -> None:
@@ -115,11 +153,6 @@ def _check_panel(model: Any) -> None:
         return
     if model.unit is None or model.period is None or model.unit == model.period:
         raise ValueError("A panel needs both unit= and period=: two columns, or index levels, of a long frame.")
-    if not model._fits_panels:
-        raise ValueError(
-            f"{type(model).__name__} does not fit a panel (period=, effects=): effects drop out only of a model that "
-            "is linear in them. Fit each period on its own, or use SpatialLag."
-        )
 
 
 def _read_penalty(penalty: Any, lam: Any) -> tuple[PenaltySum | None, Any]:

@@ -9,7 +9,8 @@ import pandas as pd
 import scipy.sparse as sp
 
 from ..arrays import Array
-from ..errors import few, suggest
+from ..errors import few, suggest, warn
+from ..rules.order import GIVE_AN_ORDER, is_only_alphabetical, is_ordered
 from ..rules.rule import Comparison, matches
 from ..rules.shapes import shape_rows
 from .tables import numbers
@@ -67,17 +68,17 @@ def _columns_at(variable: Variable, unit: int, values: Array | pd.Series) -> Arr
 
 def _differences(columns: partial[Array], variable: Variable, order: int) -> Array:
     """Steps from each level to the next, or the changes in those steps. Numbers keep their distances."""
-    levels, dtype = variable.levels, variable.values.dtype
+    levels = variable.levels
     assert levels is not None
-    is_ordered = isinstance(dtype, pd.CategoricalDtype) and dtype.ordered
+    has_order = is_ordered(variable.values)
     is_numeric = levels.dtype.kind in "biuf"
-    if not is_ordered and levels.inferred_type == "string" and levels.is_monotonic_increasing and len(levels) > 2:
-        raise ValueError(
-            f"its levels ({few(levels)}) have no order but the alphabet's. "
-            "Give them one with pd.Categorical(values, categories, ordered=True)."
-        )
+    if not has_order and is_only_alphabetical(levels):
+        told = f"levels ({few(levels)}) have no order but the alphabet's. {GIVE_AN_ORDER}."
+        if len(levels) > 2:
+            raise ValueError(f"its {told}")
+        warn(f"A shape on {variable.name!r} runs from its first level to its second, but its {told}")
     places = np.arange(len(levels), dtype=float)
-    if is_numeric and (levels.is_monotonic_increasing or not is_ordered):
+    if is_numeric and (levels.is_monotonic_increasing or not has_order):
         places = levels.to_numpy(float)
     rising = np.argsort(places)
     steps = np.diff(columns(variable.level_values)[rising], axis=0)

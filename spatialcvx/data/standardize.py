@@ -7,14 +7,17 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from ..arrays import Array
+from ..arrays import SINGLE, Array, is_single
 from ..families.continuous import Continuous
 
 
 def is_constant(values: Array) -> Array:
-    """Which columns vary by no more than rounding."""
+    """Which columns vary by no more than rounding, as a sum of shares does."""
     high, low = values.max(axis=0), values.min(axis=0)
-    return high - low <= 1e-14 * np.maximum(np.abs(high), np.abs(low))
+    size = np.maximum(np.abs(high), np.abs(low))
+    constant = high - low <= 1e-14 * size
+    nearly = high - low <= 2 * SINGLE * size
+    return constant | (nearly & is_single(values)) if (nearly & ~constant).any() else constant
 
 
 class Design:
@@ -24,6 +27,7 @@ class Design:
     columns are ``idle``: their coefficient is 0. The user's coefficients, with the intercept last, are
     ``to_user`` times ours; adding c to every fitted value adds c times ``level`` to them. The ``contrasts`` of
     a panel are centred already, whatever their own mean. Means and scales are weighted by any ``weights``.
+    ``rounding`` is the noise in each of our columns that was stored in single floats.
     """
 
     def __init__(self, values: Array, intercept: bool, contrasts: bool = False, weights: Array | None = None) -> None:
@@ -55,6 +59,10 @@ class Design:
             if not self.centred:
                 column += mean[j]
             column /= self.scale[j]
+        # Only where the mean dwarfs the spread can the rounding of single floats pass for variation.
+        self.rounding = np.zeros(self.matrix.shape[1])
+        for j in np.flatnonzero(np.abs(mean) > self.scale).tolist():
+            self.rounding[j] = SINGLE * abs(mean[j]) / self.scale[j] * is_single(values[:, self.active[j]])
         places = self.active, np.arange(len(self.active))
         self.to_user = sp.csr_array((1 / self.scale, places), shape=(len(self.level), self.matrix.shape[1]))
         if self.centred:

@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from ..arrays import Array
+from ..arrays import Array, as_floats
 from ..errors import few
+from ..spatial.frames import as_pandas, labels_of
 
 OBJECT = np.dtype(object)
 """Given a mere ``object``, pandas changes the warning filters while it looks it up, which is unsafe in threads."""
@@ -28,6 +29,11 @@ class Table:
     index: pd.Index | None
     named: bool
 
+    @property
+    def keys(self) -> pd.MultiIndex | None:
+        """The unit and the period of each row, if it is a panel."""
+        return None
+
     def units(self, rows: Array) -> str:
         """Some rows, for a message."""
         return f"rows {few(rows)}" if self.index is None else f"units {few(self.index[rows])}"
@@ -37,15 +43,12 @@ def read_table(X: Any) -> Table:
     """A view of X without its geometry. The caller's object is never written to."""
     if sp.issparse(X):
         raise ValueError("X is sparse, and sparse input is not supported. Pass X.toarray().")
+    given, X = X, as_pandas(X)
     if isinstance(X, pd.Series):
         X = X.to_frame()
-    index = X.index if isinstance(X, pd.DataFrame) else None
+    index = labels_of(given, X)
     if isinstance(X, pd.DataFrame):
         frame = pd.DataFrame(X.iloc[:, np.array([str(dtype) != "geometry" for dtype in X.dtypes], bool)])
-    elif hasattr(type(X), "get_columns"):  # polars; its to_pandas would need pyarrow
-        frame = pd.DataFrame({column.name: _from_polars(column) for column in X.get_columns()})
-    elif isinstance(X, dict):
-        return read_table(pd.DataFrame(X))
     else:
         frame = _from_array(X)
     if 0 in frame.shape:
@@ -66,17 +69,9 @@ def geometry_of(X: Any) -> Any:
     return X if isinstance(X, pd.Series) and hasattr(type(X), "crs") else None
 
 
-def _from_polars(column: Any) -> Any:
-    if hasattr(column.dtype, "categories") and str(column.dtype).startswith("Enum"):
-        return pd.Categorical(column.to_list(), column.dtype.categories.to_list(), ordered=True)
-    if str(column.dtype).startswith("Categorical"):
-        return pd.Categorical(column.to_list())
-    return column.to_numpy()
-
-
 def _from_array(X: Any) -> pd.DataFrame:
     if isinstance(X, np.ma.MaskedArray):
-        X = np.ma.filled(X.astype(float), np.nan)
+        X = as_floats(X)
     try:
         values = np.asarray(X)
     except ValueError:

@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import ndtri
 
 from ..arrays import TINY, Array, row_space
+from ..errors import SolverFailedError, SpatialWarning
 from ..fitting.criteria import Score
 from ..fitting.driver import Driver, Solution
 from ..fitting.search import cold_start, origin
 from ..fitting.task import Start, Task
+from ..fitting.valleys import without
+from ..inference.coefficients import EDGE
 from ..inference.result import Result
 from ..objective.changes import Changes
 from ..objective.family import Family, Wording
@@ -19,9 +23,11 @@ from ..objective.likelihood import WeakRidge
 from ..objective.margins import FilteredDesign
 from ..objective.multiplier import Multiplier
 from ..objective.objective import Face, Objective
+from ..objective.penalty import PenaltyPlan
 from ..objective.term import Point
+from ..solve.engine import Engine
 from ..terms.links import probability
-from ..terms.penalties import goes_flat
+from ..terms.penalties import goes_flat, is_convex
 from .dependence import Dependence
 from .probabilities import ProbabilityImpacts
 from .separation import PRIOR_SD, separating_entries, separation_caveats, with_ridge
@@ -31,6 +37,10 @@ EXTREME = 1e-7
 
 RUNAWAY = 20 * PRIOR_SD
 """A standardised coefficient this large, in a fit that will not converge, is separation in the limit."""
+
+EDGE_ROUNDS = 30
+CLEAR_GAIN = 0.01
+"""The fit at an edge of rho's range gets so many rounds, and counts if it gains this much log-likelihood."""
 
 EXACT_TOL = 1e-8
 ROUNDS_BETWEEN_CHECKS = (12, 12, 36)
@@ -74,8 +84,8 @@ class Binary(Family):
         full = unpenalized or objective.crowding <= 1 / self.units_per_column
         solution, runaways = self._exact_or_guarded(driver, objective.allowing(full))
         if task.penalty is not None and runaways.size and not task.penalty.where(goes_flat).any():
-            # A lasso bounds its own coefficients: only the others can run away.
-            runaways = self._exact_or_guarded(driver, objective.allowing(False))[1]
+            # A lasso bounds what it sees, at any lam: only the rest can run away.
+            runaways = self._exact_or_guarded(driver, _walled(objective, task.penalty))[1]
         return self._guarded_start(objective, solution, runaways)
 
     def refit(self, driver: Driver, objective: Objective, start: Solution) -> Start:
@@ -91,13 +101,16 @@ class Binary(Family):
 
     def _exact_or_guarded(self, driver: Driver, objective: Objective) -> tuple[Solution, Array]:
         """The exact fit if it exists; else the fit with the weak ridge, and the entries that separate."""
-        none = self.covariates[:0]
         if objective.find(WeakRidge):
-            return _cold_start(driver, objective), none
-        exact = guarded = _cold_start(driver, with_ridge(objective, self.covariates))
+            return _cold_start(driver, objective), self.covariates[:0]
+        return self._unguarded(driver, objective, _cold_start(driver, with_ridge(objective, self.covariates)))
+
+    def _unguarded(self, driver: Driver, objective: Objective, guarded: Solution) -> tuple[Solution, Array]:
+        """The same from the ``guarded`` fit, for an objective that has no ridge."""
+        exact, none = guarded, self.covariates[:0]
         for rounds in ROUNDS_BETWEEN_CHECKS:
             exact = driver.minimize(objective, exact, EXACT_TOL, rounds)
-            if self.loss.value(exact.at.u).min() < EXTREME and not objective.constraints.functions:
+            if self.loss.value(exact.at.u).min() < EXTREME:
                 culprits = separating_entries(objective, exact.x)
                 if culprits.size:
                     return guarded, culprits
@@ -179,7 +192,54 @@ class Binary(Family):
         return [] if ridge is None else [f"ridge {ridge.curvatures.max():.3g}"]
 
     def caveats(self, result: Result, names: list[str]) -> list[tuple[str, type[Warning]]]:
-        return separation_caveats(result, self.filtered.design, names)
+        driver = replace(result.driver, engine=Engine(result.driver.engine.solver))  # not counted as the fit's steps
+        objective, runaways = result.objective, result.fit.runaways
+        ridge = objective.find(WeakRidge)
+        if ridge is not None and ridge.automatic and not runaways.size:
+            # Under SCAD or MCP the ridge is always there, so nothing has yet asked whether the fit leans on it.
+            runaways = self._unguarded(driver, without(objective, WeakRidge), result.fit.solution)[1]
+        told = separation_caveats(result, runaways, self.filtered.design, names)
+        return told or [(text, SpatialWarning) for text in _about_the_edge(result, driver)]
+
+
+def _walled(objective: Objective, plan: PenaltyPlan) -> Objective:
+    """The objective with all that a penalty sees held at zero, and its functions charged for."""
+    if not plan.functions:
+        return objective.allowing(False)
+    walled = objective.allowing((plan.relative == 0) & (plan.fixed == 0))  # a function's own targets have no lam
+    return walled.penalized(replace(walled.penalty, functions=tuple((each.function, 1.0) for each in plan.functions)))
+
+
+def _about_the_edge(result: Result, driver: Driver) -> Iterator[str]:
+    """The marginal likelihood need not fall towards the ends of rho's range, so its maximum may be only local."""
+    objective, graph = result.objective, result.process.graph
+    if graph is None or not objective.estimates_theta or not objective.predictor.identifies_theta(result.x):
+        return
+    rho = result.theta.item()
+    ends = [end for end in objective.constraints.limits[0] if abs(end) > EDGE > abs(rho)]
+    if not graph.has_exact_probes:  # each end then costs a large factorisation
+        ends = [end for end in ends if end * rho > 0 and graph.network.costs.can_factorize]
+    here = result.fit.solution
+    if ends and not all(is_convex(cover.penalty) for cover in objective.penalty.covers):
+        # Its objective has other minima in the coefficients too, so compare the selected model, unshrunk.
+        objective = objective.allowing((objective.targets.lengths(here.x) > 0) | ~objective.targets.selectable)
+        here = driver.minimize(objective, here, rounds=EDGE_ROUNDS)
+    level = objective.value(here.at, 1.0)
+    for end in ends:
+        theta = np.array([end])
+        held = objective.holding(theta)
+        try:
+            there = driver.minimize(held, Solution(objective.layout.join(0.0, theta)), rounds=EDGE_ROUNDS)
+        except SolverFailedError:  # the filtered columns are all but collinear there
+            continue
+        gain = objective.n * (level - held.value(there.at, 1.0))
+        if gain > CLEAR_GAIN and held.contains(there.x):
+            yield (
+                f"The likelihood is higher at the edge of rho's range (by {gain:.2g}, at {end / graph.radius:.4g}) "
+                f"than at rho = {rho / graph.radius:.3g}, which is only a local maximum. The marginal probabilities "
+                "say too little of rho here, so the estimates and their intervals are unreliable. Hold rho at "
+                "several values with rho=, and see which conclusions stand."
+            )
 
 
 def _cold_start(driver: Driver, objective: Objective) -> Solution:

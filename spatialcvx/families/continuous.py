@@ -85,15 +85,17 @@ class Continuous(Family):
         return residuals
 
     def flipped(self, residuals: Array, generator: np.random.Generator) -> Array:
-        """The wild bootstrap's errors: each unit keeps the size of its own."""
-        return residuals * generator.choice([-1, 1], len(residuals))
+        """The wild bootstrap's errors: each unit keeps the size of its own.
+
+        A panel's residuals have a row for each period. One sign for each unit keeps their correlation.
+        """
+        return residuals * generator.choice([-1, 1], residuals.shape[-1])
 
     def _wild(self, result: Result, generator: np.random.Generator, residuals: Array) -> Array:
         panel = result.process.panel
         if panel is None:
             return self.flipped(residuals, generator)
-        # One sign for each unit keeps the correlation between its periods.
-        return panel.reduce((panel.by_unit(residuals) * generator.choice([-1, 1], panel.n_units)).ravel())
+        return panel.reduce(self.flipped(panel.by_unit(residuals), generator).ravel())
 
     def predict(
         self,

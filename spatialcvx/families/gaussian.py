@@ -11,11 +11,15 @@ from ..arrays import TINY, Array, mad, product, rms
 from ..fitting.driver import Driver, Solution
 from ..fitting.search import cold_start
 from ..fitting.task import Start, Task
+from ..inference.regression import Links
 from ..inference.result import Result
 from ..objective.objective import Objective
 from ..terms.losses import Loss, Squared
 from .continuous import Continuous
 from .weighted import equation_errors
+
+SHORTFALL = 0.6
+"""Under uneven weights, the expected information holds only if the errors spill over by this share of what it says."""
 
 
 @dataclass(frozen=True)
@@ -82,6 +86,9 @@ def information(objective: Objective, x: Array, directions: Array) -> tuple[Arra
 
     With D the expected slope of the residuals, the information is D'D / sigma² plus, for the entries k and l of
     theta, tr(G_k G_l) + tr(G_k' G_l) - 2 tr(G_k) tr(G_l) / n. Our objective is sigma² times -loglik.
+
+    A unit of tiny weight is expected to have a huge error, whose spillover would pin rho down. If the residuals
+    show no such errors, the observed slope takes the place of D and of tr(G_k' G_l).
     """
     residuals = objective.predictor.argument(x)
     sigma2 = max(float(np.sum(residuals**2)) / objective.n, TINY)
@@ -90,10 +97,18 @@ def information(objective: Objective, x: Array, directions: Array) -> tuple[Arra
     of_theta = directions[objective.layout.spatial]
     if of_theta.any():
         feedback = objective.feedback(objective.layout.theta(x))
-        # Wy gives way to its expectation, which adds ``noise`` to the columns of theta.
-        noise = feedback.apply(residuals)
-        cross = of_theta.T @ (objective.predictor.pull_back(x, noise) @ directions)
-        traces = feedback.traces()
-        block = feedback.products() + feedback.gram() - 2 * np.outer(traces, traces) / objective.n
-        bread += cross + cross.T + of_theta.T @ (noise.T @ noise + sigma2 * block) @ of_theta
+        traces, gram, noise = feedback.traces(), feedback.gram(), feedback.apply(residuals)
+        bread += sigma2 * of_theta.T @ (feedback.products() - 2 * np.outer(traces, traces) / objective.n) @ of_theta
+        falls_short = np.any(np.sum(noise**2, axis=0) < SHORTFALL * sigma2 * gram.diagonal())
+        if not (falls_short and _has_uneven_weights(objective)):
+            # Wy gives way to its expectation, which adds ``noise`` to the columns of theta.
+            cross = of_theta.T @ (objective.predictor.pull_back(x, noise) @ directions)
+            bread += cross + cross.T + of_theta.T @ (noise.T @ noise + sigma2 * gram) @ of_theta
     return bread, sigma2 * bread
+
+
+def _has_uneven_weights(objective: Objective) -> bool:
+    cases = objective.cases
+    if cases is None or cases.are_alike:
+        return False
+    return any(Links(graph, cases.roots).is_uneven for graph in objective.process.graphs)

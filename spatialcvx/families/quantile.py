@@ -74,13 +74,21 @@ class QuantileFamily(Robust):
         return float(np.nanvar(result.weighted_residuals)) * (1.0 if cases is None else cases.mean_weight)
 
     def flipped(self, residuals: Array, generator: np.random.Generator) -> Array:
-        """Each unit takes a side of zero at random, and there the rank in size that it has on its own side."""
+        """Each unit takes a side of zero at random, and there the rank in size that it has on its own side.
+
+        In a panel it takes the sides that a random unit has in all the periods, which keeps their correlation.
+        """
+        # The fit puts some residuals at zero, and their sign is rounding.
+        residuals = np.where(np.abs(residuals) <= AT_KINK * np.abs(residuals).mean(), 0.0, residuals)
         sides = [-residuals[residuals < 0], residuals[residuals >= 0]]
-        ranks = np.zeros(len(residuals))
+        ranks = np.zeros(residuals.shape)
         for sizes, own in zip(sides, (residuals < 0, residuals >= 0), strict=True):
             ranks[own] = (np.argsort(np.argsort(sizes)) + 0.5) / max(len(sizes), 1)
         below, above = (np.quantile(sizes if sizes.size else 0.0, ranks, method="inverted_cdf") for sizes in sides)
-        return np.where(generator.random(len(residuals)) < self.tau, -below, above)
+        if residuals.ndim == 1:
+            return np.where(generator.random(len(residuals)) < self.tau, -below, above)
+        is_below = np.where(residuals == 0, generator.random(residuals.shape) < self.tau, residuals < 0)
+        return np.where(generator.choice(is_below, is_below.shape[1], axis=1), -below, above)
 
     def predict(
         self,

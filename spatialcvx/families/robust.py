@@ -16,6 +16,7 @@ from ..fitting.path import Path
 from ..fitting.search import cold_start
 from ..fitting.task import Start, Task
 from ..inference.result import Result
+from ..objective.family import AT_KINK
 from ..objective.objective import Objective
 from ..objective.penalty import PenaltyPlan
 from ..objective.term import Point
@@ -28,6 +29,9 @@ from .gaussian import Gaussian
 
 LAD_TOL, LAD_ROUNDS = 1e-3, 15
 SPARSE_PASSES, SPARSE_LAMS = 3, 25
+
+MANY_TIES = 0.05
+"""A fit puts one residual at a kink for each parameter. If this share more lie there, y has ties."""
 
 
 @dataclass(frozen=True)
@@ -114,8 +118,16 @@ class Robust(Continuous):
         return self.scale * result.spread
 
     def caveats(self, result: Result, names: list[str]) -> list[tuple[str, type[Warning]]]:
-        """The outliers in X that a bounded loss, from which users expect it, did not get rid of."""
+        """Ties at a kink; and the outliers in X that a bounded loss, from which users expect it, did not reject."""
         told = super().caveats(result, names)
+        u = result.fit.solution.at.u
+        tied = np.sum(np.abs(u) <= AT_KINK)
+        if self.kink is not None and tied > len(result.x) + MANY_TIES * len(u):
+            text = (
+                f"{tied:,} residuals are tied at zero, so y is discrete there. The standard errors of this loss "
+                "assume a density, and are unreliable. Add uniform noise to a count first, or use loss='huber'."
+            )
+            told.append((text, SpatialWarning))
         if self.loss.convex or result.function_names:
             return told
         point, variables = result.fit.solution.at, result.variables
@@ -153,7 +165,9 @@ def _columns(objective: Objective, x: Array) -> Array:
 
 
 def _under_huber(objective: Objective, x: Array, loss: Huber) -> Objective:
-    return objective.with_family(Robust(loss, residual_scale(objective.predictor.argument(x))))
+    """It only makes a start, so it is reweighted under either engine: so sharp a bend is too hard for a solver."""
+    family = Robust(loss, residual_scale(objective.predictor.argument(x)))
+    return replace(objective, loss=replace(objective.loss, family=family, prefer_atoms=False))
 
 
 def lad_start(driver: Driver, objective: Objective, start: Solution | None = None) -> Solution:

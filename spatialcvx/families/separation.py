@@ -8,14 +8,19 @@ from scipy.optimize import linprog
 from ..arrays import Array
 from ..errors import SeparationWarning, few
 from ..inference.result import Result
+from ..objective.conic_piece import ConicPiece
 from ..objective.likelihood import WeakRidge
 from ..objective.objective import Objective
+from ..objective.pieces import Rows
 
 PRIOR_SD = 5.0
 """The weak ridge is a N(0, 5²) prior on each standardised coefficient."""
 
 NEGLIGIBLE = 1e-6
 """An entry of the separating direction below this share of the largest is the solver's rounding."""
+
+FAR = 1e6
+"""A rule or a penalty that lets a standardised coefficient grow so large does not bound it."""
 
 
 def with_ridge(objective: Objective, covariates: Array, curvature: float | None = None) -> Objective:
@@ -26,24 +31,44 @@ def with_ridge(objective: Objective, covariates: Array, curvature: float | None 
 
 
 def separating_entries(objective: Objective, x: Array) -> Array:
-    """A few coefficients, of those the objective allows, that separate the classes within the rules, if any do."""
+    """A few coefficients that separate the classes, if any do, along a direction that no rule or penalty resists."""
+    pieces = objective.regularizing(objective.at(x))
     allowed = objective.layout.join(True, False)
-    allowed[objective.penalty.excluded] = False
-    columns = np.flatnonzero(allowed)
-    if not len(columns):
-        return columns
-    margins = objective.predictor.jacobian(x)[:, columns]
-    rows = objective.constraints.rows
-    rules = np.vstack([rows.matrix[rows.low < 0], -rows.matrix[rows.high > 0]])[:, columns]
-    # The shortest direction, in the L1 norm, that lowers no margin and raises their mean by 1.
-    cone = np.vstack([margins, rules, margins.mean(axis=0)])
-    least = np.append(np.zeros(len(cone) - 1), 1.0)
-    result = linprog(np.ones(2 * len(columns)), np.hstack([-cone, cone]), -least)
-    if result.status != 0:
-        return columns[:0]
-    positive, negative = np.split(result.x, 2)
-    direction = np.abs(positive - negative)
-    return columns[direction > NEGLIGIBLE * direction.max()]
+    rows = Rows.none(len(x))
+    for piece in pieces:
+        allowed[piece.zeros(0 * x)] = False  # these have a price on their size
+        if isinstance(piece, Rows):
+            rows += piece
+    functions = [piece for piece in pieces if isinstance(piece, ConicPiece)]
+    margins = objective.predictor.jacobian(x)
+    cone = np.vstack([margins, rows.matrix[rows.low < 0], -rows.matrix[rows.high > 0]])
+
+    def is_free(direction: Array) -> bool:
+        far = x + FAR * direction / np.abs(direction).max()
+        return all(piece.contains(far) and piece.value(far) <= piece.value(x) + 1 for piece in functions)
+
+    direction = _shortest_direction(cone, margins.mean(axis=0), allowed, allowed)
+    if direction.any() and not is_free(direction):
+        # The functions resist that one. As they are convex, they resist no sum of moves that are each free.
+        axes = np.eye(len(x))
+        up, down = (allowed & [is_free(way * axis) for axis in axes] for way in (1, -1))
+        direction = _shortest_direction(cone, margins.mean(axis=0), up, down)
+    return np.flatnonzero(direction)
+
+
+def _shortest_direction(cone: Array, mean: Array, up: Array, down: Array) -> Array:
+    """The d of least L1 norm with cone @ d >= 0 and mean @ d >= 1, that moves only the entries that may go ``up``
+    or ``down``. It is zero if there is none."""
+    direction = np.zeros(len(mean))
+    rows = np.vstack([cone, mean])
+    moves = np.hstack([rows[:, up], -rows[:, down]])
+    if not moves.size:
+        return direction
+    result = linprog(np.ones(moves.shape[1]), -moves, -np.append(np.zeros(len(cone)), 1.0))
+    if result.status == 0:
+        direction[up] += result.x[: up.sum()]
+        direction[down] -= result.x[up.sum() :]
+    return direction * (np.abs(direction) > NEGLIGIBLE * np.abs(direction).max())
 
 
 def _separate_alone(result: Result, design: Array) -> list[int]:
@@ -55,10 +80,12 @@ def _separate_alone(result: Result, design: Array) -> list[int]:
     return np.flatnonzero((ones.min(axis=0) >= zeros.max(axis=0)) & (np.ptp(signed, axis=0) > 0) & free).tolist()
 
 
-def separation_caveats(result: Result, design: Array, names: list[str]) -> list[tuple[str, type[Warning]]]:
+def separation_caveats(
+    result: Result, runaways: Array, design: Array, names: list[str]
+) -> list[tuple[str, type[Warning]]]:
     fit = result.fit
-    if fit.runaways.size:
-        culprits = _separate_alone(result, design) or fit.runaways.tolist()
+    if runaways.size:
+        culprits = _separate_alone(result, design) or runaways.tolist()
         text = (
             f"Separation: the columns {few([names[j] for j in culprits], 12)} predict some or all of y "
             "perfectly, so no maximum likelihood estimate exists. A weak ridge, a N(0, 5²) prior on standardised "

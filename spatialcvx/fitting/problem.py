@@ -10,12 +10,14 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, Self
 
+import cloudpickle
 import cvxpy as cp
 import numpy as np
 
 from ..arrays import Array
 from ..errors import check_count, warn
-from ..rules.convex import CVXPY_LOCK
+from ..pickling import unpacked
+from ..rules.convex import CVXPY_LOCK, next_id, nodes_of, reserve_ids
 from ..solve.fallback import Fallback, Rejected, Values, restore, values_of
 from ..spatial.operator import RHO_LIMIT
 from ..terms.applied import AppliedPenalty, substitute
@@ -24,7 +26,7 @@ from ..terms.losses import Loss, exact_form
 from ..terms.penalties import Penalty, slope_rises
 from ..terms.term import above
 from .golden import golden_section
-from .problem_checks import caveats, choose_solvers, explaining_failure, read_parts
+from .problem_checks import caveats, choose_solvers, discrete_variables, explaining_failure, read_parts
 from .problem_parts import SLACK, AnyLoss, Parts
 from .problem_starts import best_fit
 
@@ -162,7 +164,7 @@ class Alternation:
             reached = self.solve_step(estimate.rho, estimate)
             # A user's own loss or penalty may rise above its stand-in. Part of the way is then still downhill.
             for _ in range(HALVINGS):
-                if reached.objective(0) <= estimate.objective(0) + negligible or self.step.is_mixed_integer():
+                if reached.objective(0) <= estimate.objective(0) + negligible or discrete_variables(self.step):
                     break
                 restore({key: (value + estimate.values[key]) / 2 for key, value in reached.values.items()})
                 reached = replace(self.evaluate(estimate.rho), converged=reached.converged)
@@ -347,6 +349,23 @@ class Problem:
         self.sigma2 = None
         self.converged = False
         self.history = np.zeros(0)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The arguments and the results. The step holds a solver's own objects, and is declared anew."""
+        arguments = self._parts.arguments()
+        arguments["loss"] = cloudpickle.dumps(arguments["loss"])  # it may be a lambda
+        results = {name: value for name, value in vars(self).items() if name not in ("step", "_parts")}
+        return {"arguments": arguments, "results": results, "cvxpy_ids": next_id()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_parts" in state:  # version 0.2 saved its attributes as they were
+            last = max(getattr(node, "id", 0) for node in nodes_of(state["step"]))
+            vars(self).update(state)
+            state = self.__getstate__() | {"cvxpy_ids": last + 1}
+        reserve_ids(state["cvxpy_ids"])
+        arguments: dict[str, Any] = state["arguments"] | {"loss": unpacked(state["arguments"]["loss"])}
+        Problem.__init__(self, **arguments)
+        vars(self).update(state["results"])
 
     def __repr__(self) -> str:
         state = "not solved"

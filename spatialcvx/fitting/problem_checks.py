@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 from cvxpy.reductions.solvers.defines import INSTALLED_MI_SOLVERS
 
-from ..arrays import Array, rms
+from ..arrays import Array, as_floats, rms
 from ..errors import (
     ConvergenceWarning,
     InfeasibleRulesError,
@@ -25,7 +25,9 @@ from ..errors import (
     shorten,
 )
 from ..rules.conflicts import minimal_conflict
+from ..rules.convex import nodes_of
 from ..solve.fallback import ORDER, Fallback, feasible, restore, supports
+from ..spatial.frames import as_pandas
 from ..spatial.graph import restrict
 from ..spatial.operator import Operator
 from ..spatial.weights import Weights, scaled_rho, units_of
@@ -47,6 +49,12 @@ PERFECT = 1e-6
 """Residuals under this share of y's spread are a solver's noise."""
 EDGE = 0.999
 """A rho beyond this is at the edge of its range."""
+CONSTRUCTS = {
+    "indicator": "Pass its constraints in constraints=.",
+    "PartialProblem": "Leave out partial_optimize: put its parts in penalty= and constraints=.",
+    "SuppFuncAtom": "Write the support function out with CVXPY's atoms.",
+}
+"""CVXPY's constructs that have no plain value at a point, by the name of their class, with what to write instead."""
 
 
 def read_parts(
@@ -79,7 +87,7 @@ def read_parts(
 
 def _read_y(y: Any, binary: bool) -> Array:
     try:
-        values = np.array(y, float)
+        values = as_floats(as_pandas(y)).copy()
     except (TypeError, ValueError):
         raise ValueError("y must be numbers; for link='logit', 0 and 1. Recode it.") from None
     if values.ndim == 2 and values.shape[1] == 1:
@@ -112,6 +120,7 @@ def _read_mean(mean: Any, n: int) -> cp.Expression:
         )
     if mean.shape not in ((n,), (n, 1), ()):
         raise ValueError(f"Length mismatch: mean has shape {mean.shape} but y has {n} values. Give one for each unit.")
+    _check_constructs("mean", mean)
     _check_finite("mean", mean)
     return cp.vec(mean, order="F") if mean.shape else mean + np.zeros(n)
 
@@ -155,6 +164,7 @@ def _read_constraints(constraints: Any) -> list[cp.Constraint]:
                 f"constraints[{number}] is not convex by CVXPY's DCP rules: {_text(constraint)}. "
                 "Write convex <= concave, or affine == affine."
             )
+        _check_constructs(f"constraints[{number}]", constraint)
         _check_finite(f"constraints[{number}]", constraint, infinite_too=False)
     return listed
 
@@ -170,12 +180,25 @@ def _read_rho(rho: Any, space: Operator | None) -> float | None:
 def _check_convex(name: str, expression: Any) -> None:
     if not isinstance(expression, cp.Expression) or expression.size != 1:
         raise ValueError(f"{name} must give one number, as a CVXPY expression. Sum its entries with cp.sum.")
+    _check_constructs(name, expression)
     if not expression.is_convex():
         raise ValueError(
             f"{name} is not convex by CVXPY's DCP rules: {_culprit(expression, lambda part: part.is_convex())}. "
             "The parts that need not be convex are a subclass of sx.Loss, and a penalty's of() with a positive sign."
         )
     _check_finite(name, expression)
+
+
+def _check_constructs(name: str, part: Any) -> None:
+    """Refuse what the loop cannot evaluate, or put back, between two solves."""
+    for node in nodes_of(part):
+        construct, remedy = type(node).__name__, CONSTRUCTS.get(type(node).__name__)
+        if isinstance(node, cp.Variable) and node.is_complex():
+            construct, remedy = "a complex Variable", "Use two real ones."
+        elif isinstance(node, cp.Variable) and (node.attributes["sparsity"] or node.attributes["diag"]):
+            construct, remedy = "a Variable with sparsity= or diag=", "Use a vector of its free entries."
+        if remedy:
+            raise ValueError(f"{name} holds {construct}, which sx.Problem cannot take. {remedy}")
 
 
 def _check_finite(name: str, part: Any, infinite_too: bool = True) -> None:
@@ -197,6 +220,12 @@ def _text(part: Any) -> str:
     return shorten(re.sub(r"\[\[.*?\]\]|\[[^][]{30,}\]", "data", " ".join(str(part).split())), 120)
 
 
+def discrete_variables(step: cp.Problem) -> list[cp.Variable]:
+    """Those that are declared whole, and those in a ``FiniteSet``, for which CVXPY makes whole ones of its own."""
+    in_sets = [variable for each in step.constraints if isinstance(each, cp.FiniteSet) for variable in each.variables()]
+    return [each for each in step.variables() if each.attributes["boolean"] or each.attributes["integer"]] + in_sets
+
+
 def choose_solvers(step: cp.Problem, solver: Any) -> Fallback:
     """The solvers for a step, the user's first. Refuse one that cannot take it."""
     if unset := [parameter.name() for parameter in step.parameters() if parameter.value is None]:
@@ -205,9 +234,7 @@ def choose_solvers(step: cp.Problem, solver: Any) -> Fallback:
     if solver is not None and solver not in ORDER:
         check_choice("solver", solver, cp.installed_solvers())
     order = list(ORDER)
-    if integers := [
-        each.name() for each in step.variables() if each.attributes["boolean"] or each.attributes["integer"]
-    ]:
+    if integers := [each.name() for each in discrete_variables(step)]:
         # ECOS_BB comes last, as CVXPY itself does not trust it enough to choose it.
         order = [name for name in sorted(INSTALLED_MI_SOLVERS, key="ECOS_BB".__eq__) if supports(step, name)]
         if not order or solver not in (None, *order):
@@ -217,7 +244,7 @@ def choose_solvers(step: cp.Problem, solver: Any) -> Fallback:
             )
     if solver is not None and not supports(step, solver):
         raise ValueError(f"solver={solver!r} does not support the cones that this problem needs. Use 'CLARABEL'.")
-    return Fallback(solver, order, balanced=not integers)
+    return Fallback(solver, order, balanced=True)
 
 
 @contextmanager

@@ -14,6 +14,7 @@ import scipy.sparse as sp
 from ..arrays import Array, mad, rms
 from ..solve.fallback import Rejected, restore, values_of
 from ..spatial.operator import Operator
+from ..spatial.weights import Weights
 from ..terms.losses import Loss, is_squared, quantile_level
 
 SLACK = 1e-6
@@ -40,6 +41,22 @@ class Parts:
     rho: float | None
     jacobian: bool
     _sds: dict[float, Array] = field(default_factory=dict, init=False)
+
+    def arguments(self) -> dict[str, Any]:
+        """Those of a ``Problem`` that has these parts. The weights are normalised already."""
+        space = self.space
+        return {
+            "weights": None if space is None else Weights(space.radius * space.W),
+            "y": self.y,
+            "mean": self.mean,
+            "loss": "squared" if self.binary else self.loss,
+            "link": "logit" if self.binary else None,
+            "penalty": self.penalty,
+            "constraints": self.constraints,
+            "rho": self.rho if space is None or self.rho is None else self.rho / space.radius,
+            "normalize": None,
+            "jacobian": self.jacobian,
+        }
 
     @property
     def robust(self) -> bool:
@@ -144,14 +161,25 @@ class Parts:
             raise Rejected("returned a point that breaks a constraint")
 
     def round_zeros(self, scale: float) -> None:
-        """Give the mean's variables exact zeros and whole numbers, unless a constraint forbids it."""
+        """Give the mean's variables exact zeros and whole numbers, unless a bound or a constraint forbids it."""
         found = values_of(self.mean.variables())
         for variable, reach in self.reach.items():
             dust = (reach > 0) & (np.abs(found[variable]) * reach <= DUST * scale)
             whole = variable.attributes["integer"] is True or variable.attributes["boolean"] is True
-            variable.save_value(np.round(found[variable]) if whole else np.where(dust, 0.0, found[variable]))
-        if not self.keeps_constraints():
+            rounded = np.round(found[variable]) if whole else np.where(dust, 0.0, found[variable])
+            variable.save_value(variable.project(rounded) if variable.attributes["bounds"] else rounded)
+        with np.errstate(all="ignore"):
+            in_domain = np.isfinite(self.penalty.value or 0.0)
+        if not (in_domain and self.keeps_constraints() and all(map(_keeps_its_bound, self.constraints))):
             restore(found)
+
+
+def _keeps_its_bound(constraint: cp.Constraint) -> bool:
+    """A bound such as 1e-8 is within any tolerance of zero, but is there to keep a value off it."""
+    if not isinstance(constraint, cp.constraints.Inequality | cp.constraints.Equality):
+        return True
+    bounds = [np.abs(side.value) for side in constraint.args if side.is_constant() and not sp.issparse(side.value)]
+    return not any(np.any((bound > 0) & (constraint.violation() > bound / 2)) for bound in bounds)
 
 
 def _sizes(expression: cp.Expression) -> Array:

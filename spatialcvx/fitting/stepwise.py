@@ -80,7 +80,8 @@ class _Search:
         path, objective = self.path, self.path.objective
         walled = objective.penalized(self.term.deciding(self.open_to_choice, chosen))
         solution = path.driver.minimize(walled, start, rounds=rounds)
-        score = path.score(objective.penalized(self.term.deciding(self.open_to_choice, True)), solution)
+        in_use = path.targets.lengths(solution.x) > 0  # a rule may have kept a target that was not chosen
+        score = path.score(objective.penalized(self.term.deciding(self.open_to_choice, in_use)), solution)
         level = score[self.criterion] if score.df <= path.largest_df else math.inf
         return Candidate(level, solution, chosen)
 

@@ -28,6 +28,9 @@ SPARE_UNITS = 4
 NO_NOISE = 1e-10
 """Residuals this much smaller than y are rounding."""
 
+LEAST_LEFT = 0.01
+"""A residual counts as keeping at least this share of its error's variance, however high the unit's leverage."""
+
 HOPELESS = 0.05
 """A model that trails by this much deviance for each unit, by the rough log-determinant, trails by the exact one."""
 
@@ -90,8 +93,6 @@ class Diagnosis:
             raise NotApplicable("the tests are for a continuous response")
         if np.isnan(result.residuals).any():
             raise NotApplicable("the tests need every unit's y and equation")
-        if result.objective.cases is not None and result.process.panel is not None:
-            raise NotApplicable("the tests are not made for a weighted panel")
         if len(result.y) < regressors.columns.shape[1] + SPARE_UNITS:
             raise NotApplicable("there are too few units for so many columns")
         if rms(result.residuals) <= NO_NOISE * rms(result.y):
@@ -106,7 +107,7 @@ class Diagnosis:
     def _roots(self) -> Array | None:
         """Those of the case weights."""
         cases = self.result.objective.cases
-        return None if cases is None else cases.roots
+        return None if cases is None or cases.are_alike else cases.roots
 
     def _weighted(self, values: Array) -> Array:
         return values if self._roots is None else (values.T * self._roots).T
@@ -194,7 +195,7 @@ class Diagnosis:
         if self._roots is not None:
             mean /= self._roots
         if panel is not None and panel.has_effects:  # a unit's residuals depend on each other, so it counts once
-            residuals = np.linalg.norm(panel.by_unit(self.result.residuals), axis=0)
+            residuals = np.linalg.norm(panel.by_unit(self._weighted(self.result.residuals)), axis=0)
             causes = [np.sum(panel.by_unit(mean) ** 2, axis=0)]
         else:
             mean -= mean.mean()
@@ -202,6 +203,16 @@ class Diagnosis:
         if graph := self.result.process.graph:
             causes.append(np.resize(1 / np.maximum(degrees(cross_section_of(graph).W), 1), len(residuals)))
         return specification.breusch_pagan(residuals, np.column_stack(causes))
+
+    def stated_weights(self) -> Test:
+        """Whether the weighted residuals' size goes with the case weights, as it does unless those are precisions."""
+        if self._roots is None:
+            raise NotApplicable("the units all have one weight")
+        left = np.maximum(1 - np.sum(self._span.basis**2, axis=1), LEAST_LEFT)  # a heavy unit draws the fit to itself
+        residuals = self._weighted(self.result.residuals)
+        residuals = residuals if self.result.family.centres_errors else residuals - residuals.mean()
+        # Sizes, not squares: under wrong weights a few squares would swamp the rest, and the test with them.
+        return specification.breusch_pagan(np.sqrt(np.abs(residuals) / np.sqrt(left)), np.log(self._roots)[:, None])
 
     def lead_of_error_model(self) -> float:
         """Twice the log-likelihood that the error model gains on the lag model, on the same columns."""

@@ -19,6 +19,7 @@ from scipy.optimize import minimize_scalar
 
 from ..arrays import Array, Columns, quick_factor
 from ..spatial.operator import RHO_LIMIT, Operator
+from ..spatial.panel import sparse_weights
 
 REDUNDANT = 1e-12
 """A direction with less than this share of the largest sum of squares is rounding error in a Gram matrix."""
@@ -27,6 +28,8 @@ DIFFERENCE = 2e-5
 SETTLED = 1e-6
 """Newton's error is near the square of its last step, so a step this small leaves none."""
 NEWTON_ROUNDS = 20
+UNEVEN = 2.0
+"""Case weights are uneven if they multiply tr(W'W) by more than this."""
 
 
 class Span:
@@ -75,7 +78,21 @@ class Links:
     def W(self) -> sp.csr_array:
         if self.root is None:
             return self.space.W
-        return sp.csr_array(sp.diags_array(self.root) @ self.space.W @ sp.diags_array(1 / self.root))
+        return sp.csr_array(sp.diags_array(self.root) @ sparse_weights(self.space) @ sp.diags_array(1 / self.root))
+
+    @cached_property
+    def trace(self) -> float:
+        """tr(W). It is zero, except that period effects take the eigenvalue 1 out of each block."""
+        panel = getattr(self.space, "panel", None)
+        return -float(panel.blocks) if panel is not None and panel.period_effects else 0.0
+
+    @cached_property
+    def is_uneven(self) -> bool:
+        """Whether the case weights let the errors of some units dominate W e, so that sums over the links are far
+        from their expectations."""
+        if self.root is None:
+            return False
+        return bool(np.sum(self.W.data**2) > UNEVEN * np.sum(sparse_weights(self.space).data ** 2))
 
     def solver(self, rho: float) -> Callable[..., Array]:
         """``solve(columns, transpose=False)`` with I - rho W."""

@@ -1,6 +1,8 @@
 """Specification tests, as functions of y, the columns and the weights.
 
-With case weights, y and the columns come multiplied by their roots, and ``Links`` does the same for W.
+With case weights, y and the columns come multiplied by their roots, and ``Links`` does the same for W. If the
+weights are uneven, a few errors dominate We, and a score e'We is only normal given those. Its variance then takes
+the observed |We|² / sigma² in place of the expected tr(W'W).
 """
 
 from __future__ import annotations
@@ -12,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtrc, ndtr
 
-from ..arrays import Array
+from ..arrays import Array, rms
 from ..spatial.graph import degrees
 from ..spatial.operator import Operator
 from ..spatial.panel import PanelMatrix, cross_section_of
@@ -60,11 +62,13 @@ def moran(y: Array, span: Span, links: Links) -> Test:
         raise NotApplicable("too few units have a neighbour")
     lagged = (W @ basis + W.T @ basis) / 2
     inner = basis.T @ lagged
-    trace = np.trace(inner)
-    mean = -trace / free
+    trace = links.trace - np.trace(inner)  # of W, between the residuals
+    mean = trace / free
     variance = _pair_trace(links, links) + 2 * np.sum(inner**2) - 4 * np.sum(lagged**2) - 2 * trace**2 / free
     if variance <= VANISHED * _pair_trace(links, links):
         raise NotApplicable("these weights give every set of residuals the same value")
+    if links.is_uneven:
+        variance = _score_covariance(residuals, span, [links])[0, 0]
     ratio = residuals @ (W @ residuals) / (residuals @ residuals)
     z = (ratio - mean) / math.sqrt(variance / (free * (free + 2.0)))
     return Test(
@@ -83,6 +87,16 @@ def _pair_trace(one: Links, other: Links) -> float:
     return float(one.W.multiply(other.W + other.W.T).sum())
 
 
+def _score_covariance(residuals: Array, span: Span, each: list[Links]) -> Array:
+    """That of e'We / sigma² for each W, where sigma² is estimated."""
+    if any(links.is_uneven for links in each):
+        spilled = span.residual(np.column_stack([links.W @ residuals for links in each])) / rms(residuals)
+        return spilled.T @ spilled + np.array([[one.W.multiply(other.W.T).sum() for other in each] for one in each])
+    traces = np.array([links.trace for links in each])
+    pairs = np.array([[_pair_trace(one, other) for other in each] for one in each])
+    return pairs - 2 * np.outer(traces, traces) / len(residuals)
+
+
 class Multipliers:
     """The Lagrange multiplier tests of least squares (Anselin, Bera, Florax and Yoon, 1996).
 
@@ -96,7 +110,8 @@ class Multipliers:
         sigma2 = np.mean(residuals**2)
         signal = span.residual(lag.W @ (y - residuals))
         self.scores = np.array([residuals @ (lag.W @ y), residuals @ (error.W @ residuals)]) / sigma2
-        self.covariance = np.array([[_pair_trace(one, other) for other in (lag, error)] for one in (lag, error)])
+        self.scores -= [lag.trace, error.trace]
+        self.covariance = _score_covariance(residuals, span, [lag, error])
         self.covariance[self.LAG, self.LAG] += signal @ signal / sigma2
 
     def plain(self, which: int) -> Test:
@@ -127,24 +142,38 @@ def residual_error(y: Array, span: Span, links: Links, held: float | None = None
     filtered = y - rho * (W @ y)
     residuals = span.residual(filtered)
     sigma2 = np.mean(residuals**2)
-    score = residuals @ (W @ residuals) / sigma2
+    score = residuals @ (W @ residuals) / sigma2 - links.trace
     if held is not None:
-        return chi_square(score**2 / _pair_trace(links, links), 1)
+        return chi_square(score**2 / _score_covariance(residuals, span, [links]).item(), 1)
 
     # The information of rho_error, rho and log(sigma). The variance below is a small difference of large traces
     # where the columns are weak, so all of them come from the same probes: their errors then cancel.
-    solve = links.solver(rho)
-    information = np.zeros((3, 3))
-    for block in _probes(links.space):
-        lagged, led = W @ block, W.T @ block
-        parts = [lagged + led, solve(lagged) + solve(led, True), 2 * block]
-        information += np.array([[np.vdot(one, other) for other in parts] for one in parts]) / 2
-    signal = span.residual(W @ solve((filtered - residuals)[:, None]))
-    information[1, 1] += np.vdot(signal, signal) / sigma2
+    information = _traces(links, rho)
+    if links.is_uneven:
+        slopes = span.residual(np.column_stack([W @ residuals, W @ y]))
+        information[:2, :2] += slopes.T @ slopes / sigma2
+    else:
+        signal = span.residual(W @ links.solver(rho)((filtered - residuals)[:, None]))
+        information[1, 1] += np.vdot(signal, signal) / sigma2
     variance = information[0, 0] - information[0, 1:] @ np.linalg.pinv(information[1:, 1:]) @ information[0, 1:]
     if variance <= VANISHED * information[0, 0]:
         raise NotApplicable("these columns cannot tell a lag from error dependence")
     return chi_square(score**2 / variance, 1)
+
+
+def _traces(links: Links, rho: float) -> Array:
+    """tr(MN) + tr(M'N) for each two of W, G and I. Under uneven weights tr(M'N) of W and G is left to be observed."""
+    plain = Links(links.space) if links.is_uneven else links  # case weights do not change tr(MN)
+    W, solve = plain.W, plain.solver(rho)
+    transposed = np.ones((3, 3))
+    transposed[:2, :2] = not links.is_uneven
+    traces = np.zeros((3, 3))
+    for block in _probes(links.space):
+        lagged, led = W @ block, W.T @ block
+        images = np.stack([lagged, solve(lagged), block]).reshape(3, -1)
+        mirrored = np.stack([led, solve(led, True), block]).reshape(3, -1)
+        traces += images @ mirrored.T + mirrored @ images.T + transposed * (images @ images.T + mirrored @ mirrored.T)
+    return traces / 2
 
 
 def _probes(space: Operator) -> Iterable[Array]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from dataclasses import KW_ONLY, dataclass
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
@@ -10,19 +11,29 @@ import pandas as pd
 from sklearn.base import BaseEstimator
 
 from ..arrays import Array
-from ..data.dataset import Dataset, PredictionData, find_response
+from ..data.dataset import Dataset, PredictionData
 from ..data.encoding import Encoder, pick
 from ..data.formula import FormulaEncoder
-from ..data.gaps import gap_notes, read_case_weights, unit_cases, with_cases
+from ..data.gaps import (
+    case_options,
+    gap_notes,
+    observed_rows,
+    read_case_weights,
+    unit_cases,
+    warn_of_unseen,
+    with_cases,
+)
 from ..data.memory import REWEIGHTED, check_fit_memory
-from ..data.panel import draw_panel, without_effects
-from ..data.response import on_formula_scale
-from ..data.rows import read_rows
+from ..data.options import refuse_conflicts, rule_options
+from ..data.panel import draw_panel
+from ..data.past import about_lags
+from ..data.response import find_response, on_formula_scale
+from ..data.rows import Rows, read_rows, warn_of_codes
 from ..data.sample import complete_rows, draw_sample
-from ..data.settings import read_settings
+from ..data.settings import Settings, read_settings
 from ..data.standardize import Design
 from ..data.tables import Table, geometry_of
-from ..errors import collecting, warn
+from ..errors import collecting, few, warn
 from ..inference.path_table import path_table
 from ..inference.result import Result
 from ..objective.process import Lag, SpatialProcess
@@ -30,11 +41,12 @@ from ..rules.conflicts import check_feasible
 from ..rules.rule import INTERCEPT, RHO, Names
 from ..rules.ruleset import compile_rules
 from ..spatial.operator import Operator
-from ..spatial.panel import cross_section_of
+from ..spatial.panel import cross_section_of, rows_sum_to_one
 from ..spatial.progress import progress_bar
-from ..spatial.weights import Weights
+from ..terms.term import Term
 from . import checks
 from .findings import Findings
+from .frozen import behaviour, own_arguments, recording
 from .knowledge import impact_rows
 from .linear_specs import LinearSpec
 from .saving.state import REBUILT, fitted_arguments, load_state, rebuild, state_of
@@ -140,7 +152,8 @@ class SpatialModel(Findings, BaseEstimator):
     random_state: Any = None
     progress: bool | None = None
 
-    _fits_panels: ClassVar[bool] = False
+    _option: ClassVar[str]
+    """The model's key in the table of options."""
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -159,38 +172,32 @@ class SpatialModel(Findings, BaseEstimator):
         **refused
             This model takes no ``sample_weight``.
         """
-        checks.check_plain_cases(self, refused)
-        return self._fit(X, y, None)
+        if unknown := refused.keys() - {"sample_weight"}:
+            raise TypeError(f"{type(self).__name__}.fit() got an unexpected keyword argument {few(sorted(unknown))}.")
+        return self._fit(X, y, refused.get("sample_weight"))
 
     def _fit(self, X: Any, y: Any, sample_weight: Any) -> Self:
         for name in [name for name in vars(self) if name.endswith("_") and not name.startswith("_")]:
             delattr(self, name)  # a fit that fails must not leave an earlier one behind
         self.__dict__.pop("_record", None)
-        settings = read_settings(self)
+
+        # The work is done by a twin with its own copy of the arguments, which the user cannot reach.
+        arguments = own_arguments(self)
+        recorded, functions = recording(arguments)
+        twin = object.__new__(type(self))
+        twin.__dict__.update(vars(self), **recorded)
+        settings = read_settings(twin, sample_weight is not None)
         table = read_rows(X, settings)
-        weights = self.weights if self.weights is None or isinstance(self.weights, Weights) else Weights(self.weights)
-        encoder = self._encoder(table)
-        check_fit_memory(len(table.frame), len(encoder.names), self._copies(sample_weight is not None))
-        response = find_response(y, table, encoder, weights)
-        values, outcome = encoder(table), self._read_outcome(response)
-        blocks = [(encoder.names, values), ([str(response.name)], outcome[:, None])]
-        if sample_weight is not None:
-            sample_weight = read_case_weights(sample_weight, table, encoder, weights)
-            blocks.append((["sample_weight"], sample_weight[:, None]))
-        draw = draw_sample if settings.period is None else draw_panel
-        sample = draw(table, complete_rows(table, blocks, settings), weights, settings)
-        if encoder.restrict(table, sample.rows[sample.used]):
-            with collecting():  # the warning about lost levels is for predictions
-                values = encoder(table)
-        data = Dataset.build(settings, weights, encoder, table, sample, values, outcome)
-        del values, blocks
-        data, spec = self._assemble(with_cases(data, sample_weight))
+        data, response = twin._read(table, y, sample_weight, settings)
+        data, spec = twin._assemble(data)
         with progress_bar(self.progress, type(self).__name__) as bar:
             result = spec(data.fitted_response(), bar.update)
         result.process.settle()
 
-        self._data, self._spec, self._result, self._response = data, spec, result, str(response.name)
-        self._arguments = fitted_arguments(self, data)
+        self.__dict__.update({name: value for name, value in vars(twin).items() if name.endswith("_")})
+        self._data, self._spec, self._result, self._response = data, spec, result, response
+        self._arguments, self._functions = fitted_arguments(arguments, data), functions
+        self._behaviour = behaviour(result.family.loss, settings)
         self._geometry = None if (geometry := geometry_of(X)) is None else geometry.copy()
         told = checks.caveats(result, spec.names)
         self._notes = data.sample.notes + gap_notes(data) + [text for text, _ in told]
@@ -202,13 +209,43 @@ class SpatialModel(Findings, BaseEstimator):
             warn(text, category)
         return self
 
+    def _read(self, table: Rows, y: Any, sample_weight: Any, settings: Settings) -> tuple[Dataset, str]:
+        """The training data, and the name of the response."""
+        weights, encoder = self.weights, self._encoder(table)
+        check_fit_memory(len(table.frame), len(encoder.names), self._copies(sample_weight is not None))
+        response = find_response(y, table, encoder, weights)
+        values, outcome = encoder(table), self._read_outcome(response)
+        blocks = [(encoder.names, values), ([str(response.name)], outcome[:, None])]
+        if sample_weight is not None:
+            sample_weight = read_case_weights(sample_weight, table, encoder, weights)
+            blocks.append((["sample_weight"], sample_weight[:, None]))
+        complete = complete_rows(table, blocks, settings, encoder.lacks_a_past(table))
+        sample = (draw_sample if settings.period is None else draw_panel)(table, complete, weights, settings)
+        if weights is not None and settings.match == "auto":
+            warn_of_codes(table, weights)
+        if encoder.restrict(table, observed_rows(sample, outcome)):
+            with collecting():  # the warning about lost levels is for predictions
+                values = encoder(table, lost_as_gaps=settings.keep_missing)
+        data = with_cases(Dataset.build(settings, weights, encoder, table, sample, values, outcome), sample_weight)
+        refuse_conflicts({**settings.options, **case_options(data)})
+        warn_of_unseen(data)
+        return data.noting(about_lags(data, table)), str(response.name)
+
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "params_")
 
+    def set_params(self, **params: Any) -> Self:
+        """Change arguments. A loss or a penalty is copied before it is changed, as other models may hold it too."""
+        for name in {key.partition("__")[0] for key in params if "__" in key}:
+            if isinstance(term := params.get(name, getattr(self, name, None)), Term):
+                params[name] = copy.copy(term)
+        return super().set_params(**params)
+
     def _encoder(self, table: Table) -> Encoder:
+        has_effects = self.effects is not None  # they hold the level, so a factor needs a reference
         if self.formula is not None:
-            return FormulaEncoder(table, self.formula, self.fit_intercept)
-        return Encoder(table, list(table.frame.columns), self.fit_intercept)
+            return FormulaEncoder(table, self.formula, self.fit_intercept, has_effects=has_effects)
+        return Encoder(table, list(table.frame.columns), self.fit_intercept or has_effects)
 
     def _copies(self, weighted: bool = False) -> float:
         """How many matrices the size of X a fit holds at once."""
@@ -234,18 +271,21 @@ class SpatialModel(Findings, BaseEstimator):
             check_fit_memory(len(data.values), len(columns), self._copies())
         space, panel = data.sample.space, data.panel
         process = self._process(data, space and cross_section_of(space), data.units)
-        values = data.estimation()[0]
+        uneven = not all(map(rows_sum_to_one, process.graphs))
+        refuse_conflicts({**data.settings.options, "row sums": uneven})
+        values = data.fitted_columns()
         has_effects = panel is not None and panel.has_effects
         if panel is not None:
             process = process.over(panel)
-            values = without_effects(values, columns, panel)
             intercept = intercept and not has_effects
         checks.check_names(columns, process.names)
         if not columns and not intercept and not (has_effects and process.names):
             raise ValueError("The model has no columns. Give it at least one that varies.")
         extra = [INTERCEPT, *process.names] if intercept else list(process.names)
-        names = Names(columns, extra, blocks=data.encoder.blocks_among(columns), shapes=data.shapes)
+        blocks = data.encoder.blocks_among(columns)
+        names = Names(columns, extra, blocks=blocks, shapes=data.shapes, unordered=data.unordered)
         rules = compile_rules(self.constraints, names)
+        refuse_conflicts({**data.settings.options, **rule_options(rules)})
         check_feasible(rules)
         case_weights, lacking = unit_cases(data)
         counted = np.where(lacking, 0.0, case_weights)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -38,24 +37,6 @@ def check_names(names: Sequence[str], spatial: Sequence[str] = ()) -> None:
     if len(set(names)) < len(names):
         twice = {name for name in names if names.count(name) > 1}
         raise ValueError(f"{few(sorted(twice))} is the name of a column and also of a dummy or lag. Rename it.")
-
-
-def check_plain_cases(model: Any, arguments: dict[str, Any]) -> None:
-    """Refuse what only the linear models of a continuous response take. ``arguments`` are those of ``fit``."""
-    name = type(model).__name__
-    if unknown := arguments.keys() - {"sample_weight"}:
-        raise TypeError(f"{name}.fit() got an unexpected keyword argument {few(sorted(unknown))}.")
-    remedies = {
-        "sample_weight": (arguments.get("sample_weight") is not None, "Leave it out"),
-        "missing='keep'": (model.missing == "keep", "Pass missing='drop'"),
-        "screen=True": (getattr(model, "screen", False) is True, "Use a robust loss"),
-    }
-    for option, (is_asked, remedy) in remedies.items():
-        if is_asked:
-            raise ValueError(
-                f"{name} does not take {option}, which needs a residual that is linear in y and in the coefficients. "
-                f"{remedy}, or use SpatialLag."
-            )
 
 
 def theta_limits(rules: RuleSet, process: SpatialProcess, held: Array) -> Array:
@@ -116,18 +97,23 @@ def check_size(free: int, n: int) -> None:
         )
 
 
-def check_collinear(matrix: Array, names: Sequence[str]) -> None:
-    """Raise if some combination of the columns, which have about unit length, is zero."""
+def check_collinear(
+    matrix: Array,
+    names: Sequence[str],
+    rounding: Array | float = 0.0,
+    remedy: str = "Drop one, tie them with an equality rule, or use a penalty on their sizes.",
+) -> None:
+    """Raise if some combination of the columns, which have about unit length, is zero but for their ``rounding``."""
     if not names or quick_factor(matrix.T @ matrix) is not None:
         return
+    matrix = matrix * (COLLINEAR / np.maximum(rounding, COLLINEAR))
     square = np.linalg.qr(np.vstack([matrix, np.zeros((len(names), len(names)))]), mode="r")
     _, values, vectors = np.linalg.svd(square)
     if values[-1] < COLLINEAR:
         share = np.linalg.norm(vectors[values < COLLINEAR], axis=0)
         culprits = [names[j] for j in np.flatnonzero(share > INVOLVED).tolist()]
         raise ValueError(
-            f"The columns {few(culprits, 12)} are collinear, so their "
-            "coefficients cannot be told apart. Drop one, tie them with an equality rule, or use a penalty."
+            f"The columns {few(culprits, 12)} are collinear, so their coefficients cannot be told apart. {remedy}"
         )
 
 

@@ -12,7 +12,6 @@ from sklearn.base import RegressorMixin
 
 from ..arrays import Array
 from ..data.dataset import Dataset, PredictionData
-from ..data.gaps import check_corrections
 from ..data.response import warn_against_order
 from ..data.rows import Rows
 from ..data.settings import check_flag
@@ -50,8 +49,6 @@ class ContinuousModel(RegressorMixin, SpatialModel):
                 f"y is constant ({y[0]:g} in all {len(y)} sample(s)), so there is nothing to explain. "
                 "Check that the right column was passed."
             )
-        check_flag("jacobian", self.jacobian)
-        check_corrections(data, self.jacobian)
         return continuous_family(resolve("loss", self.loss, Loss, LOSSES))
 
     def _label(self, result: Result) -> None:
@@ -105,6 +102,9 @@ class ContinuousModel(RegressorMixin, SpatialModel):
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """R² of ``predict(X)``, or D² for a quantile loss, on the scale of the formula's left side if there is one."""
         observed, predicted = numbers(self._observed(X, y)), self.predict(X)
-        kept = np.isfinite(observed + predicted) | (self.missing == "raise" and self.islands != "drop")
+        data, settings = self._data, self._data.settings
+        kept = np.isfinite(observed + predicted)
+        if settings.keep_islands and not (settings.drop_missing or settings.keep_missing):  # a gap is then an error
+            kept = ~data.encoder.lacks_a_past(data.read(X, type(self).__name__))
         weight = self._score_weights(X, sample_weight, kept)
         return cast(Continuous, self._fitted().family).accuracy(observed[kept], predicted[kept], weight)

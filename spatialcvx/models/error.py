@@ -56,12 +56,9 @@ class SpatialErrorModel(DependentErrorModel):
         Those of ``SpatialLag``.
     """
 
+    _option = "error"
+
     def _process(self, data: Dataset, graph: Operator | None, units: Array) -> SpatialProcess:
-        if self.rho:
-            raise ValueError(
-                f"rho={self.rho} is the weight of a lag of y, which SpatialErrorModel does not have. "
-                "Pass rho_error= to hold the errors' parameter, or use SpatialSARAR."
-            )
         return SpatialProcess() if graph is None else ErrorProcess(graph, graph, lagged=False)
 
 
@@ -96,6 +93,8 @@ class SpatialSARAR(DependentErrorModel):
     """
 
     error_weights: Any = None
+
+    _option = "sarar"
 
     def _assemble(self, data: Dataset) -> tuple[Dataset, ModelSpec]:
         return super()._assemble(with_error_weights(data, self.error_weights))

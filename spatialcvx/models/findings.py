@@ -5,9 +5,11 @@ from __future__ import annotations
 from typing import Any
 
 import cvxpy as cp
+import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
+from ..arrays import Array
 from ..data.dataset import Dataset
 from ..data.settings import check_flag
 from ..errors import check_choice, few, warn
@@ -24,6 +26,7 @@ from ..inference.rule_test import RuleTest, assess_rules
 from ..objective.changes import Changes
 from ..report.summary import Summary, summarize
 from ..spatial.progress import shows_progress
+from .frozen import behaviour
 from .spec import ModelSpec
 
 
@@ -33,10 +36,18 @@ class Findings:
     _data: Dataset
     _result: Result
     _spec: ModelSpec
+    _behaviour: Array | None
     progress: bool | None
 
     def _fitted(self) -> Result:
         check_is_fitted(self)
+        if self._behaviour is not None:
+            now = behaviour(self._result.family.loss, self._spec.settings)
+            if not np.allclose(now, self._behaviour, atol=0, equal_nan=True):
+                warn(
+                    "The loss or the penalty has changed since the fit, through a variable that its class reads, so "
+                    "this result may be wrong. Fit again, and keep such constants as attributes of the object."
+                )
         return self._result
 
     def _robust(self, robust: Any, cluster: Any) -> bool:

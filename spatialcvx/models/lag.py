@@ -25,8 +25,6 @@ from .spec import ModelSpec
 class LinearModel(ContinuousModel):
     """A continuous response with one coefficient for each column."""
 
-    _fits_panels = True
-
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:  # type: ignore[override]
         """Fit the model.
 
@@ -54,12 +52,6 @@ class LinearModel(ContinuousModel):
 
     def _assemble(self, data: Dataset) -> tuple[Dataset, ModelSpec]:
         family = self._family(data)
-        if self.effects is not None and not family.least_squares:
-            raise ValueError(
-                f"effects={self.effects!r} cannot be used with loss={self.loss!r}: removing the effects is exact only "
-                "for the squared loss, and would spread each outlier over its unit or period. Use the squared loss "
-                "with cluster=True in the tables, or effects=None with the effects as factors in a formula."
-            )
         data, parts = self._linear_parts(data)
         weights, lacking = unit_cases(data)
         return data, ContinuousSpec(
@@ -133,3 +125,5 @@ class SpatialLag(LinearModel):
     screened_ : ndarray of bool
         With ``screen=True``: for each row of X, whether its y was set aside.
     """
+
+    _option = "lag"

@@ -30,7 +30,7 @@ from ..objective.impact_rules import ImpactRules, Priors
 from ..objective.layout import Scaling
 from ..objective.likelihood import WeakRidge
 from ..objective.margins import FilteredDesign, MarginPredictor
-from ..objective.objective import Objective
+from ..objective.objective import Face, Objective
 from ..objective.penalty import FunctionShare, PenaltyPlan
 from ..objective.targets import PenaltyGroups
 from ..rules.rule import RHO, RHO_ERROR
@@ -78,6 +78,7 @@ class LinearSpec(ModelSpec):
             objective = replace(objective, jacobian=replace(tilted, trials=()))
             done = fit(self.task(objective, self.covariates), driver, tick)
         check_kept(done.objective, done.solution.x)
+        self._check_unshrunk(done)
         return Result(done, driver, self.rules, y, self.variables, self.settings.seed)
 
     def restored(self, y: Array, own: dict[str, Any], driver: Driver, fit_of: Callable[[Objective], Fit]) -> Result:
@@ -111,21 +112,38 @@ class LinearSpec(ModelSpec):
         return self.penalty.functions(scaling)
 
     def check_identified(self, factor: Array, constraints: Constraints, n: int) -> None:
-        """The data, the priors and the equality rules must determine the unpenalised coefficients.
+        """The data, the priors and the equality rules must determine every move that the penalty does not see.
 
         ``factor`` is the design, or any matrix with the same sums of squares and products, over ``n`` units.
         """
+        if self.settings.restored:
+            return
         free = np.arange(constraints.layout.n_coefficients)
+        settled = [constraints.rules.matrix[constraints.rules.equality]]
         if self.settings.shrinks:
-            targets = self.targets(constraints)
-            free = np.setdiff1d(free, targets.entries(np.ones(len(targets), bool)))
-        names = self.names
-        equalities = constraints.rules.matrix[constraints.rules.equality][:, free]
+            bounded, rows = self.penalty.seen(self.targets(constraints), constraints.scaling)
+            free = np.setdiff1d(free, bounded)
+            settled.append(row_space(rows)[0].T)
         if self.priors is not None:
-            stated = (self.priors.at(0.0)[0] @ constraints.scaling.matrix)[:, free]
-            equalities = np.vstack([equalities, row_space(stated)[0].T])
-        checks.check_size(len(free) - len(equalities), n)
-        checks.check_collinear(np.vstack([factor[:, free] / np.sqrt(n), equalities]), [names[j] for j in free])
+            settled.append(row_space(self.priors.at(0.0)[0] @ constraints.scaling.matrix)[0].T)
+        equalities = np.vstack(settled)[:, free]
+        checks.check_size(len(free) - row_space(equalities)[0].shape[1], n)
+        names, matrix = self.names, np.vstack([factor[:, free] / np.sqrt(n), equalities])
+        checks.check_collinear(matrix, [names[j] for j in free], self.design.rounding[free])
+
+    def _check_unshrunk(self, done: Fit) -> None:
+        """A penalty settles collinear columns only while it acts: not in a refit, nor at a lam of 0."""
+        objective, x = done.objective, done.solution.x
+        if not self.settings.shrinks or (done.lam and not self.settings.refit) or objective.find(WeakRidge):
+            return
+        coefficients = objective.layout.join(True, False)
+        face = Face.of(objective.regularizing(done.solution.at), x, coefficients)
+        factor = self.design.matrix[:, face.free[coefficients]] * np.sqrt(self.design.shares)[:, None]
+        stated = [] if self.priors is None else [(self.priors.at(0.0)[0] @ objective.scaling.matrix)[:, face.free]]
+        rows = row_space(np.vstack([face.rows, *stated]))[0].T
+        names, free = self.names, np.flatnonzero(face.free)
+        remedy = "Without the penalty nothing settles them: drop one, or leave out refit=True and any lam of 0."
+        checks.check_collinear(np.vstack([factor, rows]), [names[j] for j in free], self.design.rounding[free], remedy)
 
 
 @dataclass(frozen=True)
@@ -171,11 +189,6 @@ class ContinuousSpec(LinearSpec):
     def unpenalized_objective(self, y: Array) -> Objective:
         design, cases = self.design, self.cases(y)
         y = _filled(y)
-        if not self.family.centres_errors and (self.settings.screen or (cases and cases.holes)):
-            raise ValueError(
-                "A quantile loss cannot go with screen=True, nor with missing='keep' where a neighbour's equation "
-                "needs what is missing: that is filled in by its mean. Use loss='lad', or complete data."
-            )
         outcome = standardize_outcome(y, self.process.lags(y), design.centred, self.family)
         constraints = self.constraints_on_x(self.rules, outcome.spread * design.to_user, design.level, outcome)
         predictor = self.process.predictor(outcome.y, outcome.lags, design.matrix)

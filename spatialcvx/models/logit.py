@@ -67,6 +67,8 @@ class SpatialLogit(ClassifierMixin, SpatialModel):
     scale: str = "sd"
     ridge: Any = "auto"
 
+    _option = "logit"
+
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.classifier_tags.multi_class = False
@@ -117,6 +119,6 @@ class SpatialLogit(ClassifierMixin, SpatialModel):
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """The accuracy of ``predict(X)``."""
         observed, predicted = self._observed(X, y), pd.Series(self.predict(X))
-        kept = (observed.notna() & predicted.notna()).to_numpy() | (self.missing != "drop")
+        kept = (observed.notna() & predicted.notna()).to_numpy() | (not self._data.settings.drop_missing)
         weight = self._score_weights(X, sample_weight, kept)
         return float(accuracy_score(observed[kept].tolist(), predicted[kept].tolist(), sample_weight=weight))

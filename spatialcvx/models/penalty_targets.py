@@ -107,6 +107,16 @@ class PenaltyTargets:
         relative, fixed = np.array(shares).T
         return PenaltyPlan(targets, covers, relative[owner] * targets.root_size, fixed[owner] * targets.root_size)
 
+    def seen(self, targets: PenaltyGroups, scaling: Scaling) -> tuple[Array, Array]:
+        """The entries of x that the penalty shrinks on their own; and rows for what it sees of the others.
+
+        Differences see no common shift, and a function sees only some combinations of the columns that it names.
+        """
+        is_own = ~np.isin(self._owner, list(self._written))
+        targets.split(is_own)[1][:] = False
+        rows = [written.form.seen() @ scaling.matrix for written in self._written.values()]
+        return targets.entries(is_own), np.vstack([targets.differences, *rows])
+
     @property
     def goes_flat(self) -> bool:
         """Whether some part leaves large coefficients unshrunk, as SCAD and MCP do."""
@@ -159,6 +169,9 @@ class PenaltyTargets:
                 lists = [self._expand(patterns, part) for patterns in target.patterns] or self._terms()
                 found += [self._group(entries, part) for entries in map(self._shrinkable, lists) if entries]
             elif isinstance(target, DifferencesOf):
+                for pattern in target.patterns:
+                    if len(run := self._expand([pattern], part)) > 2:  # two have only one difference
+                        self.names.warn_of_alphabet(run, f"The penalty {part!r}")
                 found += self._differences(self._expand(target.patterns, part), target.order, part)
             else:
                 named += self._expand([target], part)

@@ -22,7 +22,7 @@ USED_UP = 1e-9
 
 
 def feedback_of(process: SpatialProcess, theta: Array, cases: Cases | None) -> Feedback:
-    if cases is None:
+    if cases is None or cases.are_alike:
         return process.feedback(theta)
     if cases.holes is None:
         return WeightedFeedback(process, theta, cases)

@@ -61,6 +61,11 @@ class Cases:
     def has_all_equations(self) -> bool:
         return len(self.equations) == len(self.weights)
 
+    @cached_property
+    def are_alike(self) -> bool:
+        """Whether all the units have one weight, and a response."""
+        return self.holes is None and not np.ptp(self.weights)
+
     @property
     def is_marginal(self) -> bool:
         """Whether the model is whole, and only responses are unknown: the known ones then have a likelihood."""

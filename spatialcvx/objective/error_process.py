@@ -65,9 +65,9 @@ class ErrorProcess(SpatialProcess):
         for part, own in self._parts(theta):
             part.sharpen(own)
 
-    def settle(self) -> None:
-        self.graph.settle()
-        self.error_graph.settle()
+    @property
+    def graphs(self) -> list[Operator]:
+        return [self.graph, self.error_graph]
 
     def lags(self, y: Array) -> Array:
         return np.column_stack([self.mean.lags(y), np.zeros(len(y))])

@@ -73,7 +73,9 @@ class Family(ABC):
         return linear_slopes(self.loss)
 
     def pointwise(self, u: Array) -> tuple[Array, Array]:
-        """Each unit's loss, and its slope."""
+        """Each unit's loss, and its slope. At a kink the sign of u is rounding, which must decide nothing."""
+        if self.kink is not None:
+            return self.loss.value(u), np.where(np.abs(u) <= AT_KINK, np.mean(self.kink), self.loss.derivative(u))
         return self.loss.value(u), self.loss.derivative(u)
 
     @abstractmethod

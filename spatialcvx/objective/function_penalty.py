@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Iterable
-from functools import cached_property
+from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
@@ -14,7 +15,7 @@ from ..arrays import Array
 from ..errors import RuleError
 from ..rules.conic.form import ConicForm
 from ..rules.conic.function import ConicFunction
-from ..rules.convex import CVXPY_LOCK, call, conic_form
+from ..rules.convex import CVXPY_LOCK, Recorded, call, conic_form, nodes_of
 from ..rules.rule import SPATIAL, Names
 from ..terms.sums import Convex
 from .layout import Scaling
@@ -33,14 +34,17 @@ class WrittenPenalty:
 
     def __init__(self, penalty: Convex, names: Names, spared: frozenset[str]) -> None:
         self.penalty = penalty
-        self.names = Names(names.columns, [name for name in names.extra if name not in SPATIAL], blocks=names.blocks)
+        self.names = replace(names, extra=[name for name in names.extra if name not in SPATIAL], shapes=None)
         self.seen = np.array([name not in spared for name in names.all])
-        b, expression = self._written
-        with CVXPY_LOCK:
-            form = self._checked(lambda: conic_form(cp.Problem(cp.Minimize(expression)), b, [], ""))
-        self.form = form.after(sp.diags_array(1.0 * self.seen), np.zeros(b.size))
-        self.has_variables = any(variable is not b for variable in expression.variables())
-        self.has_domain = self.has_variables or bool(expression.domain)
+        recorded = penalty.function if isinstance(penalty.function, Recorded) else Recorded(penalty.function)
+        if recorded.made is None:
+            recorded.made, recorded.expression = self._compiled()
+        elif recorded.expression is None:
+            recorded.expression = self._as_recorded(recorded.made)
+        self._expression = recorded.expression
+        self.has_domain = recorded.made["has_domain"]
+        form = ConicForm.from_record(recorded.made["form"], len(self.seen))
+        self.form = form.after(sp.diags_array(1.0 * self.seen), np.zeros(len(self.seen)))
         if not self.involved.any():
             raise ValueError(
                 f"The penalty {penalty!r} has nothing to act on: it names no column, or only those in unpenalized=."
@@ -50,13 +54,14 @@ class WrittenPenalty:
         try:
             return job()
         except RuleError as error:
-            raise ValueError(f"In the penalty {self.penalty!r}: {str(error).partition(': ')[2]}") from error
+            reason = str(error).partition('": ')[2]
+            raise ValueError(f"In the penalty {self.penalty!r}: {reason}") from error
 
-    @cached_property
-    def _written(self) -> tuple[cp.Variable, cp.Expression]:
+    def _compiled(self) -> tuple[dict[str, Any], tuple[cp.Variable, cp.Expression] | None]:
+        """The function's record, and a private copy of its expression if CVXPY can give that a value unaided."""
         with CVXPY_LOCK:
             b = cp.Variable(len(self.seen))
-            made = self._checked(lambda: call(self.penalty.function, b, self.names, ""))
+            made = self._checked(lambda: call(self.penalty.function, b, self.names, self.penalty.label))
             if not isinstance(made, cp.Expression) or made.size != 1:
                 raise ValueError(
                     f"The penalty {self.penalty!r} must return one CVXPY expression of size 1, such as cp.norm1(b). "
@@ -67,7 +72,26 @@ class WrittenPenalty:
                     f"The penalty {self.penalty!r} is not convex by CVXPY's DCP rules. For a concave penalty on "
                     "sizes, use sx.SCAD, sx.MCP or a subclass of sx.Penalty."
                 )
-            return b, cp.sum(made)
+            made = cp.sum(made)
+            form = self._checked(lambda: conic_form(cp.Problem(cp.Minimize(made)), b, [], ""))
+            holds_a_problem = any(isinstance(node, cp.Constraint | cp.Problem) for node in nodes_of(made))
+            if holds_a_problem or any(variable is not b for variable in made.variables()):
+                return {"form": form.record(), "has_domain": True}, None
+            return {"form": form.record(), "has_domain": bool(made.domain)}, copy.deepcopy((b, made))
+
+    def _as_recorded(self, record: dict[str, Any]) -> tuple[cp.Variable, cp.Expression] | None:
+        """The expression of a saved function, if the function still makes what it made for the fit."""
+        try:
+            again, expression = self._compiled()
+        except ValueError:
+            return None
+        parts = [(name, again["form"][name], part) for name, part in record["form"].items()]
+        is_same = all(new == old if name == "cones" else np.array_equal(new, old) for name, new, old in parts)
+        return expression if is_same else None
+
+    @property
+    def has_expression(self) -> bool:
+        return self._expression is not None
 
     @property
     def involved(self) -> Array:
@@ -76,12 +100,10 @@ class WrittenPenalty:
 
     def value(self, parameters: Array) -> float:
         with CVXPY_LOCK, np.errstate(all="ignore"):
-            b, expression = self._written
+            assert self._expression is not None
+            b, expression = self._expression
             b.value = parameters * self.seen
             return float(np.nan_to_num(np.sum(expression.value), nan=np.inf, posinf=np.inf))  # type: ignore[arg-type]
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_written"}
 
 
 class FunctionPenalty(ConicFunction):
@@ -95,8 +117,8 @@ class FunctionPenalty(ConicFunction):
         self.entries = np.flatnonzero(form.on_x.any(axis=0) | (form.x_cost != 0))
 
     def value(self, x: Array) -> float:
-        """By CVXPY's own arithmetic, which is exact, unless the function's own variables have to be solved for."""
-        if self.written.has_variables:
+        """By CVXPY's own arithmetic, which is exact, where it can; else by solving the conic form."""
+        if not self.written.has_expression:
             return super().value(x)
         return self.written.value(self.scaling(x)) / self.scaling.unit
 

@@ -156,7 +156,7 @@ class GroupNorms(Piece):
         return parameters["weights"] @ cp.hstack(lengths), []
 
     def zeros(self, x: Array) -> Array:
-        return self.groups.members(self.groups.lengths(x) == 0)
+        return self.groups.members((self.groups.lengths(x) == 0) & (self.weights > 0))
 
     def kinks(self, x: Array) -> Kinks:
         """The box around the ellipsoid of subgradients."""

@@ -152,7 +152,7 @@ def _block(hessian: Array, columns: Array, damping: float) -> Array:
 
 @dataclass(eq=False)
 class WeightedL1(Piece):
-    """weights @ |x|. An entry that is ``penalized`` counts as dropped when it is zero, whatever its weight."""
+    """weights @ |x|. A ``penalized`` entry that has a weight counts as dropped when it is zero."""
 
     weights: Array
     penalized: Array
@@ -176,7 +176,7 @@ class WeightedL1(Piece):
         return parameters["weights"] @ cp.abs(x), []
 
     def zeros(self, x: Array) -> Array:
-        return np.flatnonzero(self.penalized & (x == 0))
+        return np.flatnonzero(self.penalized & (self.weights > 0) & (x == 0))
 
     def kinks(self, x: Array) -> Kinks:
         entries = self.zeros(x)
@@ -264,7 +264,7 @@ class Rows(Piece):
         return np.where(self.hard | self.tight(x), 0.0, slopes) @ self.matrix
 
     def binding(self, x: Array) -> Array:
-        return self.matrix[self.tight(x)]
+        return self.matrix[self.tight(x) & (self.low < self.high)]  # a row that costs nothing holds nothing
 
     def kinks(self, x: Array) -> Kinks:
         tight = self.take(self.tight(x))

@@ -76,6 +76,10 @@ class SpatialProcess:
         return np.ones(0)
 
     @property
+    def graphs(self) -> list[Operator]:
+        return [] if self.graph is None else [self.graph]
+
+    @property
     def joint_graph(self) -> Operator | None:
         """All the links of the filter."""
         return self.graph
@@ -100,8 +104,8 @@ class SpatialProcess:
 
     def settle(self) -> None:
         """End that sharpening, so that no later refit changes what the fit or another refit reports."""
-        if self.graph is not None:
-            self.graph.settle()
+        for graph in self.graphs:
+            graph.settle()
 
     def lags(self, y: Array) -> Array:
         """What each entry of theta multiplies in the mean of y, as columns."""

@@ -37,6 +37,8 @@ def objections(diagnosis: Diagnosis, robust: bool) -> list[str]:
     if cases is not None and math.isnan(diagnosis.result.residuals.sum()):
         return ["The specification tests need every unit's y and equation, so none was made."]
     thorough = regressors.columns.shape[1] <= MOST_COLUMNS and COPIES * regressors.columns.nbytes < memory_left()
+    if _p_value(diagnosis, "stated_weights") < LEVEL:  # the other tests lean on the weights
+        return [_about_weights(diagnosis, robust)]
     try:
         found = [None if robust else _about_variances(diagnosis, thorough)]
         if names == (RHO,):
@@ -119,6 +121,14 @@ def _about_error_model(diagnosis: Diagnosis) -> str | None:
             "so a spatial lag or a variable is missing. Try SpatialLag with durbin=True."
         )
     return None
+
+
+def _about_weights(diagnosis: Diagnosis, robust: bool) -> str:
+    told = (
+        "The errors' variances are not in inverse proportion to sample_weight "
+        f"({_shown(_p_value(diagnosis, 'stated_weights'))}), so the tests in diagnostics() do not hold"
+    )
+    return f"{told}." if robust else f"{told}, and nor do these standard errors. Use summary(robust=True)."
 
 
 def _about_variances(diagnosis: Diagnosis, thorough: bool) -> str | None:

@@ -112,6 +112,12 @@ def summarize(model: Any, result: Result, robust: bool) -> Summary:
         notes.append(
             "A unit's errors are taken as uncorrelated over time; summary(cluster=True) drops that assumption."
         )
+    cases = result.objective.cases
+    if cases is not None and not (robust or cases.unequal) and np.ptp(cases.roots):
+        notes.append(
+            "The standard errors are too small if the weights are not precisions, as population weights seldom are; "
+            "summary(robust=True) allows for that."
+        )
     rules = model.rule_report()
     if len(rules):
         tables["Binding rules"] = rules.loc[rules["binding"], ["slack", "multiplier"]]

@@ -12,7 +12,7 @@ import pandas as pd
 import scipy.sparse as sp
 
 from ..errors import RuleError
-from .rule import Comparison, Names, Rule, finite, matches, rule_error
+from .rule import Comparison, Names, Rule, finite, matches, rule_error, summed
 
 CURVES = ("increasing", "decreasing", "convex", "concave")
 SHAPES = (*CURVES, "nonnegative", "nonpositive")
@@ -61,6 +61,8 @@ class Builder(Rule):
 
     def _expand(self, pattern: str, names: Names) -> list[str]:
         found = names.expand(pattern, self)
+        if self.kind == "ordered":
+            names.warn_of_alphabet(found, self)
         if self.kind in ("ordered", "equal") or len(found) == 1:
             return found
         # Bounds and sums are about the differences from a reference, which is itself 0 whatever they say.
@@ -166,9 +168,8 @@ class Linear(Rule):
                     "it one for each, without the intercept, or pass a DataFrame with named columns.",
                 )
             for i, (row, bound) in enumerate(zip(matrix, bounds, strict=True)):
-                part = Comparison(
-                    {columns[j]: float(row[j]) for j in np.flatnonzero(row).tolist()}, sense, float(bound)
-                )
+                terms = summed((columns[j], row[j]) for j in np.flatnonzero(row).tolist())
+                part = Comparison(terms, sense, float(bound))
                 rows.append((f"{letter}[{i}]: {part}", part))
         return rows
 

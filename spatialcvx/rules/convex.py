@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import copy
 import inspect
 import re
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,7 +14,9 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 from cvxpy.atoms.affine.wraps import Wrap
+from cvxpy.lin_ops.lin_utils import ID_COUNTER
 
+from ..arrays import Array
 from ..errors import RuleError
 from .conic.form import ConicForm
 from .conic.polyhedron import plain_rows
@@ -33,19 +36,26 @@ class Coefficients(Wrap):
     _vector: cp.Expression
     _names: Names
     _label: str
+    _expand: Callable[[str, object], list[str]]
 
     @classmethod
-    def of(cls, vector: cp.Expression, names: Names, label: str) -> Coefficients:
+    def of(
+        cls, vector: cp.Expression, names: Names, label: str, expand: Callable[[str, object], list[str]]
+    ) -> Coefficients:
         made = cls(vector[: len(names.columns)])
-        made._vector, made._names, made._label = vector, names, label
+        made._vector, made._names, made._label, made._expand = vector, names, label, expand
         return made
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy is only evaluated, and needs no names."""
+        return {name: value for name, value in vars(self).items() if name not in ("_names", "_expand")}
 
     def __getitem__(self, key: Any) -> cp.Expression:
         keys = [key] if isinstance(key, str) else list(key) if hasattr(key, "__iter__") else [key]
         if not all(isinstance(item, str) for item in keys):
             return self.args[0][key]
         names = self._names
-        found = [name for k in keys for name in names.expand(k, self._label)]
+        found = [name for k in keys for name in self._expand(k, self._label)]
         if any(split_impact(name) and not names.find(name) for name in found):
             raise rule_error(self._label, "a function cannot name impacts. Use text, such as 'total(x1) <= 1'.")
         vector, known = self._vector, names.all
@@ -56,15 +66,85 @@ class Coefficients(Wrap):
         return vector[positions[0] if isinstance(key, str) and names.find(key) else positions]
 
 
-def call(function: Callable[[Coefficients], Any], vector: cp.Expression, names: Names, label: str) -> Any:
+class Recorded:
+    """A user's function, with a record of what it made when the fit called it.
+
+    It is never asked again, so what its closure or a ``cp.Parameter`` holds later cannot change the fit.
+    ``made`` has plain values for a saved model, and ``expression`` a penalty's own CVXPY form.
+    """
+
+    def __init__(self, function: Callable[..., Any], made: dict[str, Any] | None = None) -> None:
+        self.function = function
+        self.made = made
+        self.expression: tuple[cp.Variable, cp.Expression] | None = None
+
+    def __call__(self, b: Coefficients) -> Any:
+        return self.function(b)
+
+
+def call(function: Callable[[Coefficients], Any], vector: cp.Variable, names: Names, label: str) -> Any:
     """What a user's function makes of a vector that starts with ``names.all``."""
+    alphabetical: list[list[str]] = []
+
+    def noted(pattern: str, rule: object) -> list[str]:
+        if names.is_alphabetical(found := names.expand(pattern, rule)):
+            alphabetical.append(found)
+        return found
+
+    def rotated(pattern: str, rule: object) -> list[str]:
+        found = names.expand(pattern, rule)
+        return [*found[1:], found[0]] if found in alphabetical else found
+
+    def run(expand: Callable[[str, object], list[str]]) -> Any:
+        try:
+            return function(Coefficients.of(vector, names, label, expand))
+        except RuleError:
+            raise
+        except Exception as error:
+            advice = "Index its argument by name, and use CVXPY's atoms; in a rule, compare with >=, <= or ==."
+            raise rule_error(label, f"the function raised {type(error).__name__}: {error} {advice}") from error
+
+    made = run(noted)
+    if alphabetical and not _are_alike(made, run(rotated), vector):  # a norm, say, is the same in any order
+        names.warn_of_alphabet(alphabetical[0], f"The function {label}")
+    return made
+
+
+def _are_alike(one: Any, other: Any, vector: cp.Variable) -> bool:
+    """Whether two expressions, or lists of constraints, take the same values at a random point, in whatever order."""
+    point = np.random.default_rng(0).uniform(0.5, 1.5, vector.size)
+
+    def values(made: Any) -> Array:
+        items, b = copy.deepcopy((list(made) if isinstance(made, Sequence) else [made], vector))
+        sides = [side for item in items for side in (item.args if isinstance(item, cp.Constraint) else [item])]
+        for variable in {variable for side in sides for variable in side.variables()}:
+            variable.save_value(point if variable is b else np.ones(variable.shape))
+        with np.errstate(all="ignore"):
+            return np.sort(np.concatenate([np.ravel(side.value) for side in sides]))
+
     try:
-        return function(Coefficients.of(vector, names, label))
-    except RuleError:
-        raise
-    except Exception as error:
-        advice = "Index its argument by name, and use CVXPY's atoms; in a rule, compare with >=, <= or ==."
-        raise rule_error(label, f"the function raised {type(error).__name__}: {error} {advice}") from error
+        return np.allclose(values(one), values(other), equal_nan=True)
+    except (AttributeError, TypeError, ValueError):  # it made something else, which the caller will refuse
+        return True
+
+
+def nodes_of(node: Any) -> Iterator[Any]:
+    """An expression, a constraint or a problem, and all that is inside it."""
+    yield node
+    for inner in [node.objective, *node.constraints] if isinstance(node, cp.Problem) else node.args:
+        yield from nodes_of(inner)
+
+
+def next_id() -> int:
+    """The number that CVXPY will give its next object."""
+    return int(ID_COUNTER.count)
+
+
+def reserve_ids(count: int) -> None:
+    """Keep CVXPY from giving out the first ``count`` numbers again. Loaded objects bring theirs from another
+    process, and two variables of one number make its compiler write out of bounds."""
+    with CVXPY_LOCK:
+        ID_COUNTER.count = max(next_id(), count)
 
 
 def _with_unit_diagonals(node: Any) -> Any:
@@ -114,6 +194,13 @@ class ConicRule:
     @classmethod
     def read(cls, function: Callable[..., Any], names: Names, size: int, label: str, weight: float | None) -> ConicRule:
         """The rule of a function that may use ``names``, which are the first of ``size`` parameters."""
+        recorded = function if isinstance(function, Recorded) else Recorded(function)
+        if recorded.made is None:
+            recorded.made = cls._compiled(function, names, size, label, weight)
+        return cls(ConicForm.from_record(recorded.made["form"], size), weight, recorded.made["has_variables"])
+
+    @staticmethod
+    def _compiled(function: Any, names: Names, size: int, label: str, weight: float | None) -> dict[str, Any]:
         with CVXPY_LOCK:
             b = cp.Variable(size)
             written = _check_constraints(call(function, b, names, label), label)
@@ -126,7 +213,8 @@ class ConicRule:
             form = conic_form(cp.Problem(cp.Minimize(0), constraints), b, amounts, label)
         if weight is not None and not amounts:
             raise rule_error(label, "this kind of constraint cannot be soft. Write it with >=, <= or ==.")
-        return cls(form, weight, any(variable is not b for item in written for variable in item.variables()))
+        has_variables = any(variable is not b for item in written for variable in item.variables())
+        return {"form": form.record(), "has_variables": has_variables}
 
     def comparisons(self, names: Names) -> list[Comparison] | None:
         """The linear comparisons that say the same, each in the rule's own units; None unless there are a few."""
@@ -166,6 +254,7 @@ def _check_constraints(made: Any, label: str) -> list[cp.Constraint]:
 
 def describe(function: Callable[..., Any]) -> str:
     """A function's name or, for a lambda, its source where that can be found."""
+    function = function.function if isinstance(function, Recorded) else function
     name = getattr(function, "__name__", type(function).__name__)
     if name != "<lambda>":
         return name

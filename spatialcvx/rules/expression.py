@@ -9,7 +9,7 @@ from typing import Any, NoReturn
 import cvxpy as cp
 
 from ..errors import RuleError
-from .rule import Comparison, Names, Rule, finite, rule_error, spell
+from .rule import Comparison, Names, Rule, finite, rule_error, spell, summed
 
 NOT_LINEAR = (
     "is not linear. Use sums of coefficients times numbers (write a ratio x1 / x2 >= 2 as x1 >= 2 * x2), or "
@@ -186,7 +186,7 @@ class Relation(Rule):
         for signs in product((1, -1), repeat=len(gap.absolutes)):
             signed = [inner * (sign * k) for sign, (k, inner) in zip(signs, gap.absolutes, strict=True)]
             linear = Expression.sum([Expression(gap.terms, gap.constant), *signed])
-            terms = {names.require(name, self): k for name, k in linear.terms.items()}
+            terms = summed((names.require(name, self), k) for name, k in linear.terms.items())
             found.append(Comparison(terms, self.sense, -linear.constant))
         return found
 

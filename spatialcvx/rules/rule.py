@@ -5,11 +5,12 @@ from __future__ import annotations
 import math
 import re
 import unicodedata
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
-from ..errors import RuleError, shorten, suggest
+from ..errors import RuleError, few, shorten, suggest, warn
+from .order import GIVE_AN_ORDER, is_only_alphabetical
 
 RHO = "rho"
 RHO_ERROR = "rho_error"
@@ -30,6 +31,14 @@ class Comparison:
         return f"{spell(self.terms)} {self.sense} {self.bound + 0.0:.12g}"
 
 
+def summed(terms: Iterable[tuple[str, float]]) -> dict[str, float]:
+    """Each coefficient's factor, where a coefficient may come more than once, as under two spellings."""
+    total: dict[str, float] = {}
+    for name, factor in terms:
+        total[name] = total.get(name, 0.0) + float(factor)
+    return total
+
+
 def split_impact(name: str) -> tuple[str, str] | None:
     """The kind and the variable of a name such as ``total(income)``; None for any other name."""
     kind, _, rest = name.partition("(")
@@ -46,7 +55,7 @@ def quote(name: str) -> str:
 def squeeze(name: str) -> str:
     """One spelling of a name: formulaic respaces a term such as I(a*b), so spaces in one do not count."""
     name = unicodedata.normalize("NFC", name)
-    return "".join(name.split()) if "(" in name else name
+    return "".join(name.split()).replace("^", "**") if "(" in name else name
 
 
 def matches(pattern: str, known: Sequence[str]) -> list[str]:
@@ -91,7 +100,8 @@ class Names:
 
     ``blocks`` maps each factor, spline or other term of several columns to its coefficients in order. One of these
     that is not a column is a *reference*: a coefficient fixed at 0, such as ``year[T.2001]`` for the first year.
-    Rules can name it, and patterns match it, but it has no place in ``all``.
+    Rules can name it, and patterns match it, but it has no place in ``all``. ``unordered`` are the factors whose
+    levels have no order but the alphabet's.
     """
 
     columns: Sequence[str]
@@ -99,6 +109,7 @@ class Names:
     functions: Mapping[str, Mapping[str, Sequence[Comparison]]] = field(default_factory=dict)
     blocks: Mapping[str, Sequence[str]] = field(default_factory=dict)
     shapes: Callable[[str, str], list[Comparison]] | None = None
+    unordered: Sequence[str] = ()
 
     def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"shapes": None}  # it holds the data, and serves only while the rules are read
@@ -146,6 +157,22 @@ class Names:
                 if chosen := matches(spelling, terms):
                     return [name for term in chosen for name in self.blocks[term]]
         return [self.require(pattern, rule)]
+
+    def is_alphabetical(self, found: Sequence[str]) -> bool:
+        """Whether only the alphabet put the coefficients that a pattern ``found`` in their order."""
+        in_blocks = {name for block in self.blocks.values() for name in block}
+        if is_only_alphabetical([name for name in found if name not in in_blocks]):  # as pd.get_dummies leaves them
+            return True
+        marks = [re.compile(rf"(^|^W_|:){re.escape(factor)}\[") for factor in self.unordered]
+        return any(sum(bool(mark.search(name)) for name in found) > 1 for mark in marks)
+
+    def warn_of_alphabet(self, found: Sequence[str], user: object) -> None:
+        """Warn if a rule or a penalty, the ``user``, takes the alphabet's order for that of some coefficients."""
+        if self.is_alphabetical(found):
+            warn(
+                f"{shorten(str(user))} takes {few(found)} in that order, which is only the alphabet's. If it is "
+                f"meant, list the names one by one. Or, if they are the levels of a factor: {GIVE_AN_ORDER}."
+            )
 
     def require(self, name: str, rule: object) -> str:
         """The known spelling of a name, or an error with a suggestion."""

@@ -8,20 +8,18 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from typing import Any
+from weakref import WeakKeyDictionary
 
+import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
+from cvxpy.problems.problem import SolverStats
 from scipy.sparse.linalg import cg
 
 from ..arrays import Array
 
-# How ``cvxpy.Problem.get_problem_data`` names each solver's linear cost, and its matrices with their right sides.
-FORMS = {
-    "CLARABEL": ("c", {"A": "b"}),
-    "SCS": ("c", {"A": "b"}),
-    "ECOS": ("c", {"A": "b", "G": "h"}),
-    "OSQP": ("q", {"A": "b", "F": "G"}),
-}
+BALANCED = "spatialcvx_balanced"
+"""The ``method`` of ``cvxpy.Problem.solve`` that does it."""
 
 GAUGE = 1e-9
 """A ridge on the logarithms of the factors, which leaves at 1 those that nothing determines."""
@@ -37,17 +35,16 @@ PASSES = 4
 class Balance:
     """A factor for each row and each variable. The problem's variables are ``columns`` times the solver's."""
 
-    solver: str
     rows: dict[str, Array]
     columns: Array
 
     @classmethod
-    def of(cls, data: dict[str, Any], solver: str) -> Balance:
+    def of(cls, data: dict[str, Any]) -> Balance:
         """The factors that bring the entries' logarithms closest to 0 in least squares (Curtis and Reid, 1972).
 
-        They undo any change of units exactly. The objective keeps its own scale.
+        They undo any change of units exactly. The objective keeps its own scale, and so does a whole number.
         """
-        cost, sides = FORMS[solver]
+        cost, sides = _form(data)
         count = len(data[cost])
         present = {name: side for name, side in sides.items() if data[name] is not None}
 
@@ -58,7 +55,7 @@ class Balance:
             entries.append((np.arange(count), np.arange(count), data["P"].diagonal()))
         numbers, size = {}, count + 1
         for name, side in present.items():
-            numbers[name] = size + _cones(data, solver, name)
+            numbers[name] = size + _cones(data, name)
             size += len(numbers[name])
             matrix = sp.coo_array(data[name])
             entries.append((numbers[name][matrix.row], matrix.col, matrix.data))
@@ -66,21 +63,65 @@ class Balance:
         first, second, values = map(np.concatenate, zip(*entries, strict=True))
         used = np.isfinite(values) & (values != 0)
 
-        pick = sp.diags_array((np.arange(size) != fixed) * 1.0).tocsr()
+        held = [fixed, *data.get("bool_vars_idx", []), *data.get("int_vars_idx", [])]
+        pick = sp.diags_array(1.0 * ~np.isin(np.arange(size), held)).tocsr()
         logs = _least_squares(pick[first[used]] + pick[second[used]], np.log2(np.abs(values[used])))
         factors = 2 ** np.round(logs)  # powers of 2 add no rounding error
-        return cls(solver, {name: factors[numbers[name]] for name in present}, factors[:count])
+        return cls({name: factors[numbers[name]] for name in present}, factors[:count])
 
     def apply(self, data: dict[str, Any]) -> dict[str, Any]:
         """The data in the solver's variables."""
-        cost, sides = FORMS[self.solver]
+        cost, sides = _form(data)
         scaled = data | {cost: data[cost] * self.columns}
         for name, factors in self.rows.items():
             scaled[name] = _scaled(data[name], factors, self.columns)
             scaled[sides[name]] = factors * data[sides[name]]
         if data.get("P") is not None:
             scaled["P"] = _scaled(data["P"], self.columns, self.columns)
+        for bound in ("lower_bounds", "upper_bounds"):
+            if data.get(bound) is not None:
+                scaled[bound] = data[bound] / self.columns
         return scaled
+
+
+def _form(data: dict[str, Any]) -> tuple[str, dict[str, str]]:
+    """How ``cvxpy.Problem.get_problem_data`` has named the linear cost, and the matrices with their right sides."""
+    if "q" in data:
+        return "q", {"A": "b", "F": "G"}
+    return "c", {"A": "b", "G": "h"} if "h" in data else {"A": "b"}
+
+
+def can_balance(data: dict[str, Any]) -> bool:
+    """Whether a solver takes its data in one of those forms. A few, such as MOSEK, take the dual problem."""
+    cost, sides = _form(data)
+    is_plain = all(data.get(name) is None or sp.issparse(data[name]) for name in sides)
+    return is_plain and isinstance(data.get(cost), np.ndarray) and "dims" in data and not data.get("dualized")
+
+
+def _solve_balanced(problem: cp.Problem, solver: str, warm_start: bool, ignore_dpp: bool, **options: Any) -> Any:
+    """CVXPY's own steps, with the data balanced on the way to the solver, and its point put back in units."""
+    data, chain, inverse = problem.get_problem_data(solver, ignore_dpp=ignore_dpp, solver_opts=options)
+    balance = None
+    if can_balance(data):
+        balance = _BALANCES[chain] = _BALANCES.get(chain) or Balance.of(data)
+        data = balance.apply(data)
+    solution = chain.solver.invert(chain.solve_via_data(problem, data, warm_start, False, options), inverse[-1])
+    if solution.status in cp.settings.ERROR:
+        raise cp.SolverError(f"Solver {solver!r} failed.")
+    if balance is not None and solution.primal_vars:
+        solution.primal_vars = {key: balance.columns * np.ravel(x) for key, x in solution.primal_vars.items()}
+        solution.dual_vars = None  # they belong to the scaled rows
+    for reduction, undo in zip(chain.reductions[-2::-1], inverse[-2::-1], strict=True):
+        solution = reduction.invert(solution, undo)
+    problem.unpack(solution)
+    problem._solver_stats = SolverStats.from_dict(solution.attr or {}, solver)
+    return problem.value
+
+
+_BALANCES: WeakKeyDictionary[Any, Balance] = WeakKeyDictionary()
+"""The balance of each compiled problem: its parameters change from solve to solve, but not its units."""
+
+cp.Problem.register_solve(BALANCED, _solve_balanced)
 
 
 def _least_squares(incidence: sp.csr_array, sizes: Array) -> Array:
@@ -95,12 +136,12 @@ def _least_squares(incidence: sp.csr_array, sizes: Array) -> Array:
     return logs
 
 
-def _cones(data: dict[str, Any], solver: str, name: str) -> Array:
+def _cones(data: dict[str, Any], name: str) -> Array:
     """A label for each row. The rows of a cone other than an orthant share one, as they must share a factor."""
     count, dims = data[name].shape[0], data["dims"]
-    if solver == "OSQP" or (solver == "ECOS" and name == "A"):
+    if "q" in data or ("h" in data and name == "A"):
         return np.arange(count)
-    linear = dims.nonneg if solver == "ECOS" else dims.zero + dims.nonneg
+    linear = dims.nonneg if "h" in data else dims.zero + dims.nonneg
     sizes = [1] * linear + [*dims.soc, count - linear - sum(dims.soc)]
     return np.repeat(np.arange(len(sizes)), sizes)
 

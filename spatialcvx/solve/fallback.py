@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+import copy
+import re
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
-from weakref import WeakKeyDictionary
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.problems.problem import SolverStats
 
 from ..arrays import Array
 from ..errors import SolverFailedError, few
 from ..rules.convex import CVXPY_LOCK
-from .balance import FORMS, Balance
+from .balance import BALANCED
 
 T = TypeVar("T")
 Values = dict[cp.Variable, Array]
@@ -35,8 +37,14 @@ _TIGHT: dict[str, dict[str, Any]] = {
     "SCS": {"eps_abs": 1e-10, "eps_rel": 1e-10},
 }
 _ALWAYS: dict[str, dict[str, Any]] = {
-    "OSQP": {"eps_abs": 1e-8, "eps_rel": 1e-8, "polishing": False, "adaptive_rho_interval": 50}
+    "OSQP": {"eps_abs": 1e-8, "eps_rel": 1e-8, "polishing": False, "adaptive_rho_interval": 50},
+    # Branch and bound stops within 1e-4 of the best by default, which is wider than many a choice between integers.
+    "HIGHS": {"mip_rel_gap": 1e-9, "mip_abs_gap": 1e-9},
+    "SCIPY": {"scipy_options": {"method": "highs", "mip_rel_gap": 1e-9}},
+    "ECOS_BB": {"mi_rel_eps": 1e-7, "mi_abs_eps": 1e-7, "mi_int_tol": 1e-7, "mi_max_iters": 100_000},
 }
+
+_STATUS_WARNINGS = re.compile(r"\s*(Solution may be inaccurate|The problem is either infeasible or unbounded)")
 
 
 class Rejected(Exception):
@@ -165,7 +173,9 @@ def _run(problem: cp.Problem, solver: str, balanced: bool, options: dict[str, An
     for variable in problem.variables():
         variable.value = None
     try:
-        problem.solve(method=_QUIETLY, solver=solver, balanced=balanced, **_ALWAYS.get(solver, {}) | options)
+        options = copy.deepcopy(_ALWAYS.get(solver, {})) | options | {"ignore_dpp": _compiles_afresh(problem)}
+        with _without_status_warnings():
+            problem.solve(solver=solver, warm_start=False, **options, **({"method": BALANCED} if balanced else {}))
     except (KeyboardInterrupt, SystemExit):
         raise
     except BaseException as error:  # a panic in Clarabel is not an Exception
@@ -179,31 +189,17 @@ def _compiles_afresh(problem: cp.Problem) -> bool:
     return sum(parameter.size for parameter in problem.parameters()) > MOST_PARAMETERS or not problem.is_dpp()
 
 
-def _solve_quietly(problem: cp.Problem, solver: str, balanced: bool = False, **options: Any) -> Any:
-    """CVXPY's own steps, without its warning that a solution may be inaccurate: the status says the same.
+@contextmanager
+def _without_status_warnings() -> Iterator[None]:
+    """Silence CVXPY's warnings about a status, which the caller reads for itself.
 
-    Filtering that warning would change the filters of the whole process, which is not safe in threads.
+    ``warnings.catch_warnings`` would put back a whole list of filters, and undo what other threads did meanwhile.
     """
-    data, chain, inverse = problem.get_problem_data(solver, ignore_dpp=_compiles_afresh(problem), solver_opts=options)
-    balance = None
-    if balanced and solver in FORMS:
-        balance = _BALANCES[chain] = _BALANCES.get(chain) or Balance.of(data, solver)
-        data = balance.apply(data)
-    solution = chain.solver.invert(chain.solve_via_data(problem, data, False, False, options), inverse[-1])
-    if solution.status in cp.settings.ERROR:
-        raise cp.SolverError(f"Solver {solver!r} failed.")
-    if balance is not None:
-        solution.primal_vars = {key: balance.columns * x for key, x in solution.primal_vars.items()}
-        solution.dual_vars = {}  # they belong to the scaled rows
-    for reduction, undo in zip(chain.reductions[-2::-1], inverse[-2::-1], strict=True):
-        solution = reduction.invert(solution, undo)
-    problem.unpack(solution)
-    problem._solver_stats = SolverStats.from_dict(solution.attr, solver)
-    return problem.value
-
-
-_BALANCES: WeakKeyDictionary[Any, Balance] = WeakKeyDictionary()
-"""The balance of each compiled problem: its parameters change from solve to solve, but not its units."""
-
-_QUIETLY = "spatialcvx"
-cp.Problem.register_solve(_QUIETLY, _solve_quietly)
+    filters: Any = warnings.filters
+    entry = ("ignore", _STATUS_WARNINGS, UserWarning, None, 0)
+    filters.insert(0, entry)
+    try:
+        yield
+    finally:
+        with suppress(ValueError):  # another thread has reset the filters
+            filters.remove(entry)

@@ -10,8 +10,9 @@ import pandas as pd
 import scipy.sparse as sp
 from scipy.spatial import KDTree
 
-from ..arrays import Array
+from ..arrays import SINGLE, Array, is_single
 from ..errors import check_count, check_memory, few, warn
+from .frames import as_pandas
 from .ids import as_ids, locate
 from .places import spaced_sample
 
@@ -22,6 +23,12 @@ EARTH_RADIUS = 6371.0088
 """The mean radius, in km."""
 ROUNDING = 1e-12
 """A threshold that is itself a distance is widened by this share, so that it holds that pair."""
+DOUBLE_ROUNDING = 1e-15
+"""The share of a coordinate that a few roundings in doubles add up to."""
+MOST_BLUR = 0.01
+"""Rounding widens a band by at most this share."""
+TIED, FEWEST_TIES = 5, 3
+"""Pairs just outside a band are ties if there are so many times more than chance would put there, and a few more."""
 REMOTE = 3.0
 """A point is remote if its nearest other is this many times as far as it is for nine places in ten."""
 CROWDED_SHARE = 0.2
@@ -72,20 +79,21 @@ def within(points: Array, threshold: float | None, power: float, great_circle: b
     """Link points no further apart than ``threshold``, with weight distance ** -power."""
     if threshold is not None and not (isinstance(threshold, Real) and threshold > 0):
         raise ValueError(f"threshold must be a positive distance; got {threshold!r}.")
+    blur = rounding_of(points)
     if great_circle:
-        points = on_globe(points)
+        points, blur = on_globe(points), EARTH_RADIUS * np.radians(blur)
     tree = KDTree(points)
     if threshold is None:
-        pairs = _default_band(tree)
+        pairs = _default_band(tree, blur)
     elif great_circle:
         angle = min(threshold / EARTH_RADIUS, np.pi)
-        pairs = _pairs_within(tree, 2 * EARTH_RADIUS * np.sin(angle / 2) * (1 + ROUNDING))
+        pairs = _pairs_within(tree, 2 * EARTH_RADIUS * np.sin(angle / 2), blur)
     else:
-        pairs = _pairs_within(tree, threshold)
+        pairs = _pairs_within(tree, threshold, blur)
     if not power:
         return symmetric_links(pairs, np.ones(len(pairs)), tree.n)
 
-    distance = np.sqrt(sum((axis[pairs[:, 0]] - axis[pairs[:, 1]]) ** 2 for axis in points.T))
+    distance = _lengths(points, pairs)
     if (distance == 0).any():
         raise ValueError(
             f"Rows {few(pairs[distance == 0, 0])} coincide with others, so their inverse distance is infinite. "
@@ -100,12 +108,28 @@ def _mean_degree(tree: KDTree, radius: float) -> float:
     return float(tree.query_ball_point(spaced_sample(tree.data, 1000), radius, return_length=True).mean()) - 1
 
 
-def _pairs_within(tree: KDTree, radius: float) -> Array:
-    check_links(_mean_degree(tree, radius) * tree.n, "Lower the threshold, or use Weights.knn.")
-    return tree.query_pairs(radius, output_type="ndarray")
+def rounding_of(points: Array) -> float:
+    """How far the rounding of these coordinates can move a distance."""
+    return float(np.abs(points).max() * (SINGLE if is_single(points).any() else DOUBLE_ROUNDING))
 
 
-def _default_band(tree: KDTree) -> Array:
+def _pairs_within(tree: KDTree, radius: float, blur: float) -> Array:
+    """The pairs within ``radius``. On a grid many lie at just that distance, and ``blur`` must not split them."""
+    radius *= 1 + ROUNDING
+    blur = min(blur, MOST_BLUR * radius)
+    check_links(_mean_degree(tree, radius + blur) * tree.n, "Lower the threshold, or use Weights.knn.")
+    pairs = tree.query_pairs(radius + blur, output_type="ndarray")
+    inside = _lengths(tree.data, pairs) <= radius
+    by_chance = 2 * blur / radius * len(pairs)  # the ring's share of the disc
+    is_grid = np.sum(~inside) > TIED * by_chance + FEWEST_TIES
+    return pairs if is_grid else pairs[inside]
+
+
+def _lengths(points: Array, pairs: Array) -> Array:
+    return np.sqrt(sum((axis[pairs[:, 0]] - axis[pairs[:, 1]]) ** 2 for axis in points.T))
+
+
+def _default_band(tree: KDTree, blur: float) -> Array:
     """The pairs in the narrowest band that leaves no island, unless a few remote points would make it crowded."""
     places = np.unique(tree.data, axis=0)
     if len(places) < 2:
@@ -119,7 +143,7 @@ def _default_band(tree: KDTree) -> Array:
     narrow = np.delete(gaps, remote).max(initial=0) or spacing[spacing <= REMOTE * usual].max()
     wide = max(gaps.max(), narrow)
     if not remote.size or _mean_degree(tree, wide) <= min(CROWDED_SHARE * tree.n, CROWDED_COUNT):
-        return _pairs_within(tree, wide * (1 + ROUNDING))
+        return _pairs_within(tree, wide, blur)
 
     warn(
         f"Rows {few(remote)} are remote: a band wide enough for them ({wide:.4g}) would link each unit to about "
@@ -127,13 +151,12 @@ def _default_band(tree: KDTree) -> Array:
         "linked to its nearest. Check their coordinates, or pass threshold=."
     )
     bridges = np.unique(np.sort(closest[remote], axis=1), axis=0)  # a point is the first of its own two closest
-    bridges = bridges[np.linalg.norm(np.diff(tree.data[bridges], axis=1), axis=(1, 2)) > narrow * (1 + ROUNDING)]
-    return np.vstack([_pairs_within(tree, narrow * (1 + ROUNDING)), bridges])
+    return np.unique(np.vstack([_pairs_within(tree, narrow, blur), bridges]), axis=0)
 
 
 def from_edges(edges: Any, ids: Any, symmetric: bool) -> tuple[sp.csr_array, pd.Index]:
     """A matrix from rows of (focal, neighbour) or (focal, neighbour, weight)."""
-    table = pd.DataFrame(edges)
+    table = pd.DataFrame(as_pandas(edges))
     if table.shape[1] not in (2, 3):
         raise ValueError(
             f"An edge list has 2 columns (focal, neighbour) or 3 (and a weight); this has {table.shape[1]}."
@@ -170,7 +193,7 @@ def lattice(rows: int, columns: int, queen: bool) -> sp.csr_array:
 
 def blocks(groups: Any) -> sp.csr_array:
     """Link all the units that share a group."""
-    codes = pd.factorize(pd.Series(groups))[0]
+    codes = pd.factorize(pd.Series(as_pandas(groups)))[0]
     if (codes < 0).any():
         raise ValueError(f"The group is missing at rows {few(np.flatnonzero(codes < 0))}. Fill it in.")
     check_links(np.sum(np.bincount(codes).astype(float) ** 2), "Use smaller blocks.")

@@ -9,7 +9,8 @@ import numpy as np
 import scipy.sparse as sp
 import shapely
 
-from ..arrays import Array
+from ..arrays import SINGLE, Array
+from ..errors import warn
 from .build import check_links, symmetric_links
 from .places import spaced_sample
 
@@ -17,6 +18,10 @@ SNAP_SHARE = 1e-6
 """The default snapping distance, as a share of a typical polygon's width: above rounding, below any real gap."""
 SNAP_ULPS = 1000
 """Far from the origin it is at least this many steps of floating point, so that a polygon can be grown by it."""
+SLIVER_SHARE = 1e-2
+"""A gap wider than this share of a typical polygon's width is never put down to rounding."""
+MANY_SLIVERS = 0.05
+"""If closing such gaps would add this share of links, the map was not drawn with common borders."""
 SURE_EDGE = 1e4
 """A contact of this many snapping distances is an edge. A corner would need an angle under 0.01 degrees."""
 CORNER_GROWTH = 4 / 3
@@ -30,13 +35,13 @@ def touching(geometries: Any, rook: bool, snap: float | None) -> sp.csr_array:
     shapes = np.array(geometries, dtype=object)
     if not (shapely.get_dimensions(shapes) > 0).any():
         raise ValueError("These geometries are points, which do not touch. Use Weights.knn or Weights.distance_band.")
+    tree = shapely.STRtree(shapes)
+    sample = spaced_sample(shapes, 50)
     if snap is None:
-        snap = _default_snap(shapely.bounds(shapes))
+        snap = _default_snap(tree, sample)
     if not isinstance(snap, Real) or not 0 < snap < np.inf:
         raise ValueError(f"snap must be a positive distance, in the units of the coordinates; got {snap!r}.")
 
-    tree = shapely.STRtree(shapes)
-    sample = spaced_sample(shapes, 50)
     found = tree.query(sample, "dwithin", distance=snap).shape[1]
     check_links(found / len(sample) * len(shapes), "Drop the polygons that lie on top of others, or lower snap.")
     first, second = tree.query(shapes, "dwithin", distance=snap)
@@ -46,9 +51,30 @@ def touching(geometries: Any, rook: bool, snap: float | None) -> sp.csr_array:
     return symmetric_links(pairs, np.ones(len(pairs)), len(shapes))
 
 
-def _default_snap(bounds: Array) -> float:
+def _default_snap(tree: shapely.STRtree, sample: Array) -> float:
+    """A distance above the rounding of the coordinates. ``sample`` has some of the tree's shapes."""
+    bounds = shapely.bounds(tree.geometries)
     width = np.nanmedian((bounds[:, 2:] - bounds[:, :2]).max(axis=1))
-    return float(max(SNAP_SHARE * width, SNAP_ULPS * np.spacing(np.nanmax(np.abs(bounds)))))
+    largest = np.nanmax(np.abs(bounds))
+    snap = float(max(SNAP_SHARE * width, SNAP_ULPS * np.spacing(largest)))
+    for_singles = float(min(SINGLE * largest, SLIVER_SHARE * width))
+    if for_singles <= snap:
+        return snap
+    near, nearly = (tree.query(sample, "dwithin", distance=each).shape[1] - len(sample) for each in (snap, for_singles))
+    if nearly - near <= MANY_SLIVERS * nearly:
+        return snap
+
+    # Cells that are drawn around centres in single floats, as NetCDF stores them, miss each other by that rounding.
+    middles = (bounds[:, 2:] + bounds[:, :2]) / 2
+    for points in (middles, bounds):
+        if np.nanmax(np.abs(points - points.astype(np.float32))) <= SNAP_ULPS * np.spacing(largest):
+            return for_singles
+    warn(
+        f"Many of the polygons nearly touch: closing gaps of up to {for_singles:.2g} would add "
+        f"{1 - near / nearly:.0%} of the links. If they are neighbours, pass snap={for_singles:.2g}; if not, "
+        f"snap={snap:.2g}."
+    )
+    return snap
 
 
 def _share_an_edge(shapes: Array, pairs: Array, snap: float) -> Array:

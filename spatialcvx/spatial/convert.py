@@ -59,7 +59,7 @@ def _from_frame(frame: pd.DataFrame) -> tuple[Any, Any]:
 
 def _to_csr(raw: Any) -> sp.csr_array:
     try:
-        values: Any = raw if sp.issparse(raw) else np.asarray(raw)
+        values: Any = raw if sp.issparse(raw) else np.ma.filled(raw, 0)  # a masked link is no link
         if values.dtype.kind in "cSU" or values.ndim == 0:
             raise TypeError
         if values.dtype.kind not in "biuf":

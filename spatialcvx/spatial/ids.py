@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import re
+from itertools import permutations
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
 from ..arrays import Array
-from ..errors import few
+from ..errors import few, warn
 
-Origin = Literal["given", "positions", "sorted"]
-"""The ids of some weights are the user's own labels, mere row numbers, or labels that a library put in order."""
+Origin = Literal["given", "index", "positions", "sorted"]
+"""The ids of some weights are the user's own labels, the default index of the user's frame, row numbers of unknown
+rows, or labels that a library put in order."""
 
 _WHOLE = re.compile(r"[+-]?\d{1,30}(\.0*)?")
 
@@ -30,13 +32,15 @@ def as_ids(labels: Any, n: int) -> pd.Index:
 
 
 def _key(label: Any) -> str:
-    """One spelling for 7, 7.0, "7" and "007"."""
-    text = str(label).strip()
+    """One spelling for 7, 7.0, "7" and "007"; and for a date, with or without its midnight."""
+    text = str(label).strip().removesuffix(" 00:00:00")
     return str(int(text.split(".")[0])) if _WHOLE.fullmatch(text) else text
 
 
 def locate(labels: pd.Index, ids: pd.Index) -> Array:
     """The position of each label among unique ``ids``, or -1. Text and numbers match each other."""
+    if labels.nlevels == ids.nlevels > 1:
+        return _locate_tuples(labels, ids)
     found = ids.get_indexer(labels) if labels.nlevels == ids.nlevels else np.full(len(labels), -1)
     for spelling in (str, _key):
         if (found < 0).any():
@@ -44,6 +48,27 @@ def locate(labels: pd.Index, ids: pd.Index) -> Array:
             if keys.is_unique:
                 found = np.where(found < 0, keys.get_indexer([spelling(label) for label in labels]), found)
     return found
+
+
+def _locate_tuples(labels: pd.MultiIndex, ids: pd.MultiIndex) -> Array:
+    """Levels are paired by name if both sides have the same names, and else in the order that matches most labels."""
+    orders = list(permutations(range(ids.nlevels)))
+    named = [order for order in orders if [labels.names[k] for k in order] == list(ids.names)]
+    if len(named) == 1 and any(name is not None for name in ids.names):
+        orders = named
+    distinct = pd.MultiIndex.from_arrays(ids.codes)
+    readings = []
+    for order in orders:
+        pairs = zip(order, ids.levels, strict=True)
+        codes = [np.append(locate(labels.levels[k], level), -1)[labels.codes[k]] for k, level in pairs]
+        readings.append(distinct.get_indexer(pd.MultiIndex.from_arrays(codes)))
+    best, *others = sorted(readings, key=lambda found: np.sum(found < 0))
+    if any((other >= 0).all() and (other != best).any() for other in others):
+        warn(
+            f"The levels of an index can be paired with {few(ids.names)} in either order, and are taken as they "
+            "come. Give the levels those names."
+        )
+    return best
 
 
 def is_default(index: pd.Index | None) -> bool:

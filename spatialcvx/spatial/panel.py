@@ -158,11 +158,6 @@ class PanelOperator(Operator):
     """
 
     def __init__(self, cross_section: Operator, panel: Panel) -> None:
-        if panel.period_effects and np.abs(cross_section.W.sum(axis=1) - 1).max() > ROW_SUM:
-            raise ValueError(
-                "Period effects need weights whose rows all sum to 1. Use normalize='row', with islands='drop' if "
-                "there are islands; or put the periods in a formula, as a factor."
-            )
         self.cross_section = cross_section
         self.panel = panel
         self.W = PanelMatrix(cross_section, panel)
@@ -229,6 +224,11 @@ class PanelOperator(Operator):
 
     def approximations(self) -> list[str]:
         return self.cross_section.approximations()
+
+
+def rows_sum_to_one(graph: Operator) -> bool:
+    """Whether period effects can be taken out of the lags on this graph."""
+    return bool(np.abs(graph.W.sum(axis=1) - 1).max() <= ROW_SUM)
 
 
 def on_observed_rows(graph: Operator) -> Operator:

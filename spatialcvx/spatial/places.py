@@ -12,14 +12,17 @@ import scipy.sparse as sp
 from scipy.spatial import KDTree
 from scipy.spatial.distance import pdist
 
-from ..arrays import Array
+from ..arrays import Array, as_floats
 from ..errors import check_choice, few, suggest, warn
+from .frames import as_pandas, labels_of
 from .ids import as_ids
 
 _LONGITUDE = re.compile(r"(^|[\W_])(lon|long|lng)($|[\W_\d])|longitud", re.IGNORECASE)
 _LATITUDE = re.compile(r"(^|[\W_])lat($|[\W_\d])|latitud", re.IGNORECASE)
 DISTORTING_LATITUDE = 20.0
 """Nearer the equator than this, a degree east is within 6% of a degree north."""
+POLAR_GAP = 90.0
+"""A shape that leaves no stretch of this many degrees of longitude free goes round a pole, as Antarctica does."""
 NEAR_REACH = 1.25
 NEAR_SHARE = 0.75
 """Links are short if they are within this multiple of the reach of as many nearest neighbours, and within this
@@ -28,9 +31,10 @@ share of the distance between any two units. Contiguity gives about 0.8 and far 
 
 def split_ids(source: Any, ids: Any) -> tuple[Any, Any]:
     """``source`` without its column of ids, and the ids: those given or named, else its index."""
+    given, source = source, as_pandas(source)
     labelled = isinstance(source, pd.DataFrame | pd.Series)
     if ids is None:
-        return source, source.index if labelled else None
+        return source, labels_of(given, source)
     if not isinstance(ids, str):
         return source, ids
     if not labelled:
@@ -63,12 +67,32 @@ def read_geometries(source: Any) -> Any:
     return GeoSeries(source).reset_index(drop=True)
 
 
-def centres(places: Any) -> Array:
+def centres(places: Any, in_degrees: bool = False) -> Array:
     """Coordinates as they are, or the centroids of a GeoSeries, with NaN for an empty geometry."""
     if isinstance(places, np.ndarray):
         return places
-    plain = places.set_crs(None, allow_override=True)  # or GeoPandas warns about degrees
-    return plain.centroid.bounds.to_numpy()[:, :2]
+    import shapely  # it is optional, but whoever has geometries has it
+
+    shapes = np.array(places, dtype=object)
+    west, _, east, _ = shapely.bounds(shapes).T
+    split = (east - west > 180) & (in_degrees or (places.crs is not None and places.crs.is_geographic))
+    shapes[split] = [shapely.transform(shape, _across_the_date_line) for shape in shapes[split]]
+    # The lobes of a ring that crosses itself count with opposite signs, which can put its centroid anywhere.
+    invalid = ~shapely.is_valid(shapes)
+    shapes[invalid] = shapely.make_valid(shapes[invalid])
+    points = shapely.bounds(shapely.centroid(shapes))[:, :2]
+    points[split & (points[:, 0] > east), 0] -= 360
+    return points
+
+
+def _across_the_date_line(vertices: Array) -> Array:
+    """One shape's vertices with its western part moved a full turn east, if that brings its parts together."""
+    longitudes = np.unique(vertices[:, 0])
+    gaps = np.diff(longitudes)
+    outer_gap = 360 - np.ptp(longitudes)
+    if gaps.max() <= max(outer_gap, POLAR_GAP) or gaps.max() >= 360:
+        return vertices
+    return vertices + np.outer(vertices[:, 0] <= longitudes[gaps.argmax()], [360, 0])
 
 
 def read_points(points: Any, ids: Any = None, great_circle: bool | None = False) -> tuple[Array, Any]:
@@ -77,7 +101,7 @@ def read_points(points: Any, ids: Any = None, great_circle: bool | None = False)
     points, ids = split_ids(points, ids)
     geometries = read_geometries(points)
     crs = None if geometries is None else geometries.crs
-    values = _numbers(points) if geometries is None else centres(geometries)
+    values = _numbers(points) if geometries is None else centres(geometries, bool(great_circle))
     bad = np.flatnonzero(~np.isfinite(values).all(axis=1))
     if bad.size:
         units = bad if ids is None else as_ids(ids, len(values))[bad]
@@ -109,7 +133,7 @@ def read_points(points: Any, ids: Any = None, great_circle: bool | None = False)
 
 def _numbers(points: Any) -> Array:
     try:
-        values = np.asarray(points, dtype=float)
+        values = as_floats(points)
         return values.reshape(len(values), -1)
     except (TypeError, ValueError):
         raise ValueError("The coordinates must be numbers or geometries, with one row for each unit.") from None

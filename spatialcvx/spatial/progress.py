@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -28,7 +29,8 @@ def progress_bar(progress: bool | None, label: str, total: int | None = None, un
     Without a ``unit`` it counts nothing, and shows only the time and the stage. A task inside another one,
     such as a refit in a bootstrap, gets a silent bar, and its stages appear on the outer one.
     """
-    if _BAR.get() is not None:
+    has_console = sys.stderr is not None and not getattr(sys.stderr, "closed", False)  # pythonw has none
+    if _BAR.get() is not None or not has_console:
         yield tqdm(disable=True)
         return
     bar = tqdm(

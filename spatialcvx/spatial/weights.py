@@ -12,7 +12,7 @@ import pandas as pd
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from ..arrays import Array
+from ..arrays import Array, as_floats
 from ..errors import check_choice, few, shorten
 from . import build
 from .convert import origin_of_ids, read_weights
@@ -53,9 +53,14 @@ class Weights:
             self._ids = as_ids(ids, self.n)
             self._origin = "given"
 
-    def _at(self, places: Any) -> Weights:
-        self._places = places.copy()
-        return self
+    @classmethod
+    def _built(cls, links: sp.csr_array, ids: Any, from_index: bool, places: Any = None) -> Weights:
+        """A builder's weights. ``from_index`` says that the user named no ids, so that any are a frame's index."""
+        weights = cls(links, ids)
+        if from_index and ids is not None and is_default(ids) and ids.name is None:
+            weights._origin = "index"
+        weights._places = None if places is None else places.copy()
+        return weights
 
     @classmethod
     def knn(cls, points: Any, k: int = 5, *, ids: Any = None, great_circle: bool | None = None) -> Weights:
@@ -71,8 +76,8 @@ class Weights:
             True reads longitude and latitude, and measures in km on the globe. Otherwise distances are
             Euclidean; False also ends the warning about coordinates that look like degrees.
         """
-        values, ids = read_points(points, ids, great_circle)
-        return cls(build.nearest(values, k, bool(great_circle)), ids)._at(values)
+        values, labels = read_points(points, ids, great_circle)
+        return cls._built(build.nearest(values, k, bool(great_circle)), labels, ids is None, values)
 
     @classmethod
     def distance_band(
@@ -90,8 +95,8 @@ class Weights:
         over much of the map, it is set by the others, and each remote unit is linked to its nearest, with a
         warning. The other arguments are those of ``knn``.
         """
-        values, ids = read_points(points, ids, great_circle)
-        return cls(build.within(values, threshold, power, bool(great_circle)), ids)._at(values)
+        values, labels = read_points(points, ids, great_circle)
+        return cls._built(build.within(values, threshold, power, bool(great_circle)), labels, ids is None, values)
 
     @classmethod
     def from_polygons(
@@ -100,16 +105,17 @@ class Weights:
         """Link polygons that share a point ("queen") or an edge ("rook"). Needs the ``geo`` extra.
 
         They need no vertex in common, and those that overlap are neighbours. A gap of up to ``snap`` is closed;
-        the default is a millionth of a typical polygon's width. ``ids`` may name a column.
+        the default is a millionth of a typical polygon's width, or the rounding of coordinates that were single
+        floats. ``ids`` may name a column.
         """
         check_choice("contiguity", contiguity, ("queen", "rook"))
-        polygons, ids = split_ids(polygons, ids)
+        polygons, labels = split_ids(polygons, ids)
         geometries = read_geometries(polygons)
         if geometries is None:
             raise ValueError("Weights.from_polygons needs geometries: a GeoDataFrame, or a sequence of polygons.")
         from .contiguity import touching  # Shapely is optional
 
-        return cls(touching(geometries, contiguity == "rook", snap), ids)._at(geometries)
+        return cls._built(touching(geometries, contiguity == "rook", snap), labels, ids is None, geometries)
 
     @classmethod
     def from_edges(cls, edges: Any, *, ids: Any = None, symmetric: bool = False) -> Weights:
@@ -133,7 +139,7 @@ class Weights:
     def blocks(cls, groups: Any, *, ids: Any = None) -> Weights:
         """Link all the units of a group. ``groups`` has a label a unit; a Series' index gives the ids."""
         index = groups.index if isinstance(groups, pd.Series) else None
-        return cls(build.blocks(groups), index if ids is None else ids)
+        return cls._built(build.blocks(groups), index if ids is None else ids, ids is None)
 
     @property
     def n(self) -> int:
@@ -195,8 +201,8 @@ class Weights:
 
     def _by_unit(self, function: Callable[[Any], Any], values: Any) -> Any:
         """Apply a function of rows in the weights' order to rows in the caller's."""
-        if not hasattr(values, "shape"):
-            values = np.asarray(values, float)
+        if not hasattr(values, "shape") or isinstance(values, np.ma.MaskedArray):
+            values = as_floats(values)
         units = units_of(values, self, "values")
         if not isinstance(values, pd.Series | pd.DataFrame):
             return function(values)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -31,6 +32,10 @@ class AppliedPenalty(Atom):
     @property
     def sizes(self) -> cp.Expression:
         return self.args[0]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """As the public call that makes it, so that a saved problem names no private class."""
+        return operator.call, (self.penalty.of, self.sizes, self.lam)
 
     def get_data(self) -> Any:
         return [self.penalty, self.lam]

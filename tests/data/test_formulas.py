@@ -63,7 +63,8 @@ C(np.digitize(x, [-1, 0, 1])); I(zone.isin(["east", "south"]))"""
 def test_the_matrix_is_formulaics(right):
     d = frame()
     with np.errstate(invalid="ignore"):
-        theirs = formulaic.model_matrix(right, d, context={}).drop(columns="Intercept", errors="ignore")
+        twin = d.astype({"single": float})
+        theirs = formulaic.model_matrix(right, twin, context={}).drop(columns="Intercept", errors="ignore")
     encoder, ours = encode(f"y ~ {right}", d)
     assert encoder.names == list(theirs.columns)
     assert_array_equal(np.flatnonzero(np.isfinite(ours).all(axis=1)), theirs.index)

@@ -101,9 +101,11 @@ def test_an_order_that_came_from_sorting(columbus):
     in_order = columbus.sort_values("code").reset_index(drop=True)
     assert is_right(weights, plain(in_order)) and is_right(weights, in_order.drop(columns="code"))
     assert is_right(weights, plain(in_order).drop(columns="code"), match="position")
-    for first in (0, 1):
-        numbered = sx.Weights.from_edges(np.column_stack([links.row, links.col]) + first)
-        assert is_right(numbered, plain(columbus)[["CRIME", "INC", "HOVAL"]])
+    edges, bare = np.column_stack([links.row, links.col]), plain(columbus)[["CRIME", "INC", "HOVAL"]]
+    assert is_right(sx.Weights.from_edges(edges), bare)
+    assert is_right(sx.Weights.from_edges(edges + 1), bare, match="position")
+    with pytest.warns(sx.SpatialWarning, match="1, 2, 3.*sorting"):  # they may be ids, and not row numbers
+        fit(sx.Weights.from_edges(edges + 1), bare)
 
 
 def test_a_fresh_index_at_predict(columbus):

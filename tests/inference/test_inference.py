@@ -67,7 +67,7 @@ def test_score_covariance_against_simulation(limit, monkeypatch):
     assert_allclose(found, np.cov(((latent < thresholds) @ loadings).T), rtol=0.02 if limit else 0.06)
 
 
-@pytest.mark.filterwarnings("ignore:.*no neighbour")
+@pytest.mark.filterwarnings("ignore:.*no neighbour", "ignore:.*each column's origin")
 @pytest.mark.parametrize("kind", ["lag", "logit", "index"])
 def test_impacts_are_slopes_of_predictions(kind):
     """With an island and Durbin terms. Moving one unit's value at a time gives the whole matrix of effects."""

@@ -16,7 +16,7 @@ import spatialcvx as sx
 from spatialcvx.inference.covariance import covariance_root
 from spatialcvx.inference.limits import Limits
 
-pytestmark = pytest.mark.filterwarnings("error", "ignore:.*no neighbour")
+pytestmark = pytest.mark.filterwarnings("error", "ignore:.*no neighbour", "ignore:.*each column's origin")
 N = 150
 
 

@@ -163,12 +163,13 @@ def test_lagrange_multipliers_against_dense_formulas(effects):
     F, fit = transformation(effects), fitted(effects, "lag")
     Z, y, lag = F.T @ dense_parts(fit)[0], F.T @ frame().y.to_numpy(), F.T @ W @ F
     left = np.eye(len(y)) - Z @ np.linalg.pinv(Z)
-    errors, trace = left @ y, np.sum(lag * (lag + lag.T))
+    errors, centre = left @ y, np.trace(lag)  # period effects give W a trace
+    trace = np.sum(lag * (lag + lag.T)) - 2 * centre**2 / len(y)
     sigma2, signal = np.mean(errors**2), left @ lag @ (y - errors)
     expected = {
         "moran": errors @ lag @ errors / (errors @ errors),
-        "lm_error": (errors @ lag @ errors / sigma2) ** 2 / trace,
-        "lm_lag": (errors @ lag @ y / sigma2) ** 2 / (trace + signal @ signal / sigma2),
+        "lm_error": (errors @ lag @ errors / sigma2 - centre) ** 2 / trace,
+        "lm_lag": (errors @ lag @ y / sigma2 - centre) ** 2 / (trace + signal @ signal / sigma2),
         "common_factor": 2
         * (fitted(effects, "durbin").loglik_ - model(effects, "error", durbin=False).fit(frame()).loglik_),
     }
@@ -332,7 +333,7 @@ def test_plots_show_the_observed_rows():
 
 def test_other_refusals():
     for estimator in (sx.SpatialLogit, sx.SpatialSingleIndex):
-        with pytest.raises(ValueError, match=f"{estimator.__name__} does not fit a panel"):
+        with pytest.raises(ValueError, match=f"{estimator.__name__} does not take a panel"):
             estimator(WEIGHTS, unit="state", period="year").fit(frame(), frame().y > 0)
     with pytest.raises(ValueError, match="only by the unit"):
         fitted("unit", "lag").impacts(cluster="year")

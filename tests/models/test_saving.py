@@ -114,7 +114,7 @@ def test_todays_format_is_public_and_whole(fit, X):
     stored = pickle.dumps(model)
     loaded = PublicOnly(io.BytesIO(stored)).load()
     words = b"".join(argument for _, argument, _ in pickletools.genops(stored) if isinstance(argument, bytes))
-    assert b"spatialcvx." not in words and model.__getstate__()["format"] == 2
+    assert b"spatialcvx." not in words and model.__getstate__()["format"] == 3
     assert_array_equal(loaded.predict(X, conditional=True), model.predict(X, conditional=True))
     assert str(loaded.summary()) == str(copy.copy(model).summary()) == str(model.summary())
     pd.testing.assert_frame_equal(loaded.coef_table(), model.coef_table(), rtol=1e-6)

@@ -120,7 +120,7 @@ def test_a_lambda_survives_pickling_and_cloning(penalty, refit):
         (lambda b: cp.abs(b["x11"]), {}, "In the penalty.*Did you mean"),
         (lambda b: cp.abs(b["x1"]), {"unpenalized": "x1"}, "nothing to act on"),
         (cp.norm1, {"lam": "plugin"}, "plugin"),
-        (cp.norm1, {"estimator": sx.SpatialSingleIndex, "index": ["x1", "x2"]}, "cannot take"),
+        (cp.norm1, {"estimator": sx.SpatialSingleIndex, "index": ["x1", "x2"]}, "does not take"),
     ],
 )
 def test_what_is_refused(penalty, options, advice):

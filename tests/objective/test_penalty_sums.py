@@ -236,7 +236,7 @@ def test_combinations_that_are_refused():
     X, y, weights = table()
     with pytest.raises(ValueError, match="add up to a constant.*intercept"):
         sx.SpatialLag(weights, penalty=sx.Lasso().on(sx.groups()), fit_intercept=False).fit(X, y)
-    with pytest.raises(ValueError, match="SpatialSingleIndex cannot take the penalty Ridge"):
+    with pytest.raises(ValueError, match="SpatialSingleIndex does not take the penalty Ridge"):
         sx.SpatialSingleIndex(weights, index=["x1", "x2"], varying="x3", penalty="ridge").fit(X, y)
     with pytest.raises(ValueError, match="plugin.*ridge"):
         sx.SpatialLag(weights, penalty="ridge", lam="plugin").fit(X, y)

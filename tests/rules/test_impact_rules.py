@@ -12,7 +12,7 @@ from scipy.optimize import minimize_scalar
 
 import spatialcvx as sx
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*neighbour", "ignore:.*edge of its range")
+pytestmark = pytest.mark.filterwarnings("ignore:.*neighbour", "ignore:.*at the edge of", "ignore:.*column's origin")
 
 
 def uneven(n=70):

@@ -28,7 +28,7 @@ def problem(kind, penalty, seed, n=120):
     return clone(MODELS[kind]).set_params(weights=weights, penalty=penalty, lam=lam, constraints=rules), X, y
 
 
-@pytest.mark.filterwarnings("ignore:No column is selected", "ignore:.*edge of its range")
+@pytest.mark.filterwarnings("ignore:No column is selected", "ignore:.*at the edge of")
 @pytest.mark.parametrize("penalty", PENALTIES)
 @pytest.mark.parametrize("kind", [kind for kind in MODELS if kind != "lad"])
 def test_kkt_conditions(kind, penalty):

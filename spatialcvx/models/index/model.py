@@ -84,6 +84,8 @@ class SpatialSingleIndex(ContinuousModel):
     n_knots: Any = "bic"
     extrapolate: str = "constant"
 
+    _option = "index"
+
     def _encoder(self, table: Table) -> Encoder:
         if not as_list(self.index):
             raise ValueError("SpatialSingleIndex needs index=, the columns along which the effects vary.")
@@ -141,6 +143,7 @@ class SpatialSingleIndex(ContinuousModel):
             n_knots,
             self.jacobian,
             data.encoder.blocks_among(index),
+            data.unordered,
         )
 
     def _checked_knots(self) -> int | None:

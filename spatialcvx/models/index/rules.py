@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -21,14 +22,7 @@ _HIDDEN = "\0"
 _ROUNDING = 1e-12
 
 
-def index_rules(
-    rules: Any,
-    index: Sequence[str],
-    functions: Sequence[str],
-    basis: Basis,
-    spatial: Sequence[str],
-    blocks: Mapping[str, Sequence[str]],
-) -> RuleSet:
+def index_rules(rules: Any, names: Names, functions: Sequence[str], basis: Basis) -> RuleSet:
     """The rules over alpha, then the raw basis coefficients of each function, then rho."""
     hidden = {name: [f"{_HIDDEN}{name}[{k}]" for k in range(len(basis.to_raw))] for name in functions}
     rows = basis.shapes()
@@ -41,8 +35,8 @@ def index_rules(
         }
         for name, entries in hidden.items()
     }
-    extra = [entry for entries in hidden.values() for entry in entries] + list(spatial)
-    return compile_rules(rules, Names(index, extra, shapes, blocks))
+    extra = [entry for entries in hidden.values() for entry in entries] + list(names.extra)
+    return compile_rules(rules, replace(names, extra=extra, functions=shapes))
 
 
 def on_alpha(rules: RuleSet) -> Array:
@@ -57,10 +51,6 @@ def on_functions(rules: RuleSet) -> Array:
 
 def check_index_rules(rules: RuleSet, kind: str) -> None:
     """Refuse what has no meaning for a direction of unit length, and rules that leave no direction."""
-    for number in rules.special:
-        raise rule_error(
-            rules.labels[number], "a SpatialSingleIndex takes only hard linear rules on its index, and shapes."
-        )
     for number in rules.owner[on_alpha(rules) & (rules.bound != 0)]:
         raise rule_error(
             rules.labels[number],

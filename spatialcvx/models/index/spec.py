@@ -10,8 +10,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...arrays import Array, mad, rms
+from ...data.options import refuse_conflicts, rule_options
 from ...data.standardize import Outcome, standardize_outcome
-from ...errors import InfeasibleRulesError, warn
+from ...errors import InfeasibleRulesError, collecting, warn
 from ...families.continuous import Continuous
 from ...families.robust import Robust
 from ...fitting.criteria import CRITERIA
@@ -28,11 +29,11 @@ from ...objective.objective import Objective
 from ...objective.penalty import PenaltyPlan
 from ...objective.targets import PenaltyGroups
 from ...rules.expression import coef
+from ...rules.rule import Names
 from ...rules.ruleset import RuleSet
 from ...terms.bases import ORDER, Basis
 from ...terms.losses import Huber
-from ...terms.penalties import slope_rises
-from ...terms.sums import Convex
+from ...terms.penalties import Penalty
 from .. import checks
 from ..spec import ModelSpec, Tick
 from .initial import TINY, IndexData, InitialIndexFit
@@ -84,23 +85,18 @@ class IndexSpec(ModelSpec):
     n_knots: int | None
     jacobian: bool
     blocks: dict[str, list[str]]
+    unordered: list[str]
 
     def rules(self, basis: Basis, convention: Any = None) -> RuleSet:
         """The user's rules, then those of the sign convention."""
         columns = self.index_columns
-        return index_rules(
-            [self.constraints, convention], columns.index, columns.functions, basis, self.process.names, self.blocks
-        )
+        names = Names(columns.index, self.process.names, blocks=self.blocks, unordered=self.unordered)
+        return index_rules([self.constraints, convention], names, columns.functions, basis)
 
     def plan(self, targets: PenaltyGroups) -> PenaltyPlan:
         assert self.settings.penalty is not None
-        part, *others = self.settings.penalty.parts
-        if others or part.targets or isinstance(part.penalty, Convex) or slope_rises(part.penalty):
-            raise ValueError(
-                f"SpatialSingleIndex cannot take the penalty {self.settings.penalty!r}: its targets are the functions "
-                "and the entries of alpha, and a ridge cannot shrink a direction. Use one penalty such as 'scad', "
-                "with unpenalized=."
-            )
+        (part,) = self.settings.penalty.parts
+        assert isinstance(part.penalty, Penalty)
         plan = PenaltyPlan.uniform(targets, part.penalty)
         return replace(plan, relative=part.multiple * plan.relative)
 
@@ -108,6 +104,7 @@ class IndexSpec(ModelSpec):
         """Check the rules and the columns, before any fitting."""
         basis = Basis(self.kind, np.linspace(0, 1, 9), 0)  # any basis serves
         rules = self.rules(basis)
+        refuse_conflicts({**self.settings.options, **rule_options(rules)})
         check_index_rules(rules, self.kind)
         n_columns = self.u.shape[1]
         idle = n_columns + (self.design.idle[:, None] * basis.size + np.arange(basis.size)).ravel()
@@ -170,7 +167,8 @@ class IndexSpec(ModelSpec):
         design = self.design
         columns = self.index_columns
         predictor = IndexPredictor(outcome.y, outcome.lags, self.u, design.matrix, basis)
-        rules = self.rules(basis, convention)
+        with collecting():  # ``check`` has given the rules' warnings
+            rules = self.rules(basis, convention)
         # The rules have alpha first and the functions after it, and x has them the other way round.
         to_functions = outcome.spread * sp.kron(design.to_user, basis.to_raw)
         to_user = sp.block_array([[None, sp.diags_array(1 / columns.scale)], [to_functions, None]], format="csr")

@@ -1,7 +1,8 @@
-"""Models saved by version 0.1.0: format 1, which has no number and names that version's private classes.
+"""Models saved in earlier formats, each brought to the next.
 
-Each class that is gone gets a stand-in under its old name, which only holds the attributes. The same holds in
-effect for those that remain, as no method of theirs is called. The records of today's format are read off them.
+Format 1 has no number, and names the private classes of version 0.1.0. Each class that is gone gets a stand-in
+under its old name, which only holds the attributes. The same holds in effect for those that remain, as no method of
+theirs is called. The records of format 2 are read off them.
 """
 
 from __future__ import annotations
@@ -12,6 +13,7 @@ from collections.abc import Callable, Mapping
 from types import ModuleType
 from typing import Any
 
+from ...data.formula_code import OLD_READING
 from ...rules.expression import Expression
 from .records import ENGINE_FIELDS, SAMPLE_FIELDS, Record, fields, point_record
 
@@ -83,6 +85,19 @@ def from_format_1(state: Record, pack: Callable[[Record], Record]) -> Record:
         if "classes_" not in state and "index_range_" not in state:
             attributes["effects_"] = None
     return {"format": 2, "attributes": pack(attributes), "kept": kept, "record": record}
+
+
+def from_format_2(state: Record) -> Record:
+    """The state in format 3. Its formula keeps the reading that it was fitted with, and its functions are called
+    again, as nothing was recorded of them."""
+    record = state["record"]
+    if record is not None:
+        record = record | {"functions": [], "behaviour": None}
+        columns = record["data"]["columns"]
+        if "formula" in columns:
+            columns["spec"].transform_state[OLD_READING] = {}
+            columns["left_state"] = columns.get("left_state", {}) | {OLD_READING: {}}
+    return state | {"format": 3, "record": record, "cvxpy_ids": 0}
 
 
 def _data(data: Any) -> Record:

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import operator
-from collections.abc import Callable
 from functools import singledispatch
 from typing import Any
 
 import cloudpickle
 import pandas as pd
 
+from ...pickling import Call
 from ...rules import builders
 from ...rules.expression import Expression, Relation, coef
 from ...rules.prior import Prior, prior
@@ -18,19 +18,8 @@ from ...terms import sums
 COMPARISONS = {">=": operator.ge, "<=": operator.le, "==": operator.eq}
 
 
-class Call:
-    """It is unpickled as ``function(*arguments)``."""
-
-    def __init__(self, function: Callable[..., Any], *arguments: Any) -> None:
-        self.function = function
-        self.arguments = arguments
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return self.function, self.arguments
-
-
 def packed(value: Any) -> bytes:
-    """An estimator's argument as bytes for ``pickle.loads``. cloudpickle also takes the lambdas in it."""
+    """An estimator's argument as bytes for ``unpacked``. cloudpickle also takes the lambdas in it."""
     return cloudpickle.dumps(public_form(value))
 
 

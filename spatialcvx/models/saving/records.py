@@ -25,11 +25,13 @@ from ...inference.result import Result
 from ...objective.function_penalty import walls_along
 from ...objective.likelihood import WeakRidge
 from ...objective.objective import Objective
+from ...pickling import unpacked
 from ...spatial import graph
 from ...spatial.operator import Operator
 from ...spatial.panel import Panel, PanelOperator
 from ...spatial.weights import Weights
 from ..spec import ModelSpec
+from .public_form import packed
 
 Record = dict[str, Any]
 
@@ -51,7 +53,7 @@ def picked(record: Record, names: tuple[str, ...]) -> Record:
 def data_record(data: Dataset) -> Record:
     encoder, periods = data.encoder, data.sample.periods
     if isinstance(encoder, FormulaEncoder):
-        columns = fields(encoder, ("formula", "spec", "inputs", "lost", "left_state"))
+        columns = fields(encoder, ("formula", "spec", "inputs", "lost", "left_state", "history"))
     else:
         columns = fields(encoder, ("inputs", "intercept", "levels", "lost"))
     panel = None
@@ -92,7 +94,7 @@ def fit_record(result: Result, spec: ModelSpec) -> Record:
         "path": [point_record(point.lam, point.solution, point.score) for point in fit.path],
         "target_lams": result.objective.penalty.lam,
         "ridge": None if ridge is None else fields(ridge, ("curvatures", "automatic")),
-        "tuned": result.family.tuned_constants(),
+        "tuned": packed(result.family.tuned_constants()),
         "own": spec.own_record(result),
         "rule_labels": list(result.rules.labels),  # a lambda's comes from its source, which is not saved
     }
@@ -122,7 +124,7 @@ def _point(record: Record) -> PathPoint:
 
 def _as_it_ended(record: Record, spec: ModelSpec, objective: Objective) -> Objective:
     """The objective with the constants, the penalty and the refinements that the fit gave it."""
-    objective = objective.with_family(replace(objective.family, **record["tuned"]))
+    objective = objective.with_family(replace(objective.family, **unpacked(record["tuned"])))
     others = tuple(term for term in objective.others if not isinstance(term, WeakRidge))
     objective = replace(objective, others=others)
     if record["ridge"] is not None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -14,13 +14,15 @@ import scipy.sparse as sp
 from scipy.linalg import block_diag
 from scipy.sparse.csgraph import connected_components
 
-from ...arrays import Array
+from ...arrays import RANK_CUTOFF, Array, row_space
 from ...errors import check_dense
 from .cones import Cone, Exponential, Nonnegative, Power, Rotated, SecondOrder, Semidefinite, Zero
 
 ATTEMPTS = ((1e-11, 0.99), (1e-10, 0.8), (1e-8, 0.9), (1e-6, 0.7))
 """Clarabel's tolerances and longest steps, in turn. Its default, 1e-8, is too rough to tell which cones a point
 touches. But when it cannot reach a tolerance it may end far from its best point, and then it must start again."""
+
+CONES = (Zero, Nonnegative, SecondOrder, Rotated, Exponential, Power, Semidefinite)
 
 NEARLY = 100.0
 """An attempt may miss its tolerance by this factor."""
@@ -78,6 +80,19 @@ class ConicForm:
         cones = tuple(cone for cone in (Zero(count), Nonnegative(len(bound) - count)) if cone.size)
         nothing = np.zeros((len(bound), 0))
         return cls(matrix[order], nothing, -bound[order], nothing, cones, np.zeros(matrix.shape[1]), np.zeros(0))
+
+    def record(self) -> dict[str, Any]:
+        """The form as plain values, for a saved model."""
+        return vars(replace(self)) | {"cones": [(type(cone).__name__, *astuple(cone)) for cone in self.cones]}
+
+    @classmethod
+    def from_record(cls, record: dict[str, Any], size: int) -> ConicForm:
+        """The recorded form, over ``size`` entries of x. Any that are added or cut off have no part in it."""
+        kinds = {kind.__name__: kind for kind in CONES}
+        form = replace(cls(**record), cones=tuple(kinds[name](*arguments) for name, *arguments in record["cones"]))
+        if size == len(form.x_cost):
+            return form
+        return form.after(np.eye(len(form.x_cost), size), np.zeros(len(form.x_cost)))
 
     def __add__(self, other: ConicForm) -> ConicForm:
         """The sum of two functions; for hard rules, both at once."""
@@ -159,6 +174,16 @@ class ConicForm:
     @property
     def is_polyhedral(self) -> bool:
         return all(isinstance(cone, Zero | Nonnegative) for cone in self.cones)
+
+    def seen(self) -> Array:
+        """Rows that are all zero on a move of x just if the function is the same after it, from anywhere.
+
+        A norm of differences does not see a common shift, and so cannot settle one.
+        """
+        on_x, on_t = np.vstack([self.on_x, self.x_cost]), np.vstack([self.on_t, self.t_cost])
+        lengths = np.linalg.norm(on_x, axis=0)
+        left = row_space(on_t.T)[1].T @ on_x
+        return left * (np.abs(left) > RANK_CUTOFF * lengths)
 
     @cached_property
     def stakes(self) -> Array:

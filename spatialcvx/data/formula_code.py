@@ -1,0 +1,128 @@
+"""Run the Python inside a formula, with formulaic's functions and R's arithmetic."""
+
+from __future__ import annotations
+
+import ast
+import copy
+import re
+from functools import partial
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic.materializers.types import FactorValues
+from formulaic.transforms import TRANSFORMS
+
+from ..errors import warn
+from .formula_text import unparse
+from .tables import is_gap
+from .timeline import Timeline
+
+Columns = dict[str, pd.Series]
+
+LEARNERS = {"center", "scale", "standardize", "poly", "bs", "cr", "cs", "cc"}
+"""The transforms that remember the training data."""
+
+OLD_READING = "read as by version 0.2"
+"""Marks the state of a model that 0.2 or earlier saved. It must predict with the columns that it was fitted on: a sum
+of flags was their union, and a transform's state was kept under a name without backticks."""
+
+
+def state_of(transform: str, state: dict[str, Any]) -> dict[str, Any]:
+    """What the transform with this text has learnt."""
+    if OLD_READING in state:
+        transform = re.sub(r"`([^`]*)`", lambda match: re.sub(r"\W|^(?=\d)", "_", match[1]), transform)
+    return state.setdefault(transform, {})
+
+
+def execute_code(
+    tree: ast.expr, columns: Columns, aliases: dict[str, str], state: dict[str, Any], timeline: Timeline | None
+) -> Any:
+    """The value of an expression. ``aliases`` has its names in backticks, and ``state`` what its transforms learnt."""
+    quoted = {alias: columns[name] for alias, name in aliases.items()}
+    scope = TRANSFORMS | columns | quoted | {"_lag_": partial(_lag, timeline)}
+    code = ast.Expression(_Rewriter(aliases, state, scope).visit(copy.deepcopy(tree)))
+    return eval(compile(ast.fix_missing_locations(code), "<formula>", "eval"), scope)
+
+
+def unwrapped(values: Any) -> Any:
+    """What one of formulaic's functions returned, without the metadata."""
+    return values.__wrapped__ if isinstance(values, FactorValues) else values
+
+
+def _learning(name: str, text: str, state: dict[str, Any], data: Any, *arguments: Any, **options: Any) -> Any:
+    """A transform that takes its mean or its knots from the finite values, so that one log(0) cannot spoil all."""
+    if isinstance(data, dict):  # the columns of a spline, say, each with a state of its own
+        learn = partial(_learning, name, text)
+        return {key: learn(state.setdefault(key, {}), part, *arguments, **options) for key, part in data.items()}
+    values = np.asarray(data, float)
+    values = np.where(np.isfinite(values), values, np.nan)
+    if not state:
+        TRANSFORMS[name](values[~is_gap(values)], *arguments, _state=state, **options)
+    if name == "bs" and "extrapolation" not in options:
+        low, high = state["lower_bound"], state["upper_bound"]
+        if beyond := np.sum((values < low) | (values > high)):
+            options["extrapolation"] = "extend"
+            warn(
+                f"{beyond:,} values lie outside the fitted range of {text}, {low:.6g} to {high:.6g}. As in R, its "
+                "last pieces are continued there, which can go far astray. Pass extrapolation='clip' to hold them."
+            )
+    return TRANSFORMS[name](values, *arguments, _state=state, **options)
+
+
+def _lag(timeline: Timeline | None, values: Any, k: Any = 1, *, offset: Any = None) -> Any:
+    """The same unit's value k periods before. Outside a panel it is that of the row k above, as in formulaic."""
+    k = k if offset is None else offset
+    if not isinstance(k, Integral):
+        raise ValueError(f"lag takes a whole number of periods, as in lag(x, 2); got {k!r}.")
+    column = pd.Series(unwrapped(values))
+    if timeline is None:
+        return column.shift(k)
+    source = timeline.earlier(int(k))
+    column = column.astype(float) if column.dtype.kind == "b" else column
+    lagged = column.iloc[source].set_axis(column.index).where(source >= 0)
+    return FactorValues(lagged, values.__formulaic_metadata__) if isinstance(values, FactorValues) else lagged
+
+
+def _operand(values: Any, flags_too: bool) -> Any:
+    """A side of some arithmetic, in doubles. In NumPy the sum of two flags would be their union, and not R's count."""
+    kind = getattr(getattr(values, "dtype", None), "kind", "")
+    return values.astype(float) if kind == "f" or (flags_too and kind == "b") else values
+
+
+class _Rewriter(ast.NodeTransformer):
+    """Points each transform of an expression at its own state, and puts its arithmetic in doubles."""
+
+    def __init__(self, aliases: dict[str, str], state: dict[str, Any], scope: dict[str, Any]) -> None:
+        self.aliases = aliases
+        self.state = state
+        self.scope = scope
+
+    def _bound(self, value: Any) -> ast.Name:
+        self.scope[name := f"_bound_{len(self.scope)}_"] = value
+        return ast.Name(name, ast.Load())
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        name = getattr(node.func, "id", "")
+        if name == "Q" and node.args and isinstance(node.args[0], ast.Constant):
+            return self._bound(self.scope[str(node.args[0].value)])
+        if name in LEARNERS:
+            text = unparse(node, self.aliases)
+            node.func = self._bound(partial(_learning, name, text, state_of(text, self.state)))
+        elif name in TRANSFORMS:  # a column may have the function's name
+            node.func = self._bound(self.scope["_lag_"] if name == "lag" else TRANSFORMS[name])
+        return self.generic_visit(node)
+
+    def _in_doubles(self, operand: ast.expr, adds: bool) -> ast.expr:
+        convert = partial(_operand, flags_too=adds and OLD_READING not in self.state)
+        return ast.Call(self._bound(convert), [operand], [])
+
+    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
+        self.generic_visit(node)
+        adds = isinstance(node.op, ast.Add | ast.Sub)
+        return ast.BinOp(self._in_doubles(node.left, adds), node.op, self._in_doubles(node.right, adds))
+
+    def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
+        self.generic_visit(node)
+        return ast.UnaryOp(node.op, self._in_doubles(node.operand, isinstance(node.op, ast.USub)))

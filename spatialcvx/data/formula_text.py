@@ -1,0 +1,123 @@
+"""The text of a formula, where R and formulaic read it differently: the left side, and the sign ``^``."""
+
+from __future__ import annotations
+
+import ast
+import keyword
+import re
+from collections.abc import Collection
+
+from ..errors import warn
+
+_QUOTED = re.compile(r"""`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'""")
+_DOTTED_NAME = re.compile(r"(?<![\w.])\w+(?:\.\w+)+")
+_POWER_OF_ONE_TERM = re.compile(r"(?:[\w.]+|[\w.]\(_*\))\s*(?:\^|\*\*)\s*\d+")
+_ASKS = ("isna", "notna", "isnull", "notnull", "isnan", "isin", "between", "contains", "startswith", "endswith")
+
+
+def parse(code: str) -> tuple[ast.expr, dict[str, str]]:
+    """The tree of some code, and the names in backticks by the Python names that stand for them in it."""
+    aliases: dict[str, str] = {}
+
+    def alias(match: re.Match[str]) -> str:
+        name = match[0][1:-1]
+        if not match[0].startswith("`"):  # a string
+            return match[0]
+        if name.isidentifier() and not keyword.iskeyword(name):
+            return f" {name} "
+        aliases[stand_in := f"_quoted_{len(aliases)}_"] = name
+        return f" {stand_in} "
+
+    return ast.parse(_QUOTED.sub(alias, code).strip(), mode="eval").body, aliases
+
+
+def unparse(tree: ast.AST, aliases: dict[str, str]) -> str:
+    """Code in one spelling, with its backticks."""
+    return re.sub(r"_quoted_\d+_", lambda match: f"`{aliases[match[0]]}`", ast.unparse(tree))
+
+
+def split_sides(formula: str) -> tuple[str, str]:
+    """The text to the left and to the right of the tilde. Without one, it is all on the right."""
+    tilde = _outline(formula, _brackets(formula, groups_too=True)).find("~")
+    return formula[: max(tilde, 0)].strip(), formula[tilde + 1 :]
+
+
+def left_code(text: str, columns: Collection[str], flags: Collection[str]) -> str:
+    """The left side as one expression. As in R it is arithmetic, not a list of terms. ``flags`` are columns of bool."""
+    if text in columns:
+        return f"`{text}`"
+    letters = list(text)
+    for at, letter in enumerate(_outline(text, _brackets(text, groups_too=True))):
+        letters[at] = {":": "*", "{": "(", "}": ")"}.get(letter, letters[at])  # formulaic's product, and its I()
+    text = "".join(letters)
+    for match in reversed(list(_DOTTED_NAME.finditer(_outline(text, [])))):
+        if match[0] in columns:
+            text = f"{text[: match.start()]}`{match[0]}`{text[match.end() :]}"
+    return unparse(*parse(_with_powers(text, flags)))
+
+
+def right_text(text: str, flags: Collection[str]) -> str:
+    """The right side, with ``**`` for each ``^`` inside a function. Python would take that for an exclusive or."""
+    for start, end in reversed(_brackets(text, groups_too=False)):
+        text = text[:start] + _with_powers(text[start:end], flags) + text[end:]
+    return text
+
+
+def warn_of_idle_powers(text: str) -> None:
+    """Outside a function, ``x^2`` crosses x with itself, and so is x. It is in R too, but is seldom what was meant."""
+    if match := _POWER_OF_ONE_TERM.search(_outline(text, _brackets(text, groups_too=False))):
+        warn(
+            f"In a formula, a power outside a function crosses terms, so {text[match.start() : match.end()]!r} adds "
+            "nothing to the term itself. For the power of a number write I(x**2)."
+        )
+
+
+def _with_powers(code: str, flags: Collection[str]) -> str:
+    """Code with ``^`` read as a power, unless it only ever stands between truth values."""
+    masked = _outline(code, [])
+    if "^" not in masked:
+        return code
+    tree, aliases = parse(f"f({code})")
+
+    def is_flag(node: ast.AST) -> bool:
+        if isinstance(node, ast.BinOp):
+            is_logical = isinstance(node.op, ast.BitAnd | ast.BitOr | ast.BitXor)
+            return is_logical and is_flag(node.left) and is_flag(node.right)
+        if isinstance(node, ast.UnaryOp):
+            return isinstance(node.op, ast.Invert) and is_flag(node.operand)
+        if isinstance(node, ast.Name):
+            return aliases.get(node.id, node.id) in flags
+        return isinstance(node, ast.Compare) or (isinstance(node, ast.Call) and called(node) in _ASKS)
+
+    if all(is_flag(node) for node in ast.walk(tree) if isinstance(getattr(node, "op", None), ast.BitXor)):
+        return code
+    return "".join("**" if seen == "^" else letter for letter, seen in zip(code, masked, strict=True))
+
+
+def called(call: ast.Call) -> str:
+    """The last word of the function's name."""
+    return getattr(call.func, "attr", getattr(call.func, "id", ""))
+
+
+def _outline(text: str, spans: list[tuple[int, int]]) -> str:
+    """The text at its own length, with underscores over what is in quotes and over the ``spans``."""
+    letters = list(_QUOTED.sub(lambda match: "_" * len(match[0]), text))
+    for start, end in spans:
+        letters[start:end] = "_" * (end - start)
+    return "".join(letters)
+
+
+def _brackets(text: str, groups_too: bool) -> list[tuple[int, int]]:
+    """The insides of the outermost calls and braces, which hold Python; with ``groups_too``, of all brackets."""
+    masked = _outline(text, [])
+    spans, depth, start = [], 0, 0
+    for at, letter in enumerate(masked):
+        is_call = at > 0 and re.match(r"[\w)\]]", masked[at - 1]) is not None
+        if letter in "([{" and (depth or groups_too or is_call or letter == "{"):
+            depth += 1
+            start = at + 1 if depth == 1 else start
+        elif letter in ")]}" and depth:
+            depth -= 1
+            if depth == 0:
+                spans.append((start, at))
+    return spans

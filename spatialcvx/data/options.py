@@ -1,0 +1,214 @@
+"""What goes with what: the one table of a fit's options, and of the pairs that are refused.
+
+A pair that is not in ``CONFLICTS`` works. The refusals, the README's table and a test of every pair come from here.
+An option is *in use* under a key of ``OPTIONS``, with the user's own words for it if they say more.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from ..rules.rule import rule_error
+from ..rules.ruleset import RuleSet
+
+MODELS = {
+    "lag": "SpatialLag",
+    "error": "SpatialErrorModel",
+    "sarar": "SpatialSARAR",
+    "logit": "SpatialLogit",
+    "index": "SpatialSingleIndex",
+}
+PANELS = {"panel": "a panel (period=)", "unit effects": "unit effects", "period effects": "period effects"}
+RULES = {
+    "linear rule": "linear rules",
+    "shape": "shapes, such as increasing",
+    "soft rule": "soft rules",
+    "function rule": "rules as functions",
+    "prior": "priors",
+    "impact rule": "rules on impacts",
+}
+OPTIONS = {
+    **MODELS,
+    **PANELS,
+    "penalty": "lasso, SCAD, MCP or your own penalty",
+    "penalty sum": "sums of penalties, groups, differences or a ridge",
+    "function penalty": "a convex function as a penalty",
+    "refit": "refit=True",
+    "cv": "lam='cv'",
+    **RULES,
+    "robust loss": "a robust loss",
+    "quantile": "a quantile loss",
+    "durbin": "durbin",
+    "held rho": "a held rho other than 0",
+    "no jacobian": "jacobian=False",
+    "conic": "engine='conic'",
+    "row sums": "weights whose rows do not all sum to 1",
+    "weights": "sample_weight",
+    "uneven weights": "a sample_weight that differs between rows",
+    "changing weights": "a sample_weight that changes over time",
+    "zero weight": "a sample_weight of zero",
+    "gaps": "missing='keep'",
+    "missing y": "missing='keep' where y is missing",
+    "missing mean": "missing='keep' where X has a gap and the errors are dependent",
+    "screen": "screen=True",
+    "heteroskedastic": "heteroskedastic=True",
+}
+
+LIMITS = {
+    ("logit", "impact rule"): "their signs",
+    ("index", "linear rule"): "homogeneous ones",
+    ("index", "shape"): "of its functions",
+}
+"""Pairs that work only in part. The rule's own error says which part."""
+
+
+class Conflict(NamedTuple):
+    """None of ``these`` goes with any of ``those``."""
+
+    these: tuple[str, ...]
+    those: tuple[str, ...]
+    reason: str
+    remedy: str
+
+
+_EFFECTS = ("unit effects", "period effects")
+_NONLINEAR = ("logit", "index")
+_NEEDS_RESIDUALS = "it needs a residual that is linear in y and in the coefficients"
+_NEEDS_ALL_ROWS = "it needs an equation for every unit in every period, and its periods are not independent"
+_MIXES_VARIANCES = "sample_weight cannot differ among the rows that share an effect, as removing it mixes them"
+
+CONFLICTS = (
+    Conflict(
+        _NONLINEAR,
+        ("panel",),
+        "effects drop out only of a model that is linear in them",
+        "Fit each period on its own, or use SpatialLag",
+    ),
+    Conflict(_NONLINEAR, ("weights",), _NEEDS_RESIDUALS, "Leave it out, or use SpatialLag"),
+    Conflict(_NONLINEAR, ("gaps",), _NEEDS_RESIDUALS, "Pass missing='drop', or use SpatialLag"),
+    Conflict(_NONLINEAR, ("screen",), _NEEDS_RESIDUALS, "Use a robust loss, or use SpatialLag"),
+    Conflict(
+        ("logit",),
+        ("robust loss", "quantile", "no jacobian", "heteroskedastic"),
+        "its link is its loss, and sets the variances",
+        "Leave it out",
+    ),
+    Conflict(
+        ("index",),
+        ("penalty sum", "function penalty"),
+        "its targets are the functions and the entries of alpha, and a ridge cannot shrink a direction",
+        "Use one penalty such as 'scad', with unpenalized=",
+    ),
+    Conflict(
+        ("index",),
+        ("soft rule", "function rule", "prior", "impact rule"),
+        "it takes only hard linear rules on its index, and shapes",
+        "Leave the rule out, or use SpatialLag",
+    ),
+    Conflict(
+        ("error",),
+        ("held rho",),
+        "that is the weight of a lag of y, which the error model does not have",
+        "Pass rho_error= to hold the errors' parameter, or use SpatialSARAR",
+    ),
+    Conflict(("panel",), ("heteroskedastic",), _NEEDS_ALL_ROWS, "Pass robust=True for the standard errors"),
+    Conflict(("panel",), ("screen",), _NEEDS_ALL_ROWS, "Screen each period on its own"),
+    Conflict(("panel",), ("gaps",), _NEEDS_ALL_ROWS, "Pass missing='drop'"),
+    Conflict(("panel",), ("zero weight",), _NEEDS_ALL_ROWS, "Leave those units out"),
+    Conflict(
+        _EFFECTS,
+        ("robust loss", "quantile"),
+        "removing the effects is exact only for the squared loss, and would spread each outlier over its unit or "
+        "period",
+        "Use the squared loss with cluster=True in the tables, or effects=None with the effects as factors in a "
+        "formula",
+    ),
+    Conflict(("unit effects",), ("changing weights",), _MIXES_VARIANCES, "Give each unit one weight"),
+    Conflict(
+        ("period effects",),
+        ("uneven weights",),
+        _MIXES_VARIANCES,
+        "Give each unit one weight and use effects='unit', with the periods as a factor in a formula",
+    ),
+    Conflict(
+        ("period effects",),
+        ("row sums",),
+        "they drop out of the spatial lag only if the rows all sum to 1",
+        "Use normalize='row', with islands='drop' if there are islands; or put the periods in a formula, as a factor",
+    ),
+    Conflict(
+        ("heteroskedastic", "screen", "missing y"),
+        ("no jacobian",),
+        "it corrects the Jacobian term, which jacobian=False leaves out",
+        "Drop one of them",
+    ),
+    Conflict(
+        ("screen",),
+        ("heteroskedastic",),
+        "with unknown variances a wrong value looks like a noisy unit",
+        "Give the variances by sample_weight, or leave one of the two out",
+    ),
+    Conflict(
+        ("heteroskedastic",),
+        ("missing y",),
+        "the variances of those units cannot be estimated",
+        "Give the variances by sample_weight, or pass robust=True for the standard errors",
+    ),
+    Conflict(
+        ("quantile",),
+        ("screen", "missing y", "missing mean"),
+        "what a neighbour's equation then lacks is filled in by its mean, which is no quantile",
+        "Use loss='lad', or complete data",
+    ),
+)
+
+IMPLIES = {
+    "unit effects": ("panel",),
+    "period effects": ("panel",),
+    "uneven weights": ("weights",),
+    "changing weights": ("weights", "uneven weights", "panel"),
+    "zero weight": ("weights", "uneven weights"),
+    "missing y": ("gaps",),
+    "missing mean": ("gaps",),
+}
+"""Options that cannot be in use without some others."""
+
+
+def find_conflict(*options: str) -> tuple[str, str, Conflict] | None:
+    """The first two of these options, or of those that they imply, that do not go together; and why."""
+    in_use = {*options, *(implied for option in options for implied in IMPLIES.get(option, ()))}
+    for conflict in CONFLICTS:
+        for one in (one for one in conflict.these if one in in_use):
+            for other in (other for other in conflict.those if other in in_use):
+                return one, other, conflict
+    return None
+
+
+def refuse_conflicts(in_use: Mapping[str, str | bool]) -> None:
+    """Raise if two options do not go together. Each maps to the user's words for it, or to whether it is in use."""
+    found = find_conflict(*(option for option, used in in_use.items() if used))
+    if found is None:
+        return
+    one, other, conflict = found
+
+    def words(option: str) -> str:
+        given = in_use.get(option)
+        return given if isinstance(given, str) and option not in RULES else OPTIONS[option]
+
+    verb = "does not take" if one in MODELS or one == "panel" else "cannot go with"
+    told = f"{words(one)} {verb} {words(other)}: {conflict.reason}. {conflict.remedy}."
+    if other in RULES:
+        raise rule_error(in_use[other], told)
+    raise ValueError(told[0].upper() + told[1:] if told.startswith("a ") else told)
+
+
+def rule_options(rules: RuleSet) -> dict[str, str]:
+    """The kinds of rule that some model refuses, each with the first such rule."""
+    numbers: dict[str, Any] = {
+        "function rule": list(rules.convex),
+        "soft rule": rules.owner[~rules.hard],
+        "prior": [] if rules.priors is None else rules.priors.owner,
+        "impact rule": [] if rules.on_impacts is None else rules.on_impacts.owner,
+    }
+    return {kind: rules.labels[found[0]] for kind, found in numbers.items() if len(found)}

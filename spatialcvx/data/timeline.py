@@ -1,0 +1,97 @@
+"""A panel's periods in the order of time, and each row's earlier rows: what ``lag`` in a formula needs."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Array
+from ..errors import few, warn
+from ..rules.order import GIVE_AN_ORDER, is_ordered, natural_order
+from ..spatial.ids import locate
+
+UNEVEN = 1.5
+"""A step this many times the shortest skips a period. Months and years differ by far less."""
+
+
+class Timeline:
+    """The rows of a panel. ``keys`` has the unit and the period of each."""
+
+    def __init__(self, keys: pd.MultiIndex) -> None:
+        self.keys = keys
+        self.units = pd.factorize(keys.get_level_values(0))[0]
+
+    @cached_property
+    def _in_order(self) -> tuple[Array, pd.Index]:
+        """The place in time of each row's period, and the periods in that order."""
+        periods = self.keys.get_level_values(1)
+        if isinstance(periods, pd.CategoricalIndex) and not is_ordered(periods):
+            periods = pd.Index(periods.to_numpy(), name=periods.name)
+        labels = periods.unique()
+        if labels.inferred_type not in ("string", "mixed", "mixed-integer"):
+            labels = labels.sort_values()
+        elif labels.inferred_type == "string" and (order := natural_order(list(labels))) is not None:
+            labels = labels[order]
+        else:
+            raise ValueError(
+                f"lag() needs the order of the periods, and those in {periods.name!r} ({few(labels)}) have no sure "
+                f"one. {GIVE_AN_ORDER}, or convert them with pd.to_datetime(values, format=...)."
+            )
+        return labels.get_indexer(periods), labels
+
+    @property
+    def times(self) -> Array:
+        return self._in_order[0]
+
+    def likely_times(self) -> Array:
+        """The same; where the periods have no sure order, that in which they first appear."""
+        try:
+            return self.times
+        except ValueError:
+            return pd.factorize(self.keys.get_level_values(1))[0]
+
+    def earlier(self, k: int) -> Array:
+        """For each row, that of the same unit k periods before, or -1."""
+        cells = pd.MultiIndex.from_arrays([self.units, self.times])
+        if not cells.is_unique:
+            raise ValueError(f"X has repeated (unit, period) pairs: {few(self.keys[cells.duplicated()])}. Keep one.")
+        return cells.get_indexer(pd.MultiIndex.from_arrays([self.units, self.times - k]))
+
+    def warn_if_uneven(self) -> None:
+        """A lag goes back to the period before in the data, so it is longer where one is skipped."""
+        labels = self._in_order[1]
+        steps = np.diff(_as_numbers(labels))
+        if steps.size and (long := np.flatnonzero(steps >= UNEVEN * steps.min())).size:
+            skips = (f"{labels[k]} to {labels[k + 1]}" for k in long)
+            warn(
+                f"The periods are unevenly spaced ({few(skips, 3)}), and lag() takes the one before in the data, "
+                "however far back that is. If periods are absent, add their rows. If not, number them 1, 2, 3, ..."
+            )
+
+    def followed_by(self, other: Timeline) -> tuple[Timeline, Array]:
+        """These rows, and then those of ``other`` that are not among them; and which of its rows those are."""
+        added = np.flatnonzero(locate(other.keys, self.keys.unique()) < 0)
+        levels = []
+        for level in (0, 1):
+            own, theirs = self.keys.get_level_values(level), other.keys.get_level_values(level)
+            known = theirs.unique()
+            found = locate(own, known)
+            if own.dtype != theirs.dtype and (found >= 0).all():  # "2020" for 2020, say
+                own = known[found]
+            levels.append(own.append(theirs[added]))
+        return Timeline(pd.MultiIndex.from_arrays(levels)), added
+
+
+def _as_numbers(labels: pd.Index) -> Array:
+    """Periods on a scale of time. Where they have none, they count as evenly spaced."""
+    if isinstance(labels, pd.CategoricalIndex):
+        return labels.codes
+    if labels.inferred_type in ("date", "datetime"):
+        labels = pd.DatetimeIndex(labels)
+    if isinstance(labels, pd.DatetimeIndex | pd.PeriodIndex | pd.TimedeltaIndex):
+        return labels.asi8
+    if labels.inferred_type == "string":
+        labels = pd.to_numeric(labels.str.extract(r"^\D*(\d+)\D*$", expand=False))
+    return labels.to_numpy(float) if labels.dtype.kind in "iuf" and not labels.hasnans else np.arange(len(labels))
