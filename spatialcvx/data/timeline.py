@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
@@ -76,12 +77,20 @@ class Timeline:
         levels = []
         for level in (0, 1):
             own, theirs = self.keys.get_level_values(level), other.keys.get_level_values(level)
-            known = theirs.unique()
-            found = locate(own, known)
-            if own.dtype != theirs.dtype and (found >= 0).all():  # "2020" for 2020, say
-                own = known[found]
-            levels.append(own.append(theirs[added]))
+            levels.append(_spelt_like(theirs.unique(), own).append(theirs[added]))
         return Timeline(pd.MultiIndex.from_arrays(levels)), added
+
+
+def _spelt_like(known: pd.Index, labels: pd.Index) -> pd.Index:
+    """Labels in the type of the ``known`` ones, where they can be: 2020 for "2020", say."""
+    if labels.dtype == known.dtype:
+        return labels
+    if ((found := locate(labels, known)) >= 0).all():
+        return known[found]
+    if not isinstance(known, pd.CategoricalIndex) and labels.dtype.kind != "f":  # those would lose what is new
+        with suppress(TypeError, ValueError):
+            return labels.astype(known.dtype)
+    return labels
 
 
 def _as_numbers(labels: pd.Index) -> Array:

@@ -108,9 +108,12 @@ class Binary(Family):
     def _unguarded(self, driver: Driver, objective: Objective, guarded: Solution) -> tuple[Solution, Array]:
         """The same from the ``guarded`` fit, for an objective that has no ridge."""
         exact, none = guarded, self.covariates[:0]
-        for rounds in ROUNDS_BETWEEN_CHECKS:
+        constraints = objective.constraints
+        may_meet_a_bound = bool(len(constraints.rules) or constraints.functions or objective.others)
+        for count, rounds in enumerate(ROUNDS_BETWEEN_CHECKS, 1):
             exact = driver.minimize(objective, exact, EXACT_TOL, rounds)
-            if self.loss.value(exact.at.u).min() < EXTREME:
+            has_gone_far = exact.converged or count == len(ROUNDS_BETWEEN_CHECKS) or np.abs(exact.x).max() > RUNAWAY
+            if self.loss.value(exact.at.u).min() < EXTREME and (has_gone_far or not may_meet_a_bound):
                 culprits = separating_entries(objective, exact.x)
                 if culprits.size:
                     return guarded, culprits

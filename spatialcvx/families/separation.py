@@ -5,22 +5,19 @@ from __future__ import annotations
 import numpy as np
 from scipy.optimize import linprog
 
-from ..arrays import Array
+from ..arrays import Array, row_space
 from ..errors import SeparationWarning, few
 from ..inference.result import Result
 from ..objective.conic_piece import ConicPiece
 from ..objective.likelihood import WeakRidge
 from ..objective.objective import Objective
-from ..objective.pieces import Rows
+from ..objective.pieces import TIGHT, Piece, Quadratic, Rows
 
 PRIOR_SD = 5.0
 """The weak ridge is a N(0, 5²) prior on each standardised coefficient."""
 
 NEGLIGIBLE = 1e-6
 """An entry of the separating direction below this share of the largest is the solver's rounding."""
-
-FAR = 1e6
-"""A rule or a penalty that lets a standardised coefficient grow so large does not bound it."""
 
 
 def with_ridge(objective: Objective, covariates: Array, curvature: float | None = None) -> Objective:
@@ -31,44 +28,44 @@ def with_ridge(objective: Objective, covariates: Array, curvature: float | None 
 
 
 def separating_entries(objective: Objective, x: Array) -> Array:
-    """A few coefficients that separate the classes, if any do, along a direction that no rule or penalty resists."""
-    pieces = objective.regularizing(objective.at(x))
+    """A few coefficients that separate the classes, if any do, along a direction from x that nothing resists.
+
+    A rule with room to spare at x resists nothing, so x must be as far as the fit goes.
+    """
     allowed = objective.layout.join(True, False)
-    rows = Rows.none(len(x))
-    for piece in pieces:
-        allowed[piece.zeros(0 * x)] = False  # these have a price on their size
-        if isinstance(piece, Rows):
-            rows += piece
-    functions = [piece for piece in pieces if isinstance(piece, ConicPiece)]
     margins = objective.predictor.jacobian(x)
-    cone = np.vstack([margins, rows.matrix[rows.low < 0], -rows.matrix[rows.high > 0]])
+    rows = [margins]
+    for piece in (piece for term in objective.regularizers for piece in term.convexify(objective.at(x), 1.0)):
+        allowed[piece.zeros(0 * x)] = False  # these have a price on their size
+        rows.append(_resisted(piece, x))
+    columns = np.flatnonzero(allowed)
+    if not len(columns):
+        return columns
+    # The shortest direction, in the L1 norm, that lowers no margin and raises their mean by 1.
+    cone = np.vstack([*rows, margins.mean(axis=0)])[:, columns]
+    least = np.append(np.zeros(len(cone) - 1), 1.0)
+    result = linprog(np.ones(2 * len(columns)), np.hstack([-cone, cone]), -least)
+    if result.status != 0:
+        return columns[:0]
+    positive, negative = np.split(result.x, 2)
+    direction = np.abs(positive - negative)
+    return columns[direction > NEGLIGIBLE * direction.max()]
 
-    def is_free(direction: Array) -> bool:
-        far = x + FAR * direction / np.abs(direction).max()
-        return all(piece.contains(far) and piece.value(far) <= piece.value(x) + 1 for piece in functions)
 
-    direction = _shortest_direction(cone, margins.mean(axis=0), allowed, allowed)
-    if direction.any() and not is_free(direction):
-        # The functions resist that one. As they are convex, they resist no sum of moves that are each free.
-        axes = np.eye(len(x))
-        up, down = (allowed & [is_free(way * axis) for axis in axes] for way in (1, -1))
-        direction = _shortest_direction(cone, margins.mean(axis=0), up, down)
-    return np.flatnonzero(direction)
-
-
-def _shortest_direction(cone: Array, mean: Array, up: Array, down: Array) -> Array:
-    """The d of least L1 norm with cone @ d >= 0 and mean @ d >= 1, that moves only the entries that may go ``up``
-    or ``down``. It is zero if there is none."""
-    direction = np.zeros(len(mean))
-    rows = np.vstack([cone, mean])
-    moves = np.hstack([rows[:, up], -rows[:, down]])
-    if not moves.size:
-        return direction
-    result = linprog(np.ones(moves.shape[1]), -moves, -np.append(np.zeros(len(cone)), 1.0))
-    if result.status == 0:
-        direction[up] += result.x[: up.sum()]
-        direction[down] -= result.x[up.sum() :]
-    return direction * (np.abs(direction) > NEGLIGIBLE * np.abs(direction).max())
+def _resisted(piece: Piece, x: Array) -> Array:
+    """Rows R such that a move d from x, with R d >= 0, breaks no rule of the piece and adds nothing to its cost."""
+    if isinstance(piece, Rows):
+        pressed = piece.take((piece.values(x) <= TIGHT) | (piece.high > 0))
+        return np.vstack([pressed.matrix[pressed.low < 0], -pressed.matrix[pressed.high > 0]])
+    if isinstance(piece, Quadratic):  # a ridge, or a prior
+        held = row_space(piece.hessian)[0].T
+        return np.vstack([held, -held])
+    if isinstance(piece, ConicPiece):
+        held, slope = piece.binding(x), piece.model_of(piece.face(x)).gradient
+        size = np.linalg.norm(slope)
+        is_flat = size <= NEGLIGIBLE * piece.weight * piece.function.form.stakes.max(initial=0)
+        return np.vstack([held, -held, 0 * slope if is_flat else -slope / size])
+    return np.zeros((0, len(x)))
 
 
 def _separate_alone(result: Result, design: Array) -> list[int]:

@@ -1,0 +1,53 @@
+"""Write the tables of what goes with what, from the library's own: python docs/build_options.py"""
+
+import re
+from pathlib import Path
+
+from spatialcvx.data.options import CONFLICTS, IMPLIES, LIMITS, MODELS, OPTIONS, PANELS, find_conflict
+
+ROOT = Path(__file__).parents[1]
+LINEAR = "`SpatialLag`, `SpatialErrorModel`, `SpatialSARAR`"
+COLUMNS = {LINEAR: ["lag"], "those on a panel with fixed effects": ["lag", "unit effects"]} | {
+    f"`{MODELS[model]}`": [model] for model in ("logit", "index")
+}
+ROWS = [option for option in OPTIONS if option not in {*MODELS, *PANELS, *IMPLIES, "held rho", "row sums", "conic"}]
+
+
+def words(option):
+    return re.sub(r"\w+=[\w']*|sample_weight|durbin|increasing|Spatial\w+", r"`\g<0>`", OPTIONS[option])
+
+
+def cell(option, column):
+    limit = LIMITS.get((column[0], option))
+    return "no" if find_conflict(option, *column) else f"yes, {limit}" if limit else "yes"
+
+
+def markdown(head, rows):
+    return "".join(f"| {' | '.join(row)} |\n" for row in [head, ["---"] * len(head), *rows])
+
+
+def by_model():
+    rows = [[words(option), *(cell(option, column) for column in COLUMNS.values())] for option in ROWS]
+    return markdown(["option", *COLUMNS], rows)
+
+
+def refused():
+    rows = {}
+    for conflict in CONFLICTS:
+        rows.setdefault(conflict.these, []).extend(conflict.those)
+    listed = [["; ".join(map(words, options)) for options in row] for row in rows.items()]
+    return markdown(["this", "is refused with"], listed)
+
+
+def build():
+    """The new text of each page. A table follows the comment that names this script."""
+    pages = {ROOT / "README.md": by_model(), ROOT / "docs/limits.md": refused()}
+    return {
+        page: re.sub(r"(?<=build_options\.py -->\n)(\|.*\n)*", table, page.read_text(encoding="utf-8"), count=1)
+        for page, table in pages.items()
+    }
+
+
+if __name__ == "__main__":
+    for page, text in build().items():
+        page.write_text(text, encoding="utf-8")
