@@ -111,6 +111,7 @@ def test_the_new_estimators_pass_their_own_checks_against_the_truth(script):
         "study_imperfect.py --table screen --only rho=0.5",
         "study_robust.py --table lag --only outliers=0.05 --estimators huber",
         "study_panel.py --table selection --only strength=1 --estimators scad",
+        "study_sizes.py --table weights --only effects=unit truth=lag",
         "study_error.py --table lag --only strength=1",
         "study_intervals.py --table near --only rho=0.5",
         "study_leverage.py --table mild --only shift=6 --estimators tukey",

@@ -49,12 +49,6 @@ PERFECT = 1e-6
 """Residuals under this share of y's spread are a solver's noise."""
 EDGE = 0.999
 """A rho beyond this is at the edge of its range."""
-CONSTRUCTS = {
-    "indicator": "Pass its constraints in constraints=.",
-    "PartialProblem": "Leave out partial_optimize: put its parts in penalty= and constraints=.",
-    "SuppFuncAtom": "Write the support function out with CVXPY's atoms.",
-}
-"""CVXPY's constructs that have no plain value at a point, by the name of their class, with what to write instead."""
 
 
 def read_parts(
@@ -192,13 +186,13 @@ def _check_convex(name: str, expression: Any) -> None:
 def _check_constructs(name: str, part: Any) -> None:
     """Refuse what the loop cannot evaluate, or put back, between two solves."""
     for node in nodes_of(part):
-        construct, remedy = type(node).__name__, CONSTRUCTS.get(type(node).__name__)
-        if isinstance(node, cp.Variable) and node.is_complex():
-            construct, remedy = "a complex Variable", "Use two real ones."
-        elif isinstance(node, cp.Variable) and (node.attributes["sparsity"] or node.attributes["diag"]):
-            construct, remedy = "a Variable with sparsity= or diag=", "Use a vector of its free entries."
-        if remedy:
-            raise ValueError(f"{name} holds {construct}, which sx.Problem cannot take. {remedy}")
+        if isinstance(node, cp.Problem):
+            raise ValueError(
+                f"{name} holds a partial_optimize, which sx.Problem cannot take. Put its objective in penalty= and "
+                "its constraints in constraints=: all the variables are minimised over anyway."
+            )
+        if isinstance(node, cp.Variable) and node.attributes["diag"]:
+            raise ValueError(f"{name} holds a Variable with diag=True, which sx.Problem cannot take. Use cp.diag(v).")
 
 
 def _check_finite(name: str, part: Any, infinite_too: bool = True) -> None:

@@ -19,6 +19,7 @@ from ..terms.leverage import FEWEST_VALUES, bulk, is_misled
 from ..terms.losses import Huber, Loss, Squared, linear_slopes
 from ..terms.penalties import AdaptiveLasso, is_convex
 from ..terms.scale import CROWDED, ROUNDED_KINKS, residual_scale, scale_schedule
+from .problem_checks import discrete_variables
 from .problem_parts import AnyLoss, Parts
 
 if TYPE_CHECKING:
@@ -75,10 +76,13 @@ def _robust_pilot(stage: Stage, parts: Parts, tol: float) -> tuple[Loss, float, 
     """The tuned loss, its scale, and the fit without the penalty; with it, if the variables are too many."""
     assert isinstance(parts.loss, Loss)
     penalty = parts.penalty if parts.is_wide else NO_PENALTY
-    if linear_slopes(parts.loss) and parts.design.shape[1] + 1 <= CROWDED * len(parts.y):
-        # Without the penalty, a piecewise linear loss has one fit whatever the start and the scale.
-        fit = stage(parts, parts.loss, parts.spread, NO_PENALTY).run(None, tol)
-        return parts.loss, _scale(parts, fit), fit
+    if linear_slopes(parts.loss) and not parts.is_wide:
+        # Without the penalty, a piecewise linear loss has one fit whatever the start and the scale. With whole
+        # numbers that is also the only start there is: reweighting would need a solver of integer quadratics.
+        plain, size = stage(parts, parts.loss, parts.spread, NO_PENALTY), parts.design.shape[1] + 1
+        if size <= CROWDED * len(parts.y) or discrete_variables(plain.step):
+            fit = plain.run(None, tol)
+            return parts.loss, _scale(parts, fit, size), fit
     usual = _tuned(stage, parts, parts.loss, penalty, _lad(stage, parts, penalty, parts.is_wide), tol)
     if parts.loss.convex:
         return usual

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 
 from ..arrays import Array
+from ..errors import SolverFailedError
 from ..objective.impact_rules import ImpactRules
 from ..objective.objective import Objective
 from .driver import ROUGH, Driver, Solution
@@ -48,7 +49,10 @@ def minimize_widely(driver: Driver, objective: Objective, start: Solution, tol: 
     if np.isnan(objective.held).sum() < 2:
         return found
     exchanged = np.clip(objective.layout.theta(found.x)[::-1], *objective.constraints.limits.T)
-    twin = better(objective, found, driver.minimize(objective, trial(driver, objective, found, exchanged)))
+    try:
+        twin = better(objective, found, driver.minimize(objective, trial(driver, objective, found, exchanged)))
+    except SolverFailedError:  # it has run into a corner of the range, where the level is all but undetermined
+        return found
     return found if twin is found else driver.minimize(objective, twin, tol)
 
 

@@ -165,7 +165,7 @@ class SpatialModel(Findings, BaseEstimator):
 
         Parameters
         ----------
-        X : DataFrame (pandas, GeoPandas or polars) or array
+        X : table (pandas, GeoPandas, polars or Arrow) or array
             A row for each unit. If the weights have ids, its index or the column ``unit`` says which.
         y : Series or array
             Matched to X by label if both have labels. Leave it out if the formula has a left side.

@@ -90,7 +90,7 @@ class ContinuousModel(RegressorMixin, SpatialModel):
     def _roots(self, scene: PredictionData) -> Array:
         """Those of the units' weights: in a panel, of their means over the periods. A unit with none has the mean."""
         roots, cases, trained = np.ones(len(scene.y)), self._result.objective.cases, self._data.units
-        if cases is not None and scene.space is not None:
+        if cases is not None and not cases.are_alike and scene.space is not None:
             weights = cases.weights.reshape(-1, len(trained)).mean(axis=0)
             roots[np.searchsorted(scene.units, trained)] = np.sqrt(np.where(weights > 0, weights, 1.0))
         return roots

@@ -15,7 +15,7 @@ from ..arrays import Array
 from ..errors import RuleError
 from ..rules.conic.form import ConicForm
 from ..rules.conic.function import ConicFunction
-from ..rules.convex import CVXPY_LOCK, Recorded, call, conic_form, nodes_of
+from ..rules.convex import CVXPY_LOCK, Recorded, call, conic_form, holds_a_problem
 from ..rules.rule import SPATIAL, Names
 from ..terms.sums import Convex
 from .layout import Scaling
@@ -74,8 +74,7 @@ class WrittenPenalty:
                 )
             made = cp.sum(made)
             form = self._checked(lambda: conic_form(cp.Problem(cp.Minimize(made)), b, [], ""))
-            holds_a_problem = any(isinstance(node, cp.Constraint | cp.Problem) for node in nodes_of(made))
-            if holds_a_problem or any(variable is not b for variable in made.variables()):
+            if holds_a_problem(made) or any(variable is not b for variable in made.variables()):
                 return {"form": form.record(), "has_domain": True}, None
             return {"form": form.record(), "has_domain": bool(made.domain)}, copy.deepcopy((b, made))
 

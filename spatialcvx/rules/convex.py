@@ -14,6 +14,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 from cvxpy.atoms.affine.wraps import Wrap
+from cvxpy.atoms.suppfunc import SuppFuncAtom
 from cvxpy.lin_ops.lin_utils import ID_COUNTER
 
 from ..arrays import Array
@@ -117,6 +118,8 @@ def _are_alike(one: Any, other: Any, vector: cp.Variable) -> bool:
     def values(made: Any) -> Array:
         items, b = copy.deepcopy((list(made) if isinstance(made, Sequence) else [made], vector))
         sides = [side for item in items for side in (item.args if isinstance(item, cp.Constraint) else [item])]
+        if any(map(holds_a_problem, sides)):
+            raise ValueError("It has no plain value.")
         for variable in {variable for side in sides for variable in side.variables()}:
             variable.save_value(point if variable is b else np.ones(variable.shape))
         with np.errstate(all="ignore"):
@@ -124,7 +127,7 @@ def _are_alike(one: Any, other: Any, vector: cp.Variable) -> bool:
 
     try:
         return np.allclose(values(one), values(other), equal_nan=True)
-    except (AttributeError, TypeError, ValueError):  # it made something else, which the caller will refuse
+    except (AttributeError, TypeError, ValueError):  # it cannot be told, or the caller will refuse it anyway
         return True
 
 
@@ -133,6 +136,11 @@ def nodes_of(node: Any) -> Iterator[Any]:
     yield node
     for inner in [node.objective, *node.constraints] if isinstance(node, cp.Problem) else node.args:
         yield from nodes_of(inner)
+
+
+def holds_a_problem(node: Any) -> bool:
+    """Whether an expression has constraints of its own inside, so that CVXPY's arithmetic cannot give its value."""
+    return any(isinstance(inner, cp.Constraint | cp.Problem | SuppFuncAtom) for inner in nodes_of(node))
 
 
 def next_id() -> int:

@@ -109,7 +109,8 @@ def _solve_balanced(problem: cp.Problem, solver: str, warm_start: bool, ignore_d
     if solution.status in cp.settings.ERROR:
         raise cp.SolverError(f"Solver {solver!r} failed.")
     if balance is not None and solution.primal_vars:
-        solution.primal_vars = {key: balance.columns * np.ravel(x) for key, x in solution.primal_vars.items()}
+        count = len(balance.columns)  # SCIP appends variables of its own
+        solution.primal_vars = {key: balance.columns * np.ravel(x)[:count] for key, x in solution.primal_vars.items()}
         solution.dual_vars = None  # they belong to the scaled rows
     for reduction, undo in zip(chain.reductions[-2::-1], inverse[-2::-1], strict=True):
         solution = reduction.invert(solution, undo)

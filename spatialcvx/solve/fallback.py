@@ -41,7 +41,7 @@ _ALWAYS: dict[str, dict[str, Any]] = {
     # Branch and bound stops within 1e-4 of the best by default, which is wider than many a choice between integers.
     "HIGHS": {"mip_rel_gap": 1e-9, "mip_abs_gap": 1e-9},
     "SCIPY": {"scipy_options": {"method": "highs", "mip_rel_gap": 1e-9}},
-    "ECOS_BB": {"mi_rel_eps": 1e-7, "mi_abs_eps": 1e-7, "mi_int_tol": 1e-7, "mi_max_iters": 100_000},
+    "ECOS_BB": {"mi_rel_eps": 1e-7, "mi_abs_eps": 1e-7, "mi_int_tol": 1e-7},
 }
 
 _STATUS_WARNINGS = re.compile(r"\s*(Solution may be inaccurate|The problem is either infeasible or unbounded)")
@@ -139,7 +139,7 @@ def feasible(constraints: list[cp.Constraint], order: Sequence[str] = ORDER) -> 
 
 def values_of(variables: Sequence[cp.Variable]) -> Values:
     """A copy of the variables' values."""
-    return {variable: np.array(variable.value, float) for variable in variables}
+    return {each: np.array(each.value, complex if each.is_complex() else float) for each in variables}
 
 
 def restore(values: Values) -> None:

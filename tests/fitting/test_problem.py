@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse as sp
+from cvxpy.transforms.partial_optimize import partial_optimize
 from helpers import break_solvers, dense, make
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import minimize_scalar
@@ -286,3 +287,46 @@ def test_the_weights_give_the_pieces_for_a_loop(normalize):
     spread = pickle.loads(pickle.dumps(weights)).solve(0.3, frame, normalize=normalize)
     assert spread.index.equals(frame.index)
     assert_allclose(spread.sort_index(), np.linalg.solve(A, values))
+
+
+@pytest.mark.parametrize(
+    ("solver", "kind"),
+    [("HIGHS", "bounds"), ("SCS", "bounds"), ("HIGHS", "subset"), ("ECOS_BB", "subset"), ("SCIPY", "set")],
+)
+def test_units_change_nothing_on_any_solver(solver, kind):
+    X, y, weights = make(n=60, beta=(2, -1, 0.5))
+
+    def solved(of_y, of_x, solver):
+        unit = of_y / of_x
+        beta = cp.Variable(3, bounds=[-unit / 2, 1.5 * unit] if kind == "bounds" else None)
+        kept = cp.Variable(3, boolean=True)
+        parts = {
+            "bounds": {},
+            "subset": {"loss": "lad", "constraints": [cp.abs(beta) <= cp.multiply(5 * unit, kept), cp.sum(kept) <= 2]},
+            "set": {"loss": "lad", "constraints": [cp.FiniteSet(beta[:1], unit[0] * np.array([0, 1.5, 3]))]},
+        }
+        sx.Problem(weights, of_y * y, (X.to_numpy() * of_x) @ beta, rho=0.4, **parts[kind]).solve(solver)
+        return beta.value / unit
+
+    expected = solved(1.0, np.ones(3), None)
+    assert expected[2 if kind == "subset" else 0] == pytest.approx(0 if kind == "subset" else 1.5)
+    for of_y in (1e6, 1e-6):
+        assert_allclose(solved(of_y, np.array([1e-3, 1, 1e4]), solver), expected, atol=1e-5)
+
+
+def test_rounding_to_zero_keeps_a_floor():
+    X, y, weights = make(n=60)
+    for beta, floor in ((cp.Variable(5, bounds=[1e-9, 5]), 0), (cp.Variable(5), 1e-9)):
+        sx.Problem(weights, y, X.to_numpy() @ beta, rho=0.4, constraints=[beta >= floor]).solve()
+        assert 0 < beta.value.min() < 1e-8
+
+
+def test_what_it_cannot_take_is_refused_by_name():
+    X, y, weights = make(n=40)
+    beta, other = cp.Variable(5), cp.Variable(5)
+    inner = partial_optimize(cp.Problem(cp.Minimize(cp.norm1(beta - other))), [other])
+    for name, penalty in (("partial_optimize", inner), ("diag=True", cp.trace(cp.Variable((2, 2), diag=True)))):
+        with pytest.raises(ValueError, match=name):
+            sx.Problem(weights, y, X.to_numpy() @ beta, penalty=penalty)
+    with pytest.raises(ValueError, match="NaN or infinite in rows 3"):
+        sx.Problem(weights, np.ma.masked_array(y, y.index == 3), X.to_numpy() @ beta)

@@ -150,3 +150,41 @@ def test_plain_least_squares_with_too_many_columns_warns():
     with pytest.warns(sx.SpatialWarning, match="p >= n"):
         model = sx.SpatialLag().fit(wide, Y.to_numpy()[:8])
     assert_allclose(model.predict(wide), Y[:8], atol=1e-4)
+
+
+@pytest.mark.parametrize("Model", [sx.SpatialLag, sx.SpatialErrorModel, sx.SpatialSARAR])
+def test_a_few_tiny_weights_neither_shrink_the_errors_nor_blind_the_tests(Model):
+    X, y, weights = make(n=200)
+    tiny, zero = (Model(weights).fit(X, y, np.where(X.index < 5, small, 1.0)) for small in (1e-6, 0.0))
+    assert_allclose(tiny.coef_table()["std_error"], zero.coef_table()["std_error"], 0.2)
+    rows = ["lm_lag", "lm_error", "lm_sarma"]
+    assert_allclose(tiny.diagnostics().statistic[rows], Model(weights).fit(X, y).diagnostics().statistic[rows], 0.2)
+
+
+def test_uneven_weights_take_the_observed_information_in_the_tests():
+    X, y, weights = make()
+    w = np.exp(2 * np.random.default_rng(1).normal(size=len(y)))
+    model, roots = sx.SpatialLag(weights).fit(X, y, w), np.sqrt(w)
+    W, Z, y = roots[:, None] * dense(weights) / roots, roots[:, None] * np.c_[np.ones(len(y)), X], roots * y.to_numpy()
+    left = np.eye(len(y)) - Z @ np.linalg.pinv(Z)
+
+    def information(e, slopes, matrices):
+        products = [[np.trace(M @ N) - 2 * np.trace(M) * np.trace(N) / len(e) for N in matrices] for M in matrices]
+        return slopes.T @ left @ slopes / np.mean(e**2) + np.array(products)
+
+    e = left @ y
+    expected = {"lm_error": (e @ W @ e / np.mean(e**2)) ** 2 / information(e, (W @ e)[:, None], [W]).item()}
+    e, G = left @ (y - model.rho_ * W @ y), W @ np.linalg.inv(np.eye(len(y)) - model.rho_ * W)
+    inverse = np.linalg.inv(information(e, np.c_[W @ e, W @ y], [W, G]))
+    expected["residual_error"] = (e @ W @ e / np.mean(e**2)) ** 2 * inverse[0, 0]
+    assert_allclose(model.diagnostics().statistic[list(expected)], list(expected.values()), 1e-6)
+
+
+def test_the_summary_says_when_the_weights_are_not_precisions():
+    X, y, weights = make(n=200, rho=0.0)
+    generator = np.random.default_rng(1)
+    people = np.exp(generator.normal(size=200))
+    wrong = sx.SpatialLag(weights).fit(X, y, people)
+    assert "not in inverse proportion" in wrong.summary().facts[-1] and "robust=True" in wrong.summary().facts[-1]
+    right = sx.SpatialLag(weights).fit(X, X.x1 + generator.normal(size=200) / np.sqrt(people), people).summary()
+    assert "inverse proportion" not in right.facts[-1] and "population weights" in " ".join(right.notes)

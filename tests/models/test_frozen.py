@@ -27,7 +27,7 @@ def test_later_changes_reach_neither_a_fit_nor_its_copies():
     rules = [lambda b: cp.norm2(b[:2]) <= cap[0], sx.soft([lambda b: cp.square(b["x5"]) <= limit], 0.1)]
     links, spared = sx.Weights.lattice(6, 10).sparse, ["x1"]
     options = {"penalty": lambda b: limit * cp.norm1(cp.multiply(prices, b)), "lam": 0.1, "unpenalized": spared}
-    model = sx.SpatialSARAR(weights, links, loss=loss, constraints=rules, **options).fit(X, y)
+    model = sx.SpatialSARAR(weights, links, rho_error=0.2, loss=loss, constraints=rules, **options).fit(X, y)
     before = readings(model, X)
     cap[0], prices[:], limit.value, loss.threshold, links.data[::2] = 9.0, 3.0, 4.0, 0.1, 5.0
     rules[1].rule.clear()

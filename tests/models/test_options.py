@@ -19,7 +19,7 @@ from numpy.testing import assert_allclose
 import spatialcvx as sx
 from spatialcvx.data.options import IMPLIES, MODELS, OPTIONS, RULES, find_conflict
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*no neighbour", "ignore:.*column's origin", "ignore:.*at the edge of")
+pytestmark = pytest.mark.filterwarnings("ignore:.*(no neighbour|column's origin|at the edge of|screen can miss)")
 
 N, PERIODS = 96, 3
 ALTERNATIVES = [set(MODELS), {"robust loss", "quantile"}]
@@ -47,7 +47,8 @@ def make(options, seed, unit=1.0, order=0, idle=False):
     y = weights.solve(0.4, (mean + errors).to_numpy().reshape(-1, n).T).T.ravel()
     frame = frame.assign(x1=frame.x1 * unit, x2=frame.x2 / 100, id=ids * (N // n), t=np.arange(N) // n)
     frame["y"] = 1.0 * (y > 0) if kind == "logit" else y
-    frame["w"] = 2.0 + ("uneven weights" in options) * (np.arange(N) % n % 3) + ("changing weights" in options) * frame.t
+    frame["w"] = 2.0 + ("uneven weights" in options) * (np.arange(N) % n % 3)
+    frame["w"] += ("changing weights" in options) * frame.t
     frame.loc[frame.id.isin(ids[4:6]) & ("zero weight" in options), "w"] = 0.0
     frame.loc[[3, 50] if "missing y" in options else [], "y"] = np.nan
     frame.loc[[7] if "missing mean" in options else [], "x2"] = np.nan
@@ -173,7 +174,7 @@ def check_invariances(options, seed):
     assert_allclose(figures(pickle.loads(pickle.dumps(model)), frame), expected, 1e-4, 1e-6)
     changed, other_frame = fit(options, seed, unit=370.0, order=1, idle=True)
     assert_allclose(figures(changed, other_frame, 370.0), expected, 1e-3, 1e-3)
-    assert changed.lam_ == pytest.approx(model.lam_, rel=1e-4)
+    assert changed.lam_ == (model.lam_ and pytest.approx(model.lam_, rel=1e-4))
 
 
 @pytest.mark.parametrize(("seed", "options"), list(enumerate(covering())), ids=lambda value: str(value)[:80])

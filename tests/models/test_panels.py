@@ -351,3 +351,23 @@ def test_a_long_panel_needs_little_memory():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 8 * periods * n**2 / 2  # half of what the diagonal blocks alone would take
+
+
+@pytest.mark.parametrize("effects", ["period", "both"])
+def test_the_score_of_residual_error_is_centred_under_period_effects(effects):
+    F, fit = transformation(effects), fitted(effects, "lag")
+    Z, y, lag = F.T @ dense_parts(fit)[0], F.T @ frame().y.to_numpy(), F.T @ W @ F
+    left, G = np.eye(len(y)) - Z @ np.linalg.pinv(Z), lag @ np.linalg.inv(np.eye(len(y)) - fit.rho_ * lag)
+    filtered = y - fit.rho_ * lag @ y
+    errors, signal = left @ filtered, left @ G @ (filtered - left @ filtered)
+    sigma2, matrices = np.mean(errors**2), [lag, G, np.eye(len(y))]
+    information = np.array([[np.sum(M * (N + N.T)) for N in matrices] for M in matrices])
+    information[1, 1] += signal @ signal / sigma2
+    expected = (errors @ lag @ errors / sigma2 - np.trace(lag)) ** 2 * np.linalg.inv(information)[0, 0]
+    assert fit.diagnostics().loc["residual_error", "statistic"] == pytest.approx(expected, 1e-6)
+
+
+def test_the_wild_bootstrap_of_a_quantile_is_centred_on_it():
+    fit = model(None, "lag", loss=sx.Quantile(0.9)).fit(frame())
+    draws = fit.bootstrap(10, wild=True).draws["Intercept"]
+    assert abs(draws.median() - fit.intercept_) < 1.5 * draws.std()

@@ -21,7 +21,7 @@ from sklearn.base import clone
 import spatialcvx as sx
 
 FOLDERS = sorted((Path(__file__).parent / "saved").glob("format*"))
-NAMES = ["lag", "robust", "plain", "formula", "logit", "held", "index", "function"]
+NAMES = ["lag", "robust", "plain", "formula", "logit", "held", "index", "function", "panel", "collinear"]
 
 
 def needs(folder, same_python=False):
@@ -47,8 +47,11 @@ def check_whole(model, X, expected):
 
 
 @pytest.mark.filterwarnings("ignore::spatialcvx.SpatialWarning")
-@pytest.mark.parametrize("name", NAMES)
-@pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)
+@pytest.mark.parametrize(
+    ("folder", "name"),
+    [(folder, name) for folder in FOLDERS for name in NAMES[: -2 if folder.name == "format1" else None]],
+    ids=lambda value: getattr(value, "name", value),
+)
 def test_a_released_format_opens_whole(folder, name):
     needs(folder, same_python=name == "function")
     saved = pickle.loads(
@@ -69,6 +72,13 @@ def test_joblib_opens_it_and_so_does_a_process_that_has_imported_nothing(folder)
     assert saved["unfitted"].get_params() == sx.SpatialLogit(penalty="mcp").get_params()
     code = "import gzip, pickle, sys; print(pickle.load(gzip.open(sys.argv[1]))['index'][0].n_knots_)"
     assert subprocess.check_output([sys.executable, "-c", code, folder / "models.pickle.gz"]).strip().isdigit()
+
+
+def test_a_problem_that_0_2_saved():
+    folder = FOLDERS[1]
+    needs(folder)
+    saved, rho = pickle.loads(gzip.decompress((folder / "problem.pickle.gz").read_bytes()))
+    assert pickle.loads(saved).solve().rho == pytest.approx(rho, abs=1e-6)
 
 
 def fitted_models():

@@ -126,3 +126,10 @@ def test_a_lambda_survives_pickling_and_cloning(penalty, refit):
 def test_what_is_refused(penalty, options, advice):
     with pytest.raises(ValueError, match=advice):
         fit(penalty, **options)
+
+
+def test_an_indicator_acts_as_a_rule():
+    X, y, weights = make(n=60)
+    inside = sx.SpatialLag(weights, penalty=lambda b: cp.norm1(b) + cp.transforms.indicator([b >= 0]), lam=0.1)
+    ruled = sx.SpatialLag(weights, penalty=cp.norm1, lam=0.1, constraints=sx.nonnegative("*"))
+    assert_allclose(inside.fit(X, y).params_, ruled.fit(X, y).params_, atol=1e-6)

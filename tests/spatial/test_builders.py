@@ -141,3 +141,14 @@ def test_links_that_memory_cannot_hold_are_refused(monkeypatch):
     ):
         with pytest.raises(ValueError, match="links.*GB of memory"):
             job()
+
+
+@pytest.mark.parametrize(
+    ("own", "limit"),
+    [("0::/job/step", "job/memory.max"), ("4:cpu,memory:/job", "memory/job/memory.limit_in_bytes")],
+)
+def test_the_memory_limit_of_a_nested_control_group(monkeypatch, own, limit):
+    files = {"/proc/self/cgroup": [own], f"/sys/fs/cgroup/{limit}": ["60000000"]}
+    monkeypatch.setattr(sx.errors, "_words_in", lambda path: files.get(str(path), []))
+    with pytest.raises(ValueError, match="memory"):
+        sx.Weights.lattice(500)

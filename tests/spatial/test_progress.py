@@ -40,3 +40,9 @@ def test_refits_leave_a_stochastic_log_determinant_as_it_was():
     assert not used._result.process.graph.sharpen(0.99)
     assert_array_equal(used.coef_table()["std_error"], fresh.coef_table()["std_error"])
     assert_array_equal(used.bootstrap(2).draws, fresh.bootstrap(2).draws)
+
+
+def test_it_needs_no_console(monkeypatch):
+    monkeypatch.setattr("sys.stderr", None)
+    sample = sx.simulate.LagDesign(n=30)(0)
+    assert len(sx.SpatialLag(sample.weights, progress=True).fit(sample.X, sample.y).bootstrap(2).draws) == 2

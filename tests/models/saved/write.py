@@ -48,6 +48,15 @@ def models():
     yield "held", sx.SpatialLogit(weights, rho=0.3, ridge=0.01), X[["a", "b"]], y > 0
     options = {"index": ["a", "c"], "varying": "b", "loss": "huber", "constraints": "c >= 0"}
     yield "index", sx.SpatialSingleIndex(weights, **options, **path), X, y
+    if sx.__version__ != "0.1.0":
+        long = pd.DataFrame(rng.normal(size=(3 * N, 3)), columns=["y", "age <18", "age >18"])
+        long = long.assign(id=ids * 3, t=np.arange(3 * N) // N, k=np.arange(3 * N) % 7, p=long.y > 0, q=long.y.gt(1))
+        formula = "y ~ scale(`age <18`) + scale(`age >18`) + I(p + q) + I(lag(k).fillna(0))"
+        options = {"unit": "id", "period": "t", "effects": "unit", "penalty": sx.Convex(cp.norm1), "lam": 0.01}
+        yield "panel", sx.SpatialSARAR(weights, formula=formula, **options), long, None
+        dummies = pd.get_dummies(X, dtype=float)  # their level is open, which later versions refuse
+        options = {"penalty": sx.Ridge().on(sx.differences("zone*")), "lam": 0.1, "missing": "keep"}
+        yield "collinear", sx.SpatialErrorModel(weights, **options), dummies, y.mask(y.index == "unit 3")
     ball = eval("lambda b: cp.norm2(b[['a', 'b']]) <= 2", {"cp": cp})  # so that it names no file
     yield "function", sx.SpatialLag(weights, constraints=ball), X, y
 
@@ -71,4 +80,10 @@ if __name__ == "__main__":
     (folder / "function.pickle.gz").write_bytes(gzip.compress(pickle.dumps(saved.pop("function")), mtime=0))
     (folder / "models.pickle.gz").write_bytes(gzip.compress(pickle.dumps(saved), mtime=0))
     joblib.dump({"lag": saved["lag"], "unfitted": sx.SpatialLogit(penalty="mcp")}, folder / "models.joblib.gz")
+    if hasattr(sx, "Problem"):
+        sample, beta = sx.simulate.LagDesign(n=30)(0), cp.Variable(8)
+        parts = {"penalty": sx.Lasso().of(beta, 0.1), "constraints": [beta[0] <= 2]}
+        problem = sx.Problem(sample.weights, sample.y, sample.X.to_numpy() @ beta, **parts)
+        both = pickle.dumps((pickle.dumps(problem), problem.solve().rho))
+        (folder / "problem.pickle.gz").write_bytes(gzip.compress(both, mtime=0))
     (folder / "versions.txt").write_text(f"{sx.__version__} {sys.version_info[1]} {pd.__version__}\n")
