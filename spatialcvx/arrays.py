@@ -121,9 +121,15 @@ def as_floats(values: Any) -> Array:
     return np.asarray(values, float)
 
 
+def fits_single(values: Array) -> Array:
+    """Which columns single floats hold exactly."""
+    with np.errstate(over="ignore"):
+        return np.all((values.astype(np.float32) == values) | np.isnan(values), axis=0)
+
+
 def is_single(values: Array) -> Array:
     """Which columns were rounded to single floats, whatever type they have now. Small whole numbers are exact."""
-    with np.errstate(over="ignore", invalid="ignore"):
-        fits = (values.astype(np.float32) == values) | np.isnan(values)
-        rounded = (values != np.round(values)) | (np.abs(values) > 2**24)
-    return fits.all(axis=0) & (rounded & ~np.isnan(values)).any(axis=0)
+    fits = fits_single(values)
+    if not fits.any():
+        return fits
+    return fits & np.any((np.abs(values - np.round(values)) > 0) | (np.abs(values) > 2**24), axis=0)

@@ -18,19 +18,16 @@ from ..rules.rule import Comparison
 from ..spatial import graph
 from ..spatial.ids import is_default, locate
 from ..spatial.operator import Operator
-from ..spatial.panel import Panel, cross_section_of, rows_sum_to_one
+from ..spatial.panel import Panel, cross_section_of
 from ..spatial.weights import Weights
-from .aliased import aliased
-from .encoding import Encoder, pick
+from .encoding import Encoder
 from .formula import FormulaEncoder
 from .formula_variables import Training, formula_variables
-from .memory import check_fit_memory
-from .panel import is_absorbed, without_effects
-from .rows import Reading, Rows, read_rows, read_units, warn_of_other_readings
+from .panel import without_effects
+from .rows import Reading, Rows, doubt_about_subset, read_rows, read_units, warn_of_other_readings
 from .sample import Sample, complete_rows, with_lags
 from .settings import Settings
 from .shapes import shape_comparisons
-from .standardize import is_constant
 from .tables import Table, numbers
 from .variables import UserVariables, Variable, plain_variable, plain_variables
 
@@ -103,64 +100,12 @@ class Dataset:
         frame = table.frame[encoder.inputs if isinstance(encoder, FormulaEncoder) else list(encoder.levels)].copy()
         return cls(settings, weights, encoder, sample, values[rows], y[rows], rows[:0], inputs, index, frame=frame)
 
-    def with_durbin(self, durbin: Any, default: list[str]) -> Dataset:
-        """Add the spatial lags that ``durbin`` asks for; True means those of the ``default`` columns."""
-        if durbin is False or durbin is None or durbin is np.False_:
-            return self
-        if self.weights is None:
-            raise ValueError("durbin needs weights. Pass them as the first argument, or leave durbin out.")
-        names = self.encoder.names
-        by_default = durbin is True or durbin is np.True_
-        asked = np.isin(names, default if by_default else pick("durbin", durbin, names, self.encoder.groups))
-        lagged = np.flatnonzero(asked & ~is_constant(self.values[self.sample.used]))
-        check_fit_memory(len(self.values), len(names) + len(lagged))
-        data = replace(self, lagged=lagged)
-        data = data._without_aliased_lags() if by_default else data
-        return data.noting(data._about_origins())
-
     def noting(self, warning: str | None) -> Dataset:
         """The data with a warning, if there is one, among its notes for the summary."""
         if warning is None or warning in self.sample.notes:
             return self
         warn(warning)
         return replace(self, sample=replace(self.sample, notes=[*self.sample.notes, warning]))
-
-    def _aliased(self, values: Array, single: Array | bool = False) -> Array:
-        """Which of some columns are combinations of the model's level or its effects, and of those before them."""
-        if self.panel is not None and self.panel.has_effects:
-            reduced = self.panel.reduce(values)
-            return aliased(np.where(is_absorbed(values, reduced, single), 0.0, reduced), False)
-        own = self.values[self.sample.used]
-        return aliased(values, self.encoder.intercept or bool((is_constant(own) & (own[0] != 0)).any()))
-
-    def _without_aliased_lags(self) -> Dataset:
-        """Leave out, with a note, each lag that is a combination of the lagged columns and of earlier lags."""
-        names, count = self.encoder.names, len(self.lagged)
-        chosen = np.append(self.lagged, len(names) + np.arange(count))
-        single = self.from_singles[chosen] if self.panel else False
-        repeats = self._aliased(self.estimation()[0][:, chosen], single)[count:]
-        if not repeats.any():
-            return self
-        note = f"Aliased with other columns, and left out: {few(f'W_{names[j]}' for j in self.lagged[repeats])}."
-        sample = replace(self.sample, notes=[*self.sample.notes, note])
-        return replace(self, lagged=self.lagged[~repeats], sample=sample)
-
-    def _about_origins(self) -> str | None:
-        """Adding c to a column adds c times W's row sums to its lag. Only a column of those can take that up."""
-        space = self.sample.space
-        if space is None or not self.lagged.size or rows_sum_to_one(space):
-            return None
-        row_sums = space.W @ np.ones(space.n)
-        if self._aliased(np.column_stack([self.estimation()[0], row_sums]))[-1]:
-            return None
-        cause, other_way = "With islands", "pass islands='drop'"
-        if not self.settings.normalize:
-            cause, other_way = "With weights that are not normalised", "use normalize='row' without islands"
-        call = "weights.lag(np.ones(weights.n)" + (")" if self.settings.normalize else ", normalize=None)")
-        return (
-            f"{cause}, the Durbin terms make the fit depend on each column's origin and each factor's reference "
-            f"level. To cure that, add the lag of a constant as an unpenalised column, {call}, or {other_way}."
-        )
 
     @cached_property
     def from_singles(self) -> Array:
@@ -294,8 +239,16 @@ class Dataset:
         if found is not None:
             return found
         reading = read_units(table, weights, self.settings.match)
-        if self.settings.match == "auto" and table.ids is None and is_default(table.index):
-            self._warn_of_fresh_index(table, weights, reading, new)
+        if self.settings.match != "auto" or table.ids is not None:
+            return reading.units
+        known = np.isin(reading.units, self.sample.units)
+        old = self.values[np.searchsorted(self.sample.units, reading.units[known])]
+        if known.any() and _are_same_units(new[known], old):
+            return reading.units
+        if is_default(table.index):
+            self._warn_of_fresh_index(table, weights, reading, new, known, old)
+        elif known.any() and (doubt := doubt_about_subset(table, weights)):
+            warn(f"X does not have the training values of the units that it is matched to.{doubt}")
         return reading.units
 
     def _among_training_rows(self, table: Rows, weights: Weights) -> Array | None:
@@ -315,12 +268,11 @@ class Dataset:
                 )
         return found
 
-    def _warn_of_fresh_index(self, table: Rows, weights: Weights, reading: Reading, new: Array) -> None:
-        """Row numbers 0...m may name units, or be left over from ``reset_index``. The training values often tell."""
-        known = np.isin(reading.units, self.sample.units)
-        old = self.values[np.searchsorted(self.sample.units, reading.units[known])]
-        if known.any() and _are_same_units(new[known], old):
-            return
+    def _warn_of_fresh_index(
+        self, table: Rows, weights: Weights, reading: Reading, new: Array, known: Array, old: Array
+    ) -> None:
+        """Row numbers 0...m may name units, or be left over from ``reset_index``. The ``known`` rows of ``new`` are
+        matched to training units, whose ``old`` values they do not have."""
         if len(new) < weights.n:
             is_training_set = len(new) == len(self.index) and known.all()
             could_be_others = not is_training_set or weights.n - len(new) >= len(new)

@@ -253,6 +253,8 @@ def _plain(column: pd.Series) -> pd.Series:
         column = column.infer_objects()
     if column.dtype == object and pd.api.types.infer_dtype(column) in ("decimal", "integer", "floating"):
         return pd.Series(numbers(column), column.index, name=column.name)
+    if column.dtype.kind in "iu" and np.dtype(column.dtype.type).itemsize < 8 and not column.hasnans:
+        return column.astype(np.int64)  # smaller ones overflow in silence
     if isinstance(column.dtype, np.dtype) or column.dtype.kind not in "biuf":
         return column
     if not column.hasnans:

@@ -23,9 +23,10 @@ from ..errors import check_dense, collecting, shorten, suggest, warn
 from ..spatial.ids import locate
 from .encoding import COPIES, FEWER_COLUMNS, Encoder
 from .factors import Evaluated, FactorCode
-from .formula_text import left_code, right_text, split_sides, warn_of_idle_powers
+from .formula_code import OLD_READING
+from .formula_text import left_code, right_text, split_sides, warn_of_idle_powers, warn_of_precedence
 from .levels import find_levels, warn_of_twins
-from .tables import Table
+from .tables import OBJECT, Table
 from .timeline import Timeline
 
 
@@ -50,6 +51,7 @@ class FormulaEncoder(Encoder):
         self.formula, self.lost, self.left_state, self.history = formula, {}, {}, None
         columns = list(table.frame.columns)
         with self._explained(columns):
+            warn_of_precedence(formula)
             left = self._left(table.frame)
             terms = self._right(table.frame, [] if left is None else left.reads, also)
             if has_effects or not intercept:
@@ -93,12 +95,16 @@ class FormulaEncoder(Encoder):
         text = split_sides(self.formula)[0]
         if not text:
             return None
-        code = left_code(text, list(frame.columns), _flags(frame))
+        if OLD_READING in self.left_state:  # it was a list of terms, of which one was left
+            factors, lookup = Formula(f"{text} ~ 1").lhs[0].factors, Factor.EvalMethod.LOOKUP
+            code = " * ".join(f"`{each.expr}`" if each.eval_method is lookup else each.expr for each in factors)
+        else:
+            code = left_code(text, list(frame.columns), _flags(frame) if "^" in text else [])
         return FactorCode(Factor(code, eval_method="python"), list(frame.columns) if known_only else None)
 
     def _right(self, frame: pd.DataFrame, response: list[str], also: Sequence[str]) -> list[Term]:
         """The terms. A dot stands for all the columns but those of the ``response``."""
-        text = right_text(split_sides(self.formula)[1], _flags(frame))
+        text = right_text(split_sides(self.formula)[1], _flags(frame) if "^" in self.formula else [])
         others = [name for name in frame.columns if name not in response]
         parsed = Formula(f"~ {text}" if text.strip() else "1", _context={"__formulaic_variables_available__": others})
         if not isinstance(parsed, SimpleFormula):
@@ -152,13 +158,13 @@ class FormulaEncoder(Encoder):
         assert table.keys is not None
         left = self._left(table.frame, known_only=False)
         codes = [code for code in (*self.lagging(), left) if code and code.lags and set(code.reads) <= set(table.frame)]
-        period = table.keys.codes[1]
+        period = Timeline(table.keys).times
         lacking = np.zeros(len(period), bool)
         for code in codes:
             with collecting():  # the columns themselves give any warnings
                 state = self.left_state if code is left else self.spec.transform_state
                 known = ~self._evaluate(code, table.frame, state, table.keys).gaps
-            lacking |= np.bincount(period, known)[period] == 0
+            lacking |= (period < period[known].min(initial=len(period))) | (period > period[known].max(initial=-1))
         return lacking
 
     def _learn(self, right: Any, state: dict[str, Any], factors: dict[Factor, Evaluated], rows: Array) -> None:
@@ -346,7 +352,9 @@ class FormulaEncoder(Encoder):
 
 
 def _flags(frame: pd.DataFrame) -> list[str]:
-    return [name for name, dtype in frame.dtypes.items() if dtype.kind == "b"]
+    """The columns of truth values, or of 0 and 1."""
+    columns = ((name, column.dropna()) for name, column in frame.items() if column.dtype.kind in "biuO")
+    return [name for name, column in columns if column.astype(OBJECT).isin([0, 1, False, True]).all()]
 
 
 def codes_of(terms: Any, columns: Sequence[str] | None) -> dict[Factor, FactorCode]:

@@ -15,7 +15,7 @@ from formulaic.materializers.types import FactorValues
 from formulaic.transforms import TRANSFORMS
 
 from ..errors import warn
-from .formula_text import unparse
+from .formula_text import MATHS, called, unparse
 from .tables import is_gap
 from .timeline import Timeline
 
@@ -26,7 +26,7 @@ LEARNERS = {"center", "scale", "standardize", "poly", "bs", "cr", "cs", "cc"}
 
 OLD_READING = "read as by version 0.2"
 """Marks the state of a model that 0.2 or earlier saved. It must predict with the columns that it was fitted on: a sum
-of flags was their union, and a transform's state was kept under a name without backticks."""
+of flags was their union, the left side was no arithmetic, and a transform's state was kept under a bare name."""
 
 
 def state_of(transform: str, state: dict[str, Any]) -> dict[str, Any]:
@@ -41,7 +41,7 @@ def execute_code(
 ) -> Any:
     """The value of an expression. ``aliases`` has its names in backticks, and ``state`` what its transforms learnt."""
     quoted = {alias: columns[name] for alias, name in aliases.items()}
-    scope = TRANSFORMS | columns | quoted | {"_lag_": partial(_lag, timeline)}
+    scope = _FUNCTIONS | columns | quoted | {"_lag_": partial(_lag, timeline)}
     code = ast.Expression(_Rewriter(aliases, state, scope).visit(copy.deepcopy(tree)))
     return eval(compile(ast.fix_missing_locations(code), "<formula>", "eval"), scope)
 
@@ -76,6 +76,8 @@ def _lag(timeline: Timeline | None, values: Any, k: Any = 1, *, offset: Any = No
     k = k if offset is None else offset
     if not isinstance(k, Integral):
         raise ValueError(f"lag takes a whole number of periods, as in lag(x, 2); got {k!r}.")
+    if isinstance(values, dict) or np.ndim(values) != 1:
+        raise ValueError("lag takes one column. Put it inside the other function, as in bs(lag(x), df=4).")
     column = pd.Series(unwrapped(values))
     if timeline is None:
         return column.shift(k)
@@ -83,6 +85,14 @@ def _lag(timeline: Timeline | None, values: Any, k: Any = 1, *, offset: Any = No
     column = column.astype(float) if column.dtype.kind == "b" else column
     lagged = column.iloc[source].set_axis(column.index).where(source >= 0)
     return FactorValues(lagged, values.__formulaic_metadata__) if isinstance(values, FactorValues) else lagged
+
+
+def _log(values: Any, base: float | None = None) -> Any:
+    """As in R. NumPy's would take a second argument for the array to write to."""
+    return np.log(values) if base is None else np.log(values) / np.log(base)
+
+
+_FUNCTIONS = TRANSFORMS | {"log": _log, "sqrt": np.sqrt}
 
 
 def _operand(values: Any, flags_too: bool) -> Any:
@@ -98,31 +108,39 @@ class _Rewriter(ast.NodeTransformer):
         self.aliases = aliases
         self.state = state
         self.scope = scope
+        self.logical: set[ast.AST] = set()  # where a truth value is wanted, a sum of flags stays one
 
     def _bound(self, value: Any) -> ast.Name:
         self.scope[name := f"_bound_{len(self.scope)}_"] = value
         return ast.Name(name, ast.Load())
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
-        name = getattr(node.func, "id", "")
+        name, is_maths = getattr(node.func, "id", ""), called(node) in MATHS
         if name == "Q" and node.args and isinstance(node.args[0], ast.Constant):
             return self._bound(self.scope[str(node.args[0].value)])
         if name in LEARNERS:
             text = unparse(node, self.aliases)
             node.func = self._bound(partial(_learning, name, text, state_of(text, self.state)))
-        elif name in TRANSFORMS:  # a column may have the function's name
-            node.func = self._bound(self.scope["_lag_"] if name == "lag" else TRANSFORMS[name])
-        return self.generic_visit(node)
+        elif name in _FUNCTIONS:  # a column may have the function's name
+            node.func = self._bound(self.scope["_lag_"] if name == "lag" else _FUNCTIONS[name])
+        self.generic_visit(node)
+        if is_maths:
+            node.args = [self._in_doubles(argument, adds=False) for argument in node.args]
+        return node
 
     def _in_doubles(self, operand: ast.expr, adds: bool) -> ast.expr:
         convert = partial(_operand, flags_too=adds and OLD_READING not in self.state)
         return ast.Call(self._bound(convert), [operand], [])
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
+        if isinstance(node.op, ast.BitAnd | ast.BitOr | ast.BitXor):
+            self.logical |= {node.left, node.right}
         self.generic_visit(node)
-        adds = isinstance(node.op, ast.Add | ast.Sub)
+        adds = isinstance(node.op, ast.Add | ast.Sub) and node not in self.logical
         return ast.BinOp(self._in_doubles(node.left, adds), node.op, self._in_doubles(node.right, adds))
 
     def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
+        if isinstance(node.op, ast.Invert):
+            self.logical.add(node.operand)
         self.generic_visit(node)
         return ast.UnaryOp(node.op, self._in_doubles(node.operand, isinstance(node.op, ast.USub)))

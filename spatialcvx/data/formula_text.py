@@ -5,14 +5,15 @@ from __future__ import annotations
 import ast
 import keyword
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 
 from ..errors import warn
 
 _QUOTED = re.compile(r"""`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'""")
 _DOTTED_NAME = re.compile(r"(?<![\w.])\w+(?:\.\w+)+")
-_POWER_OF_ONE_TERM = re.compile(r"(?:[\w.]+|[\w.]\(_*\))\s*(?:\^|\*\*)\s*\d+")
-_ASKS = ("isna", "notna", "isnull", "notnull", "isnan", "isin", "between", "contains", "startswith", "endswith")
+_POWER_OF_ONE_TERM = re.compile(r"[\w.]+(?:\(_*\))?\s*(?:\^|\*\*)\s*\d+")
+MATHS = ("log", "log2", "log10", "log1p", "exp", "exp2", "expm1", "sqrt", "square", "power")
+"""Functions of numbers, under formulaic's names and NumPy's."""
 
 
 def parse(code: str) -> tuple[ast.expr, dict[str, str]]:
@@ -43,7 +44,7 @@ def split_sides(formula: str) -> tuple[str, str]:
 
 
 def left_code(text: str, columns: Collection[str], flags: Collection[str]) -> str:
-    """The left side as one expression. As in R it is arithmetic, not a list of terms. ``flags`` are columns of bool."""
+    """The left side as one expression: arithmetic as in R, not a list of terms. ``flags`` are columns of 0 and 1."""
     if text in columns:
         return f"`{text}`"
     letters = list(text)
@@ -72,6 +73,32 @@ def warn_of_idle_powers(text: str) -> None:
         )
 
 
+def warn_of_precedence(formula: str) -> None:
+    """In R ``a > 2 & b`` is ``(a > 2) & b``. In Python it is ``a > (2 & b)``."""
+    masked = _outline(formula, [])
+    left = formula[: len(formula) - len(split_sides(formula)[1])].rstrip("~")
+    spans = [(0, len(left))] + [(start + 1, end) for start, end in _all_brackets(masked)]
+    for start, end in spans:
+        inside = masked[start:end]
+        for part in _outline(inside, _brackets(inside, groups_too=True)).split(","):
+            if re.search(r"[&|]", part) and re.search(r"[<>]|[=!]=", part):
+                warn(
+                    f"In {formula[start:end].strip()!r}, & and | act before the comparisons, unlike in R. Put each "
+                    "comparison in brackets, as in (rooms > 2) & (age < 30)."
+                )
+                return
+
+
+def _all_brackets(masked: str) -> Iterator[tuple[int, int]]:
+    """The places of each pair of brackets, at any depth."""
+    opened = []
+    for at, letter in enumerate(masked):
+        if letter in "([{":
+            opened.append(at)
+        elif letter in ")]}" and opened:
+            yield opened.pop(), at
+
+
 def _with_powers(code: str, flags: Collection[str]) -> str:
     """Code with ``^`` read as a power, unless it only ever stands between truth values."""
     masked = _outline(code, [])
@@ -87,7 +114,9 @@ def _with_powers(code: str, flags: Collection[str]) -> str:
             return isinstance(node.op, ast.Invert) and is_flag(node.operand)
         if isinstance(node, ast.Name):
             return aliases.get(node.id, node.id) in flags
-        return isinstance(node, ast.Compare) or (isinstance(node, ast.Call) and called(node) in _ASKS)
+        if isinstance(node, ast.Call) and called(node) == "Q":
+            return ast.literal_eval(node.args[0]) in flags
+        return isinstance(node, ast.Compare) or (isinstance(node, ast.Call) and called(node) not in MATHS)
 
     if all(is_flag(node) for node in ast.walk(tree) if isinstance(getattr(node, "op", None), ast.BitXor)):
         return code

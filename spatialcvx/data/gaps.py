@@ -145,17 +145,19 @@ def observed_rows(sample: Sample, y: Array) -> Array:
 def warn_of_unseen(data: Dataset) -> None:
     """Say what no unit with a y has: its coefficient would rest on the little that the neighbours' y tell of it."""
     values, y = data.values[data.sample.used], data.y[data.sample.used]
-    if not np.isnan(y).any():
+    seen = ~np.isnan(y) if data.case_weights is None else ~np.isnan(y) & (data.case_weights[data.sample.used] > 0)
+    if seen.all():
         return
-    for factor, levels in data.encoder.lost.items():
+    for factor, levels in data.encoder.lost.items() if np.isnan(y).any() else ():
         warn(
             f"The levels {few(levels)} of {factor!r} have no observed y, so they get no coefficient, and their "
             "units count as having a gap there. Merge them with levels that have one."
         )
-    unseen = aliased(values[~np.isnan(y)], data.encoder.intercept)
+    unseen = aliased(values[seen], data.encoder.intercept)
     if unseen.any() and (unseen := unseen & ~aliased(values, data.encoder.intercept)).any():
         warn(
-            f"Among the units with an observed y, the columns {few(np.array(data.encoder.names)[unseen].tolist())} "
-            "are constant or repeat others, as the dummy of a level with no y does. Their coefficients, and the "
-            "predictions that use them, are mostly noise. Drop them."
+            "Among the units with an observed y and a positive weight, the columns "
+            f"{few(np.array(data.encoder.names)[unseen].tolist())} are constant or repeat others, as the dummy of a "
+            "level without such units does. Their coefficients, and the predictions that use them, are mostly noise. "
+            "Drop them."
         )

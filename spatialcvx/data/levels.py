@@ -9,6 +9,7 @@ import pandas as pd
 
 from ..arrays import Array
 from ..errors import few, warn
+from ..rules.order import GIVE_AN_ORDER
 
 _FEW_LEVELS = 20
 """So few levels are never taken for an id, however short the table."""
@@ -18,6 +19,8 @@ _LONGEST_LABEL = 500
 
 # Marks that carry meaning: within or before a number (1.5, 1-2, -1), and after a grade (BBB-).
 _MEANINGFUL = re.compile(r"(?<=\d)\W(?=\d)|(?<!\w)[-.](?=\d)|(?<=^\w)-$|(?<=^\w\w)-$|(?<=^\w\w\w)-$")
+
+_ORDERED_CONTRASTS = re.compile(r",\s*(contrasts=)?(contr\.)?(poly|diff|helmert)\b", re.IGNORECASE)
 
 
 def find_levels(column: pd.Series, rows: Array | slice = slice(None)) -> pd.Index:
@@ -51,3 +54,9 @@ def _bare(level: str) -> str:
     # P is punctuation, Z spaces, and C invisible characters. Symbols, such as < and +, stay.
     letters = [letter for at, letter in enumerate(text) if at in kept or unicodedata.category(letter)[0] not in "PZC"]
     return "".join(letters) or text
+
+
+def warn_of_ordered_contrasts(unordered: list[str]) -> None:
+    """Warn of contrasts that compare the levels in turn, on factors that have no order but the alphabet's."""
+    for factor in filter(_ORDERED_CONTRASTS.search, unordered):
+        warn(f"{factor} takes the levels in an order that is only the alphabet's. {GIVE_AN_ORDER}.")

@@ -48,12 +48,14 @@ def _labelled_like(y: Any, table: Rows) -> Table:
             return replace(table, index=keys)
 
     # What is left is matched by position, which the labels must not contradict.
-    units = table.ids.unique()
-    for level in range(labels.nlevels):
-        found = locate(labels.get_level_values(level), units)
-        if len(found) == len(keys) and (found >= 0).all() and (found != units.get_indexer(table.ids)).any():
+    for level in range(labels.nlevels if len(labels) == len(keys) else 0):
+        own = labels.get_level_values(level)
+        of_x = map(keys.get_level_values, range(keys.nlevels))
+        readings = [(locate(own, key.unique()), pd.factorize(key)[0]) for key in of_x]
+        agrees = [np.array_equal(found, rows) for found, rows in readings if (found >= 0).all()]
+        if agrees and not any(agrees):
             raise ValueError(
-                f"The labels of y ({few(labels, 3)}) have the units in another order than X, and do not match its "
+                f"The labels of y ({few(labels, 3)}) are in another order than the rows of X, and do not match its "
                 f"{few(keys.names)} ({few(keys, 3)}). Index y by those, or pass y.to_numpy() to match by position."
             )
     if labels.nlevels > 1 and is_default(table.index):

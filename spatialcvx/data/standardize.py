@@ -7,8 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from ..arrays import SINGLE, Array, is_single
+from ..arrays import SINGLE, Array, fits_single, is_single
 from ..families.continuous import Continuous
+
+SINGLE_NOISE = 7e-8
+"""Twice the root mean square of one rounding in single floats, as a share of the value."""
 
 
 def is_constant(values: Array) -> Array:
@@ -27,7 +30,7 @@ class Design:
     columns are ``idle``: their coefficient is 0. The user's coefficients, with the intercept last, are
     ``to_user`` times ours; adding c to every fitted value adds c times ``level`` to them. The ``contrasts`` of
     a panel are centred already, whatever their own mean. Means and scales are weighted by any ``weights``.
-    ``rounding`` is the noise in each of our columns that was stored in single floats.
+    ``rounding`` is the noise in each of our columns from being stored in single floats; NaN if it cannot have been.
     """
 
     def __init__(self, values: Array, intercept: bool, contrasts: bool = False, weights: Array | None = None) -> None:
@@ -59,10 +62,14 @@ class Design:
             if not self.centred:
                 column += mean[j]
             column /= self.scale[j]
-        # Only where the mean dwarfs the spread can the rounding of single floats pass for variation.
         self.rounding = np.zeros(self.matrix.shape[1])
-        for j in np.flatnonzero(np.abs(mean) > self.scale).tolist():
-            self.rounding[j] = SINGLE * abs(mean[j]) / self.scale[j] * is_single(values[:, self.active[j]])
+        if np.any(np.abs(mean) > self.scale):  # only then can the rounding pass for variation
+            for j, source in enumerate(self.active):
+                column = values[:, source]
+                if fits_single(column):
+                    self.rounding[j] = SINGLE_NOISE * abs(mean[j]) / self.scale[j] * is_single(column)
+                else:
+                    self.rounding[j] = np.nan
         places = self.active, np.arange(len(self.active))
         self.to_user = sp.csr_array((1 / self.scale, places), shape=(len(self.level), self.matrix.shape[1]))
         if self.centred:

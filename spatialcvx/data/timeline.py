@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from contextlib import suppress
 from functools import cached_property
 
@@ -15,6 +16,10 @@ from ..spatial.ids import locate
 
 UNEVEN = 1.5
 """A step this many times the shortest skips a period. Months and years differ by far less."""
+
+FIRST_YEAR = 1000
+_PARTS_OF_A_YEAR = {"h": 2, "s": 2, "q": 4, "w": 52}
+_YEAR_AND_MONTH = r"(19|20)\d\d(0[1-9]|1[0-2])"
 
 
 class Timeline:
@@ -77,6 +82,8 @@ class Timeline:
         levels = []
         for level in (0, 1):
             own, theirs = self.keys.get_level_values(level), other.keys.get_level_values(level)
+            if is_ordered(own) and theirs.isin(own.categories).all():  # a later period brings a category of its own
+                theirs = pd.CategoricalIndex(theirs.to_numpy(), dtype=own.dtype, name=own.name)
             levels.append(_spelt_like(theirs.unique(), own).append(theirs[added]))
         return Timeline(pd.MultiIndex.from_arrays(levels)), added
 
@@ -94,13 +101,36 @@ def _spelt_like(known: pd.Index, labels: pd.Index) -> pd.Index:
 
 
 def _as_numbers(labels: pd.Index) -> Array:
-    """Periods on a scale of time. Where they have none, they count as evenly spaced."""
+    """Rising periods on a scale of time. Where they have none, they count as evenly spaced."""
     if isinstance(labels, pd.CategoricalIndex):
-        return labels.codes
+        values = pd.Index(labels.to_numpy())
+        has_scale = values.inferred_type != "string" and values.is_monotonic_increasing
+        return _as_numbers(values) if has_scale else labels.codes
+    if labels.inferred_type == "string":
+        return _texts_as_numbers(labels)
     if labels.inferred_type in ("date", "datetime"):
         labels = pd.DatetimeIndex(labels)
+    if isinstance(labels, pd.DatetimeIndex) and (labels == labels.normalize()).all() and labels.day_of_week.max() < 5:
+        days = labels.tz_localize(None).to_numpy("datetime64[D]")
+        return np.busday_count(days[0], days)  # a weekend is no gap between working days
     if isinstance(labels, pd.DatetimeIndex | pd.PeriodIndex | pd.TimedeltaIndex):
         return labels.asi8
-    if labels.inferred_type == "string":
-        labels = pd.to_numeric(labels.str.extract(r"^\D*(\d+)\D*$", expand=False))
-    return labels.to_numpy(float) if labels.dtype.kind in "iuf" and not labels.hasnans else np.arange(len(labels))
+    if labels.dtype.kind in "iu" and labels.astype(str).str.fullmatch(_YEAR_AND_MONTH).all():
+        return np.asarray(labels // 100 * 12 + labels % 100)
+    return labels.to_numpy(float) if labels.dtype.kind in "iuf" else np.arange(len(labels))
+
+
+def _texts_as_numbers(labels: pd.Index) -> Array:
+    """The same for texts in a sure order, such as "wave 3", "2020-Q1" or "2020-01-31"."""
+    numbers = np.array([re.findall(r"\d+", label) for label in labels], float)
+    varying = numbers[:, np.ptp(numbers, axis=0) > 0]
+    if numbers.shape[1] == 3 and not (dates := pd.to_datetime(labels, format="ISO8601", errors="coerce")).hasnans:
+        return _as_numbers(dates)
+    if varying.shape[1] == 1 or (varying.shape[1] and np.ptp((varying - varying[:, :1]) % 100, axis=0).max() == 0):
+        # One count, or a span such as "1999/00".
+        return np.abs(varying[:, 0] - varying[0, 0])
+    if varying.shape[1] != 2 or numbers[0, 0] < FIRST_YEAR:
+        return np.arange(len(labels))
+    years, parts = varying.T
+    marks = re.sub(r"[\W\d]", "", labels[0]).casefold()
+    return years * max(_PARTS_OF_A_YEAR.get(marks, 12), parts.max()) + parts

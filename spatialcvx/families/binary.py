@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -219,9 +220,9 @@ def _about_the_edge(result: Result, driver: Driver) -> Iterator[str]:
     if graph is None or not objective.estimates_theta or not objective.predictor.identifies_theta(result.x):
         return
     rho = result.theta.item()
-    ends = [end for end in objective.constraints.limits[0] if abs(end) > EDGE > abs(rho)]
+    ends = [end for end in objective.constraints.limits[0] if abs(rho) < EDGE and not math.isclose(end, rho)]
     if not graph.has_exact_probes:  # each end then costs a large factorisation
-        ends = [end for end in ends if end * rho > 0 and graph.network.costs.can_factorize]
+        ends = [end for end in ends if end * rho > rho**2 and graph.network.costs.can_factorize]
     here = result.fit.solution
     if ends and not all(is_convex(cover.penalty) for cover in objective.penalty.covers):
         # Its objective has other minima in the coefficients too, so compare the selected model, unshrunk.

@@ -7,6 +7,7 @@ from scipy.optimize import linprog
 
 from ..arrays import Array, row_space
 from ..errors import SeparationWarning, few
+from ..fitting.valleys import without
 from ..inference.result import Result
 from ..objective.conic_piece import ConicPiece
 from ..objective.likelihood import WeakRidge
@@ -32,17 +33,13 @@ def separating_entries(objective: Objective, x: Array) -> Array:
 
     A rule with room to spare at x resists nothing, so x must be as far as the fit goes.
     """
-    allowed = objective.layout.join(True, False)
+    allowed, resisted = _resistance(objective, x)
     margins = objective.predictor.jacobian(x)
-    rows = [margins]
-    for piece in (piece for term in objective.regularizers for piece in term.convexify(objective.at(x), 1.0)):
-        allowed[piece.zeros(0 * x)] = False  # these have a price on their size
-        rows.append(_resisted(piece, x))
     columns = np.flatnonzero(allowed)
     if not len(columns):
         return columns
     # The shortest direction, in the L1 norm, that lowers no margin and raises their mean by 1.
-    cone = np.vstack([*rows, margins.mean(axis=0)])[:, columns]
+    cone = np.vstack([margins, resisted, margins.mean(axis=0)])[:, columns]
     least = np.append(np.zeros(len(cone) - 1), 1.0)
     result = linprog(np.ones(2 * len(columns)), np.hstack([-cone, cone]), -least)
     if result.status != 0:
@@ -50,6 +47,15 @@ def separating_entries(objective: Objective, x: Array) -> Array:
     positive, negative = np.split(result.x, 2)
     direction = np.abs(positive - negative)
     return columns[direction > NEGLIGIBLE * direction.max()]
+
+
+def _resistance(objective: Objective, x: Array) -> tuple[Array, Array]:
+    """The coefficients with no price on their size at x; and the rows of ``_resisted``, of all the other terms."""
+    allowed, point = objective.layout.join(True, False), objective.at(x)
+    pieces = [piece for term in objective.regularizers for piece in term.convexify(point, 1.0)]
+    for piece in pieces:
+        allowed[piece.zeros(0 * x)] = False
+    return allowed, np.vstack([_resisted(piece, x) for piece in pieces])
 
 
 def _resisted(piece: Piece, x: Array) -> Array:
@@ -68,19 +74,24 @@ def _resisted(piece: Piece, x: Array) -> Array:
     return np.zeros((0, len(x)))
 
 
+def _without_automatic_ridge(objective: Objective) -> Objective:
+    ridge = objective.find(WeakRidge)
+    return without(objective, WeakRidge) if ridge is not None and ridge.automatic else objective
+
+
 def _separate_alone(result: Result, design: Array) -> list[int]:
-    """Columns that each separate the classes before the spatial filter mixes the units."""
+    """Unshrunk columns that each separate the classes before the spatial filter mixes the units."""
     coefficients = result.objective.layout.coefficients
     signed = design * np.sign(result.x[coefficients])
     ones, zeros = signed[result.y == 1], signed[result.y == 0]
-    free = ~result.objective.constraints.binding(result.x)[:, coefficients].any(axis=0)
+    allowed, resisted = _resistance(_without_automatic_ridge(result.objective), result.x)
+    free = (allowed & (result.x != 0) & np.all(resisted * np.sign(result.x) >= -NEGLIGIBLE, axis=0))[coefficients]
     return np.flatnonzero((ones.min(axis=0) >= zeros.max(axis=0)) & (np.ptp(signed, axis=0) > 0) & free).tolist()
 
 
 def separation_caveats(
     result: Result, runaways: Array, design: Array, names: list[str]
 ) -> list[tuple[str, type[Warning]]]:
-    fit = result.fit
     if runaways.size:
         culprits = _separate_alone(result, design) or runaways.tolist()
         text = (
@@ -89,8 +100,7 @@ def separation_caveats(
             "coefficients, keeps them finite; drop or merge those columns, or set ridge= yourself."
         )
         return [(text, SeparationWarning)]
-    unguarded = result.process.names and not fit.lam and fit.objective.find(WeakRidge) is None
-    if unguarded and (culprits := _separate_alone(result, design)):
+    if result.process.names and (culprits := _separate_alone(result, design)):
         text = (
             f"Separation: the columns {few([names[j] for j in culprits], 12)} predict some or all of y perfectly. "
             "Their estimates are finite only through the neighbours' responses, and are unreliable; drop or "

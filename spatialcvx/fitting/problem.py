@@ -17,7 +17,7 @@ import numpy as np
 from ..arrays import Array
 from ..errors import check_count, warn
 from ..pickling import unpacked
-from ..rules.convex import CVXPY_LOCK, next_id, nodes_of, reserve_ids
+from ..rules.convex import CVXPY_LOCK, forget_compiled, next_id, nodes_of, reserve_ids
 from ..solve.fallback import Fallback, Rejected, Values, restore, values_of
 from ..spatial.operator import RHO_LIMIT
 from ..terms.applied import AppliedPenalty, substitute
@@ -119,10 +119,10 @@ class Alternation:
 
         # LLA: each of the library's penalties gives way to a weighted lasso.
         self.lassos: list[WeightedLasso] = []
-        convex_penalty = substitute(penalty, self._weighted_lasso)
+        convex_penalty = parts.in_units(substitute(penalty, self._weighted_lasso))
 
         cost = (least_squares if self.exact is None else self.exact) + convex_penalty * (n / scale**2)
-        self.step = cp.Problem(cp.Minimize(cost), model + parts.constraints)
+        self.step = cp.Problem(cp.Minimize(cost), model + list(map(parts.in_units, parts.constraints)))
         self.convexify(None)
 
     def _weighted_lasso(self, applied: AppliedPenalty) -> cp.Expression:
@@ -364,6 +364,7 @@ class Problem:
             state = self.__getstate__() | {"cvxpy_ids": last + 1}
         reserve_ids(state["cvxpy_ids"])
         arguments: dict[str, Any] = state["arguments"] | {"loss": unpacked(state["arguments"]["loss"])}
+        forget_compiled(arguments["mean"], arguments["penalty"], *arguments["constraints"])
         Problem.__init__(self, **arguments)
         vars(self).update(state["results"])
 

@@ -10,6 +10,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
+from cvxpy.atoms.elementwise.power import Power
 
 from ..arrays import Array, mad, rms
 from ..solve.fallback import Rejected, restore, values_of
@@ -22,6 +23,9 @@ SLACK = 1e-6
 
 DUST = 1e-7
 """An entry that moves no fitted value by this share of the residuals' scale is a solver's way of saying zero."""
+
+NEAR_ONE = 30.0
+"""Within this factor of 1, the argument of a square needs no unit."""
 
 AnyLoss = Loss | Callable[[cp.Expression], cp.Expression]
 
@@ -143,6 +147,19 @@ class Parts:
         restore(found)
         return sizes
 
+    def in_units(self, node: Any) -> Any:
+        """An expression or a constraint, with the argument of each power and square divided by its typical size.
+
+        CVXPY writes x² <= t as a cone in 1 + t and 1 - t, which no scaling of rows can mend if t is far from 1.
+        """
+        args = list(map(self.in_units, node.args))
+        power = _degree(node)
+        if power is not None and node.args[0].variables() and not node.parameters():
+            size = float(self.typical(node.args[0], self.spread).max(initial=0))
+            if size > 0 and not 1 / NEAR_ONE < size < NEAR_ONE:
+                return size**power * node.copy([args[0] / size, *args[1:]])
+        return node if all(new is old for new, old in zip(args, node.args, strict=True)) else node.copy(args)
+
     @cached_property
     def _typical_sides(self) -> list[float]:
         return [max(self.typical(side, self.spread).max(initial=0) for side in each.args) for each in self.constraints]
@@ -172,6 +189,13 @@ class Parts:
             in_domain = np.isfinite(self.penalty.value or 0.0)
         if not (in_domain and self.keeps_constraints() and all(map(_keeps_its_bound, self.constraints))):
             restore(found)
+
+
+def _degree(node: Any) -> float | None:
+    """The power of its first argument that an atom is, if it is one."""
+    if isinstance(node, cp.quad_over_lin | cp.QuadForm):
+        return 2.0
+    return float(node.p.value) if isinstance(node, Power) and node.p.value is not None else None
 
 
 def _keeps_its_bound(constraint: cp.Constraint) -> bool:

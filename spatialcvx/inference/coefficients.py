@@ -25,6 +25,9 @@ UNKNOWABLE = 1e2
 EDGE = 0.999
 """An entry of theta beyond this is at the edge of its range."""
 
+NEAR_EDGE = 0.99
+"""Beyond this a binary model's columns, once filtered, are all but collinear."""
+
 
 def coefficient_table(result: Result, level: float, robust: bool, conditional: bool) -> pd.DataFrame:
     critical = critical_value(level)
@@ -34,7 +37,9 @@ def coefficient_table(result: Result, level: float, robust: bool, conditional: b
     notes = _notes(result, estimate)
     if normal.result is result:
         error[notes != ""] = np.nan
-    notes[np.isnan(error) & (notes == "")] = "the information is singular"
+    ran_off = np.abs(normal.result.theta).max(initial=0) > NEAR_EDGE >= np.abs(result.theta).max(initial=0)
+    reason = "the free fit runs to the edge of rho's range" if ran_off else "the information is singular"
+    notes[np.isnan(error) & (notes == "")] = reason
 
     within_rules = cutter(result, normal, result.ruled_params(), estimate)
     bounds = own_bounds(result.rules)

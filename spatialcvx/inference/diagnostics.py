@@ -206,13 +206,17 @@ class Diagnosis:
 
     def stated_weights(self) -> Test:
         """Whether the weighted residuals' size goes with the case weights, as it does unless those are precisions."""
-        if self._roots is None:
+        cases = self.result.objective.cases
+        if cases is None or self.regressors is None or not np.ptp(cases.roots):
             raise NotApplicable("the units all have one weight")
-        left = np.maximum(1 - np.sum(self._span.basis**2, axis=1), LEAST_LEFT)  # a heavy unit draws the fit to itself
-        residuals = self._weighted(self.result.residuals)
+        rows = np.flatnonzero(np.isfinite(self.result.residuals))
+        roots = np.sqrt(cases.weights[rows])
+        residuals = self.result.residuals[rows] * roots
         residuals = residuals if self.result.family.centres_errors else residuals - residuals.mean()
-        # Sizes, not squares: under wrong weights a few squares would swamp the rest, and the test with them.
-        return specification.breusch_pagan(np.sqrt(np.abs(residuals) / np.sqrt(left)), np.log(self._roots)[:, None])
+        leverage = np.sum(Span(self.regressors.columns[rows] * roots[:, None]).basis ** 2, axis=1)
+        sizes = np.abs(residuals) / np.sqrt(np.maximum(1 - leverage, LEAST_LEFT))  # a heavy unit draws the fit to it
+        # The test then takes sizes, not squares: under wrong weights a few squares would swamp the rest.
+        return specification.breusch_pagan(sizes**0.5, np.log(roots)[:, None])
 
     def lead_of_error_model(self) -> float:
         """Twice the log-likelihood that the error model gains on the lag model, on the same columns."""

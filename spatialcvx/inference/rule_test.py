@@ -30,6 +30,9 @@ DRAWS = 4000
 FUNCTION_DRAWS = 499
 """Each costs a conic solve."""
 
+MANY_ROWS = 60
+"""So many linear rules at a time are added to the search for the nearest point."""
+
 NO_DISTANCE = 1e-7
 """A smaller statistic is the solvers' error."""
 
@@ -129,17 +132,34 @@ class _Distance:
         lengths = np.linalg.norm(rows.matrix @ root, axis=1)
         live = lengths > IMMOVABLE * np.abs(root).max()
         matrix, bound = rows.matrix[live] / lengths[live, None], rows.bound[live] / lengths[live]
-        self.form = ConicForm.of_rows(matrix, bound, rows.equality[live])
-        for rule in constraints.functions.values():
-            self.form += rule.function.form
+        self.matrix, self.bound, self.equality = matrix, bound, rows.equality[live]
+        self.functions = [rule.function.form for rule in constraints.functions.values()]
 
     def __call__(self, x: Array) -> tuple[float, Array]:
+        """A shape has hundreds of rows, of which few bind. So a row is taken in only once it is broken."""
         if self.constraints.contains(x):
             return 0.0, x
-        move = self.form.after(self.root, x).best_point(np.zeros(self.root.shape[1]))[0]
-        if np.isnan(move).any():
-            raise SolverFailedError("The solver found no nearest point that keeps the rules. Test fewer at once.")
-        return float(move @ move), x + self.root @ move
+        taken = self.equality | (len(self.bound) <= MANY_ROWS)
+        if not taken.all():
+            taken |= self._binding_alone(x)
+        while True:
+            form = sum(self.functions, ConicForm.of_rows(self.matrix[taken], self.bound[taken], self.equality[taken]))
+            move = form.after(self.root, x).best_point(np.zeros(self.root.shape[1]))[0]
+            if np.isnan(move).any():
+                raise SolverFailedError("The solver found no nearest point that keeps the rules. Test fewer at once.")
+            slack = np.where(taken, 0.0, self.matrix @ (x + self.root @ move) - self.bound)
+            if slack.min(initial=0) >= -NO_DISTANCE:
+                return float(move @ move), x + self.root @ move
+            broken = np.flatnonzero(slack < -NO_DISTANCE)
+            taken[[slack.argmin(), *broken[:: 1 + len(broken) // MANY_ROWS]]] = True
+
+    def _binding_alone(self, x: Array) -> Array:
+        """The rows that would bind without the functions, by least distance programming (Lawson and Hanson, 1974)."""
+        system = np.column_stack([self.matrix @ self.root, self.bound - self.matrix @ x]).T
+        try:
+            return nnls(system, np.eye(len(system))[-1])[0] > 0
+        except RuntimeError:  # it ran out of rounds, and was only a guess
+            return np.zeros(len(self.bound), bool)
 
 
 def _chi_bar_weights(constraints: Constraints, root: Array, x: Array, n: int, generator: np.random.Generator) -> Array:

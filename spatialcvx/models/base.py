@@ -12,6 +12,7 @@ from sklearn.base import BaseEstimator
 
 from ..arrays import Array
 from ..data.dataset import Dataset, PredictionData
+from ..data.durbin import with_durbin
 from ..data.encoding import Encoder, pick
 from ..data.formula import FormulaEncoder
 from ..data.gaps import (
@@ -23,6 +24,7 @@ from ..data.gaps import (
     warn_of_unseen,
     with_cases,
 )
+from ..data.levels import warn_of_ordered_contrasts
 from ..data.memory import REWEIGHTED, check_fit_memory
 from ..data.options import refuse_conflicts, rule_options
 from ..data.panel import draw_panel
@@ -229,6 +231,7 @@ class SpatialModel(Findings, BaseEstimator):
         data = with_cases(Dataset.build(settings, weights, encoder, table, sample, values, outcome), sample_weight)
         refuse_conflicts({**settings.options, **case_options(data)})
         warn_of_unseen(data)
+        warn_of_ordered_contrasts(data.unordered)
         return data.noting(about_lags(data, table)), str(response.name)
 
     def __sklearn_is_fitted__(self) -> bool:
@@ -265,7 +268,7 @@ class SpatialModel(Findings, BaseEstimator):
 
     def _linear_parts(self, data: Dataset) -> tuple[Dataset, LinearSpec]:
         """The data with its Durbin terms, and the terms that the lag and logit models share."""
-        data = data.with_durbin(self.durbin, data.encoder.names)
+        data = with_durbin(data, self.durbin, data.encoder.names)
         columns, intercept = data.columns, data.encoder.intercept
         if data.lagged.size:
             check_fit_memory(len(data.values), len(columns), self._copies())

@@ -100,21 +100,29 @@ def check_size(free: int, n: int) -> None:
 def check_collinear(
     matrix: Array,
     names: Sequence[str],
-    rounding: Array | float = 0.0,
+    rounding: Array | None = None,
     remedy: str = "Drop one, tie them with an equality rule, or use a penalty on their sizes.",
 ) -> None:
     """Raise if some combination of the columns, which have about unit length, is zero but for their ``rounding``."""
     if not names or quick_factor(matrix.T @ matrix) is not None:
         return
-    matrix = matrix * (COLLINEAR / np.maximum(rounding, COLLINEAR))
-    square = np.linalg.qr(np.vstack([matrix, np.zeros((len(names), len(names)))]), mode="r")
-    _, values, vectors = np.linalg.svd(square)
-    if values[-1] < COLLINEAR:
-        share = np.linalg.norm(vectors[values < COLLINEAR], axis=0)
-        culprits = [names[j] for j in np.flatnonzero(share > INVOLVED).tolist()]
+    square = np.asarray(np.linalg.qr(np.vstack([matrix, np.zeros((len(names), len(names)))]), mode="r"))
+    culprits = _involved(square / COLLINEAR)
+    if not culprits.any() and rounding is not None and np.any(rounding > COLLINEAR):
+        # A column in doubles, such as the square of a single one, was made after the rounding and shares it.
+        single = ~np.isnan(rounding)
+        culprits[single] = _involved(square[:, single] / np.maximum(rounding[single], COLLINEAR))
+    if culprits.any():
         raise ValueError(
-            f"The columns {few(culprits, 12)} are collinear, so their coefficients cannot be told apart. {remedy}"
+            f"The columns {few(np.array(names)[culprits], 12)} are collinear, so their coefficients cannot be told "
+            f"apart. {remedy}"
         )
+
+
+def _involved(matrix: Array) -> Array:
+    """Which columns take part in a combination, of unit length, that is shorter than 1."""
+    _, values, vectors = np.linalg.svd(matrix, full_matrices=False)
+    return np.linalg.norm(vectors[values < 1], axis=0) > INVOLVED
 
 
 def perfect_fit(columns: Sequence[str], spatial: bool) -> None:

@@ -122,7 +122,7 @@ class ModelSpec:
             cases = Cases(np.ones(predictor.n), 1.0, True, family.least_squares)
         term = JacobianTerm(self.process, predictor.layout)
         if cases is not None:
-            term = CaseJacobian(self.process, predictor.layout, cases=cases, kinked=family.kink is not None)
+            term = CaseJacobian(self.process, predictor.layout, cases=cases)
         objective = Objective(
             self.process,
             LossTerm(family, predictor, prefer_atoms=conic, compress=not conic),

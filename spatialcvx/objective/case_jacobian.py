@@ -18,8 +18,9 @@ from .term import Point
 SETTLED = 1e-9
 """The tilt has settled when it changes by less. That moves theta by a few times as much at most."""
 
-SETTLED_AT_KINKS = 1e-5
-"""Under a loss with kinks a fit is judged by its objective, so x, and with it the tilt, is only this precise."""
+STALLED = 1e-5
+"""A step with kinks or curved rules is judged by its objective, so x is less precise. A change in the tilt below
+this that has stopped shrinking is that noise."""
 
 SETTLED_BY_PROBES = 1e-4
 """Stochastic diagonals are themselves no more precise than this, and they are dear."""
@@ -35,7 +36,6 @@ class CaseJacobian(JacobianTerm):
     """
 
     cases: Cases
-    kinked: bool = False
     tilt: Any = 0.0
     anchor: Any = 0.0
     trials: tuple[tuple[Array, Array], ...] = field(default=(), repr=False)
@@ -70,8 +70,8 @@ class CaseJacobian(JacobianTerm):
         theta, k = self.layout.theta(point.x), point.u * point.psi
         own = feedback_of(self.process, theta, self.cases).diagonals()
         miss = -k @ own / max(k.sum(), TINY) - self.logdet(point.x).gradient
-        precision = SETTLED_AT_KINKS if self.kinked else SETTLED
-        if np.abs(miss).max() <= (precision if graph.has_exact_probes else SETTLED_BY_PROBES):
+        size, earlier = np.abs(miss).max(), min((np.abs(each).max() for _, each in self.trials), default=np.inf)
+        if size <= (SETTLED if graph.has_exact_probes else SETTLED_BY_PROBES) or earlier / 2 < size <= STALLED:
             return self
         trials = (*self.trials, (self.tilt + miss, miss))[-len(theta) - 1 :]
         return replace(self, tilt=_secant(trials), anchor=theta, trials=trials)

@@ -34,11 +34,11 @@ def objections(diagnosis: Diagnosis, robust: bool) -> list[str]:
     cases = diagnosis.result.objective.cases
     if cases is not None and cases.unequal:
         return ["The specification tests in diagnostics() assume equal variances, so they are not applied here."]
+    if _p_value(diagnosis, "stated_weights") < LEVEL:  # the other tests lean on the weights
+        return [_about_weights(diagnosis, robust)]
     if cases is not None and math.isnan(diagnosis.result.residuals.sum()):
         return ["The specification tests need every unit's y and equation, so none was made."]
     thorough = regressors.columns.shape[1] <= MOST_COLUMNS and COPIES * regressors.columns.nbytes < memory_left()
-    if _p_value(diagnosis, "stated_weights") < LEVEL:  # the other tests lean on the weights
-        return [_about_weights(diagnosis, robust)]
     try:
         found = [None if robust else _about_variances(diagnosis, thorough)]
         if names == (RHO,):
@@ -128,7 +128,10 @@ def _about_weights(diagnosis: Diagnosis, robust: bool) -> str:
         "The errors' variances are not in inverse proportion to sample_weight "
         f"({_shown(_p_value(diagnosis, 'stated_weights'))}), so the tests in diagnostics() do not hold"
     )
-    return f"{told}." if robust else f"{told}, and nor do these standard errors. Use summary(robust=True)."
+    unless = "unless a few units carry most of the weight; then leave the weights out."
+    if robust:
+        return f"{told}. These standard errors do, {unless}"
+    return f"{told}, and nor do these standard errors. Those of summary(robust=True) do, {unless}"
 
 
 def _about_variances(diagnosis: Diagnosis, thorough: bool) -> str | None:

@@ -143,6 +143,14 @@ def holds_a_problem(node: Any) -> bool:
     return any(isinstance(inner, cp.Constraint | cp.Problem | SuppFuncAtom) for inner in nodes_of(node))
 
 
+def forget_compiled(*parts: Any) -> None:
+    """A deep copy gives variables new numbers, but keeps the forms that CVXPY compiled under the old ones."""
+    for part in parts:
+        for node in nodes_of(part):
+            for name in [name for name in vars(node) if "canonical_form" in name]:
+                delattr(node, name)
+
+
 def next_id() -> int:
     """The number that CVXPY will give its next object."""
     return int(ID_COUNTER.count)

@@ -10,9 +10,12 @@ import pandas as pd
 
 from ..arrays import Array
 
-_NUMBER = re.compile(r"(?:(?<![^\s\[(.])-)?\d+(?:\.\d+(?![.\d]))?")
-"""A minus is a sign only at the start of a word: in 2020-01 it is a dash."""
+_NUMBER = re.compile(r"(?:(?:(?<![^\s\[(])|(?<=^[tT]))-)?\d+")
+"""A minus is a sign at the start of a word and in t-1, but a dash in 2020-01. A dot may part a month from its year,
+so it is never read as a decimal point."""
 _YEAR = re.compile(r"\d{4}")
+_YEAR_LAST = re.compile(r"(?!19|20)(\d\d){1,2}(19|20)\d\d")
+CENTURY = 100
 _NO_AND_YES = (["no", "yes"], ["n", "y"], ["false", "true"])
 
 
@@ -20,16 +23,15 @@ def natural_order(labels: Sequence[str]) -> Array | None:
     """The positions of some texts from first to last, by the numbers in them; None if that order is not sure.
 
     The texts must differ only in their numbers. Either these all rise together, as in "wave 2" and "wave 10", or
-    they start with a year, as in "2020-Q4" and "2021-Q1". So "Q4 2020" and "Q1 2021" have no sure order.
+    they start with a year, as in "2020-Q4" and "2021-Q1". So "Q4 2020" and "Q1 2021" have no sure order. Nor have
+    "122020" and "012021", or "FY99" and "FY00".
     """
     if len({_NUMBER.sub("0", label) for label in labels}) > 1:
         return None
     found = [_NUMBER.findall(label) for label in labels]
-    year_first = all(numbers and _YEAR.fullmatch(numbers[0].partition(".")[0]) for numbers in found)
-    if year_first:  # in 2020.10 the dot is no decimal point
-        found = [re.findall(r"\d+", label) for label in labels]
-    if len({len(numbers) for numbers in found}) > 1:
+    if any(_may_wrap(column) for column in zip(*found, strict=True)):
         return None
+    year_first = all(numbers and _YEAR.fullmatch(numbers[0]) for numbers in found)
     numbers = np.array(found, float)
     order = np.lexsort(numbers.T[::-1]) if numbers.size else np.arange(len(labels))
     steps = np.diff(numbers[order], axis=0)
@@ -37,10 +39,21 @@ def natural_order(labels: Sequence[str]) -> Array | None:
     return order if is_sure else None
 
 
+def _may_wrap(numbers: Sequence[str]) -> bool:
+    """Whether some numbers look like dates that end in the year, or like years of two centuries in two digits."""
+    if all(map(_YEAR_LAST.fullmatch, numbers)):
+        return len({number[-4:] for number in numbers}) > 1
+    values = np.unique(np.array(numbers, float))
+    if len(values) < 3 or any(len(number) != 2 for number in numbers):
+        return False
+    *_, usual, longest = np.sort(np.diff(values))
+    return bool(longest > CENTURY / 2 and values[0] + CENTURY - values[-1] <= usual)
+
+
 def is_only_alphabetical(labels: Sequence[object]) -> bool:
     """Whether the labels are texts in the alphabet's order, and nothing in them says that this is their own."""
     texts = [label for label in labels if isinstance(label, str)]
-    if len(texts) < max(len(labels), 2) or texts != sorted(texts):
+    if len(texts) < max(len(labels), 2) or texts not in (sorted(texts), sorted(texts, key=str.casefold)):
         return False
     if [text.casefold() for text in texts] in _NO_AND_YES:
         return False

@@ -44,7 +44,7 @@ _ALWAYS: dict[str, dict[str, Any]] = {
     "ECOS_BB": {"mi_rel_eps": 1e-7, "mi_abs_eps": 1e-7, "mi_int_tol": 1e-7},
 }
 
-_STATUS_WARNINGS = re.compile(r"\s*(Solution may be inaccurate|The problem is either infeasible or unbounded)")
+_NEEDLESS = re.compile(r"\s*(Solution may be inaccurate|The problem is either infeasible|You didn't specify the order)")
 
 
 class Rejected(Exception):
@@ -120,7 +120,7 @@ class Fallback:
 def supports(problem: cp.Problem, solver: str) -> bool:
     """Whether a solver takes the problem's cones and its kinds of variables."""
     try:
-        with CVXPY_LOCK:
+        with CVXPY_LOCK, _without_needless_warnings():
             problem.get_problem_data(solver, ignore_dpp=_compiles_afresh(problem))
     except cp.SolverError:
         return False
@@ -174,7 +174,7 @@ def _run(problem: cp.Problem, solver: str, balanced: bool, options: dict[str, An
         variable.value = None
     try:
         options = copy.deepcopy(_ALWAYS.get(solver, {})) | options | {"ignore_dpp": _compiles_afresh(problem)}
-        with _without_status_warnings():
+        with _without_needless_warnings():
             problem.solve(solver=solver, warm_start=False, **options, **({"method": BALANCED} if balanced else {}))
     except (KeyboardInterrupt, SystemExit):
         raise
@@ -190,13 +190,14 @@ def _compiles_afresh(problem: cp.Problem) -> bool:
 
 
 @contextmanager
-def _without_status_warnings() -> Iterator[None]:
-    """Silence CVXPY's warnings about a status, which the caller reads for itself.
+def _without_needless_warnings() -> Iterator[None]:
+    """Silence CVXPY's warnings about a status, which the caller reads for itself, and about its own way of
+    flattening a ``FiniteSet``.
 
     ``warnings.catch_warnings`` would put back a whole list of filters, and undo what other threads did meanwhile.
     """
     filters: Any = warnings.filters
-    entry = ("ignore", _STATUS_WARNINGS, UserWarning, None, 0)
+    entry = ("ignore", _NEEDLESS, Warning, None, 0)
     filters.insert(0, entry)
     try:
         yield

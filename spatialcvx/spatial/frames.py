@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import pandas as pd
@@ -13,22 +14,25 @@ def as_pandas(source: Any) -> Any:
     """A table, a column or a dict of columns in pandas, with NumPy's types. Anything else is left as it is."""
     library = type(source).__module__.partition(".")[0]
     if library == "pyarrow" and hasattr(source, "to_pandas"):
-        source = source.to_pandas()
-    elif hasattr(type(source), "get_columns"):  # polars; its to_pandas would need pyarrow
+        plain = source.to_pandas()
+        return _changed(plain, pd.CategoricalDtype, _in_plain_order)
+    if hasattr(type(source), "get_columns"):  # polars; its to_pandas would need pyarrow
         return pd.DataFrame({column.name: _from_polars(column) for column in source.get_columns()})
-    elif library == "polars" and hasattr(source, "to_frame"):
+    if library == "polars" and hasattr(source, "to_frame"):
         return pd.Series(_from_polars(source), name=source.name or None)
-    elif isinstance(source, dict):
+    if isinstance(source, dict):
         source = pd.DataFrame({name: _column_of_dict(column) for name, column in source.items()})
+    return _changed(source, pd.ArrowDtype, _without_arrow) if isinstance(source, pd.Series | pd.DataFrame) else source
 
+
+def _changed(source: Any, kind: type, change: Callable[[pd.Series], pd.Series]) -> Any:
+    """A Series or a DataFrame, with ``change`` made to each column whose type is of this kind."""
     if isinstance(source, pd.Series):
-        return _without_arrow(source)
-    if isinstance(source, pd.DataFrame):
-        in_arrow = [k for k, dtype in enumerate(source.dtypes) if isinstance(dtype, pd.ArrowDtype)]
-        if in_arrow:
-            source = source.copy(deep=False)
-        for k in in_arrow:
-            source.isetitem(k, _without_arrow(source.iloc[:, k]))
+        return change(source) if isinstance(source.dtype, kind) else source
+    places = [k for k, dtype in enumerate(source.dtypes) if isinstance(dtype, kind)]
+    source = source.copy(deep=False) if places else source
+    for k in places:
+        source.isetitem(k, change(source.iloc[:, k]))
     return source
 
 
@@ -48,9 +52,15 @@ def _column_of_dict(column: Any) -> Any:
 
 def _without_arrow(column: pd.Series) -> pd.Series:
     """Arrow's own conversion makes a dictionary a categorical, whatever the type of its values."""
-    if not isinstance(column.dtype, pd.ArrowDtype):
+    return as_pandas(column.array.__arrow_array__()).set_axis(column.index).rename(column.name)
+
+
+def _in_plain_order(column: pd.Series) -> pd.Series:
+    """Arrow encodes a column by listing its values as they first appear. That is no order: plain values are sorted."""
+    seen = pd.unique(column.cat.codes[column.notna()])
+    if column.cat.ordered or list(seen) != list(range(len(seen))):
         return column
-    return column.array.__arrow_array__().to_pandas().set_axis(column.index).rename(column.name)
+    return column.cat.reorder_categories(column.cat.categories.sort_values())
 
 
 def _from_polars(column: Any) -> Any:

@@ -66,6 +66,10 @@ MONTHS = pd.period_range("2019-07", periods=T, freq="M")
         MONTHS.to_timestamp().date,
         MONTHS.astype(str),
         [f"{month.year}M{month.month}" for month in MONTHS],
+        MONTHS.strftime("%Y%m").astype(int),
+        pd.bdate_range("2020-01-01", periods=T),
+        [f"{1995 + k}/{(96 + k) % 100:02}" for k in range(T)],
+        [f"t-{T - k}" for k in range(T)],
         [f"wave {k}" for k in range(T)],
         pd.CategoricalIndex(MONTHS.strftime("%b"), MONTHS.strftime("%b"), ordered=True),
     ],
@@ -74,9 +78,9 @@ def test_periods_with_a_sure_order(periods):
     assert_allclose(model("y ~ lag(x)").fit(panel(periods)).params_, model("y ~ lag(x)").fit(panel()).params_)
 
 
-@pytest.mark.parametrize("form", ["%m/1/%Y", "%b %Y", "%b"])
+@pytest.mark.parametrize("form", ["%m/1/%Y", "%b %Y", "%b", "%m.%Y", "%m%Y", None])
 def test_periods_without_one_are_refused_only_under_a_lag(form):
-    frame = panel(MONTHS.strftime(form))
+    frame = panel(MONTHS.strftime(form) if form else [f"FY{(95 + k) % 100:02}" for k in range(T)])
     model("y ~ x").fit(frame)
     for kind in (str, "category"):
         with pytest.raises(ValueError, match="no sure one.*ordered=True"):
@@ -87,6 +91,11 @@ def test_what_else_looks_at_other_rows_is_named():
     frame = panel()
     with pytest.warns(sx.SpatialWarning, match="unevenly spaced.*2004 to 2006"):
         model("y ~ lag(x)").fit(frame[frame.year != 2005])
+    months = panel(MONTHS.astype(str))
+    with pytest.warns(sx.SpatialWarning, match="unevenly spaced.*2019-11 to 2020-01"):
+        model("y ~ lag(x)").fit(months[months.year != "2019-12"])
+    with pytest.raises(ValueError, match="NaN"):  # only the first periods may lack a lag
+        model("y ~ lag(x)").fit(frame.assign(x=frame.x.mask(frame.step == 5)))
     for term in ("x.shift().fillna(0)", "np.roll(x, 1)", "x.cumsum()", "x.groupby(state).cumsum()"):
         with pytest.warns(sx.SpatialWarning, match=r"order of the rows.*lag\(x\)"):
             model(f"y ~ I({term})").fit(frame)
@@ -112,8 +121,8 @@ def test_y_and_the_case_weights_are_matched_in_any_order_and_type_of_level():
         for table in (X, X.set_index(["state", "year"])):
             assert_allclose(model().fit(table, other.y, other.w).params_, right)
     assert_allclose(model().fit(X, frame.y, w[::-1]).params_, right)
-    for unmatched in (labelled.y.droplevel("year"), labelled.y.rename(index="in {}".format, level="year")):
-        with pytest.raises(ValueError, match="units in another order"):
+    for unmatched in (*map(labelled.y.droplevel, (0, 1)), labelled.y.rename(index="in {}".format, level="year")):
+        with pytest.raises(ValueError, match="in another order"):
             model().fit(X, unmatched)
 
 

@@ -37,6 +37,8 @@ def standard(values):
         ("y:x ~ k", lambda d: d.y * d.x, lambda d: [d.k]),
         ("y ~ I(x + k^2) + I((x + k)^-0.5)", lambda d: d.y, lambda d: [d.x + d.k**2, (d.x + d.k) ** -0.5]),
         ("y ~ {2^k} + I(a ^ b)", lambda d: d.y, lambda d: [2**d.k, d.a != d.b]),
+        ("sqrt(y) ~ log(x, 2)", lambda d: d.y**0.5, lambda d: [np.log2(d.x)]),
+        ("y ~ I(~(a + b)) + I(k.astype('int8').abs()^3)", lambda d: d.y, lambda d: [~d.a & ~d.b, d.k**3]),
         ("y ~ (x + k)^2", lambda d: d.y, lambda d: [d.x, d.k, d.x * d.k]),
         ("y ~ I(a + b + (x > 1)) + I(-a)", lambda d: d.y, lambda d: [1 * d.a + d.b + (d.x > 1), -1 * d.a]),
         (
@@ -64,6 +66,12 @@ def test_powers_in_rules_and_outside_a_function():
     assert model.fit(frame()).coef_[1] == pytest.approx(0.5)
     with pytest.warns(sx.SpatialWarning, match=r"'k\^2' adds nothing.*I\(x\*\*2\)"):
         sx.SpatialLag(formula="y ~ k + k^2").fit(frame())
+
+
+def test_a_comparison_beside_an_and_needs_brackets():
+    with pytest.warns(sx.SpatialWarning, match="unlike in R.*brackets"):
+        sx.SpatialLag(formula="y ~ I(k > 3 | a)").fit(frame())
+    sx.SpatialLag(formula="y ~ I((k > 3) | a)").fit(frame())
 
 
 def test_a_spline_is_continued_beyond_its_range_with_a_warning():
@@ -102,6 +110,8 @@ def test_an_order_that_is_given_or_unused_gets_no_warning():
     sx.SpatialLag(formula="y ~ C(size, levels=['s', 'm', 'l'])", constraints=sx.ordered("size*")).fit(d)
     with pytest.warns(sx.SpatialWarning, match="alphabet"):
         sx.SpatialLag(formula="y ~ two", constraints=sx.increasing("two")).fit(d)
+    with pytest.warns(sx.SpatialWarning, match="alphabet"):
+        sx.SpatialLag(formula="y ~ C(size, contr.poly)").fit(d)
 
 
 def test_arrow_and_polars_act_as_pandas():
@@ -110,6 +120,8 @@ def test_arrow_and_polars_act_as_pandas():
     X = table.drop_columns("y")
     for form in (X, X.to_pandas(types_mapper=pd.ArrowDtype), dict(zip(X.column_names, X.columns, strict=True))):
         pd.testing.assert_series_equal(sx.SpatialLag(WEIGHTS).fit(form, table["y"]).params_, plain)
+    coded = table.set_column(4, "size", table["size"].dictionary_encode()).drop_columns("y")
+    pd.testing.assert_series_equal(sx.SpatialLag(WEIGHTS).fit(coded, d.y).params_, plain)
     points = frame()[["x", "y"]].assign(id=np.arange(N)[::-1])
     expected = sx.Weights.knn(points, ids="id")
     for form in (pyarrow.Table.from_pandas(points), polars.from_pandas(points)):
@@ -121,6 +133,9 @@ def test_single_floats_hide_no_collinear_or_constant_column():
     d = (frame()[["y", "x", "age >18"]] + [0, 900, 2000]).astype("float32")
     with pytest.raises(ValueError, match="collinear"):
         sx.SpatialLag().fit(d.assign(y=d.x + d["age >18"]), frame().y)
+    near = (frame()[["y", "x"]] / 20 + [0, 73]).astype("float32")
+    curved = [sx.SpatialLag(formula=f"y ~ {terms}").fit(near).loglik_ for terms in ("x + I(x^2)", "poly(x, 2)")]
+    assert curved[0] == pytest.approx(curved[1])
     share = d.x / d["age >18"]
     whole = sx.SpatialLag().fit(d[["x"]].assign(one=share * d["age >18"] / d.x), d.y)
     assert whole.coef_table().loc["one", "note"] == "constant column"

@@ -1,6 +1,7 @@
 """``sx.Problem`` and the estimators check each other: they share the terms, but not the algorithm."""
 
 import itertools
+import copy
 import pickle
 import warnings
 from concurrent.futures import ThreadPoolExecutor
@@ -291,7 +292,14 @@ def test_the_weights_give_the_pieces_for_a_loop(normalize):
 
 @pytest.mark.parametrize(
     ("solver", "kind"),
-    [("HIGHS", "bounds"), ("SCS", "bounds"), ("HIGHS", "subset"), ("ECOS_BB", "subset"), ("SCIPY", "set")],
+    [
+        ("HIGHS", "bounds"),
+        ("SCS", "bounds"),
+        ("CLARABEL", "square"),
+        ("HIGHS", "subset"),
+        ("ECOS_BB", "subset"),
+        ("SCIPY", "set"),
+    ],
 )
 def test_units_change_nothing_on_any_solver(solver, kind):
     X, y, weights = make(n=60, beta=(2, -1, 0.5))
@@ -302,6 +310,7 @@ def test_units_change_nothing_on_any_solver(solver, kind):
         kept = cp.Variable(3, boolean=True)
         parts = {
             "bounds": {},
+            "square": {"constraints": [cp.square(beta[0]) <= (1.5 * unit[0]) ** 2]},
             "subset": {"loss": "lad", "constraints": [cp.abs(beta) <= cp.multiply(5 * unit, kept), cp.sum(kept) <= 2]},
             "set": {"loss": "lad", "constraints": [cp.FiniteSet(beta[:1], unit[0] * np.array([0, 1.5, 3]))]},
         }
@@ -312,6 +321,13 @@ def test_units_change_nothing_on_any_solver(solver, kind):
     assert expected[2 if kind == "subset" else 0] == pytest.approx(0 if kind == "subset" else 1.5)
     for of_y in (1e6, 1e-6):
         assert_allclose(solved(of_y, np.array([1e-3, 1, 1e4]), solver), expected, atol=1e-5)
+
+
+def test_a_copy_of_a_solved_problem_solves_again():
+    X, y, weights = make(n=40)
+    beta = cp.Variable(5)
+    problem = sx.Problem(weights, y, X.to_numpy() @ beta, constraints=[beta[0] <= 0.5], rho=0.4).solve()
+    assert copy.deepcopy(problem).solve().sigma2 == pytest.approx(problem.sigma2)
 
 
 def test_rounding_to_zero_keeps_a_floor():

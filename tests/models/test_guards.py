@@ -39,6 +39,16 @@ def test_separation_is_found(options):
 
 
 @pytest.mark.parametrize(
+    "options", [{}, {"penalty": "scad", "lam": 0.01}, {"penalty": "lasso", "lam": 0.01, "unpenalized": "d"}]
+)
+def test_a_dummy_with_one_class_is_found_beside_a_penalty(options):
+    X, y, weights = make(n=90, beta=(1, 1), rho=0.5, binary=True)
+    X["d"] = 1.0 * (y == 1) * (np.arange(90) % 3 == 0)
+    with pytest.warns(sx.SeparationWarning, match="'d'"):
+        sx.SpatialLogit(weights, **options).fit(X, y)
+
+
+@pytest.mark.parametrize(
     "options",
     [
         {"constraints": lambda b: cp.norm2(b) <= 30},

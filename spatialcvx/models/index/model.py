@@ -10,6 +10,7 @@ import pandas as pd
 
 from ...arrays import Array
 from ...data.dataset import Dataset, PredictionData
+from ...data.durbin import with_durbin
 from ...data.encoding import Encoder, as_list, pick
 from ...data.formula import FormulaEncoder
 from ...data.standardize import Design, is_constant
@@ -108,7 +109,7 @@ class SpatialSingleIndex(ContinuousModel):
         own = [name for name in names if name not in index]
         if self.varying is not None:
             own = pick("varying", self.varying, names, groups)
-        data = data.with_durbin(self.durbin, own)
+        data = with_durbin(data, self.durbin, own)
         columns = data.columns
         checks.check_names(columns)
         varying = own + columns[len(names) :]  # the Durbin lags get functions too

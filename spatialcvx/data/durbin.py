@@ -1,0 +1,74 @@
+"""Durbin terms: which columns get a spatial lag, and what the user should know of them."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array
+from ..errors import few
+from ..spatial.panel import rows_sum_to_one
+from .aliased import aliased
+from .dataset import Dataset
+from .encoding import pick
+from .memory import check_fit_memory
+from .panel import is_absorbed
+from .standardize import is_constant
+
+
+def with_durbin(data: Dataset, durbin: Any, default: list[str]) -> Dataset:
+    """Add the spatial lags that ``durbin`` asks for; True means those of the ``default`` columns."""
+    if durbin is False or durbin is None or durbin is np.False_:
+        return data
+    if data.weights is None:
+        raise ValueError("durbin needs weights. Pass them as the first argument, or leave durbin out.")
+    names = data.encoder.names
+    by_default = durbin is True or durbin is np.True_
+    asked = np.isin(names, default if by_default else pick("durbin", durbin, names, data.encoder.groups))
+    lagged = np.flatnonzero(asked & ~is_constant(data.values[data.sample.used]))
+    check_fit_memory(len(data.values), len(names) + len(lagged))
+    data = replace(data, lagged=lagged)
+    data = _without_aliased_lags(data) if by_default else data
+    return data.noting(_about_origins(data))
+
+
+def _aliased(data: Dataset, values: Array, single: Array | bool = False) -> Array:
+    """Which of some columns are combinations of the model's level or its effects, and of those before them."""
+    if data.panel is not None and data.panel.has_effects:
+        reduced = data.panel.reduce(values)
+        return aliased(np.where(is_absorbed(values, reduced, single), 0.0, reduced), False)
+    own = data.values[data.sample.used]
+    return aliased(values, data.encoder.intercept or bool((is_constant(own) & (own[0] != 0)).any()))
+
+
+def _without_aliased_lags(data: Dataset) -> Dataset:
+    """Leave out, with a note, each lag that is a combination of the lagged columns and of earlier lags."""
+    names, count = data.encoder.names, len(data.lagged)
+    chosen = np.append(data.lagged, len(names) + np.arange(count))
+    single = data.from_singles[chosen] if data.panel else False
+    repeats = _aliased(data, data.estimation()[0][:, chosen], single)[count:]
+    if not repeats.any():
+        return data
+    note = f"Aliased with other columns, and left out: {few(f'W_{names[j]}' for j in data.lagged[repeats])}."
+    sample = replace(data.sample, notes=[*data.sample.notes, note])
+    return replace(data, lagged=data.lagged[~repeats], sample=sample)
+
+
+def _about_origins(data: Dataset) -> str | None:
+    """Adding c to a column adds c times W's row sums to its lag. Only a column of those can take that up."""
+    space = data.sample.space
+    if space is None or not data.lagged.size or rows_sum_to_one(space):
+        return None
+    row_sums = space.W @ np.ones(space.n)
+    if _aliased(data, np.column_stack([data.estimation()[0], row_sums]))[-1]:
+        return None
+    cause, other_way = "With islands", "pass islands='drop'"
+    if not data.settings.normalize:
+        cause, other_way = "With weights that are not normalised", "use normalize='row' without islands"
+    call = "weights.lag(np.ones(weights.n)" + (")" if data.settings.normalize else ", normalize=None)")
+    return (
+        f"{cause}, the Durbin terms make the fit depend on each column's origin and each factor's reference "
+        f"level. To cure that, add the lag of a constant as an unpenalised column, {call}, or {other_way}."
+    )
