@@ -1,3 +1,4 @@
+import gc
 import os
 
 from hypothesis import settings
@@ -13,3 +14,7 @@ settings.load_profile("seeded")
 def pytest_configure(config):
     for line in ("error::spatialcvx.SpatialWarning", "error::RuntimeWarning:spatialcvx"):
         config.addinivalue_line("filterwarnings", line)
+
+
+def pytest_collection_finish():
+    gc.freeze()  # else each full collection walks through all that the peers imported

@@ -29,9 +29,9 @@ def natural_order(labels: Sequence[str]) -> Array | None:
     if len({_NUMBER.sub("0", label) for label in labels}) > 1:
         return None
     found = [_NUMBER.findall(label) for label in labels]
-    if any(_may_wrap(column) for column in zip(*found, strict=True)):
-        return None
     year_first = all(numbers and _YEAR.fullmatch(numbers[0]) for numbers in found)
+    if not year_first and any(_may_wrap(column) for column in zip(*found, strict=True)):
+        return None
     numbers = np.array(found, float)
     order = np.lexsort(numbers.T[::-1]) if numbers.size else np.arange(len(labels))
     steps = np.diff(numbers[order], axis=0)

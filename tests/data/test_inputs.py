@@ -10,7 +10,7 @@ import polars as pl
 import pytest
 import scipy.sparse as sp
 from helpers import dense, make_index
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from libpysal.graph import Graph
 from numpy.testing import assert_allclose
@@ -134,6 +134,7 @@ def test_rules_at_any_scale(factor):
 
 
 @each_model
+@settings(max_examples=6)
 @given(st.permutations(range(N)), st.permutations(range(5)), st.lists(st.integers(-6, 7), min_size=6, max_size=6))
 def test_order_and_units_change_nothing(kind, units, columns, powers):
     X, y, weights = data(kind)

@@ -19,7 +19,7 @@ def frame():
     generator = np.random.default_rng(0)
     d = pd.DataFrame(np.exp(generator.normal(size=(N, 4)) / 3), columns=["y", "x", "start.value", "age <18"])
     d = d.assign(k=generator.integers(1, 9, N), a=generator.random(N) < 0.5, b=generator.random(N) < 0.5)
-    d["age >18"] = 50 + 9 * generator.normal(size=N)
+    d["age >18"], d["small"] = 50 + 9 * generator.normal(size=N), d.k.astype("int8")
     return d.assign(wave=[f"w{k}" for k in generator.integers(1, 13, N)], size=generator.choice(["s", "m", "l"], N))
 
 
@@ -38,7 +38,7 @@ def standard(values):
         ("y ~ I(x + k^2) + I((x + k)^-0.5)", lambda d: d.y, lambda d: [d.x + d.k**2, (d.x + d.k) ** -0.5]),
         ("y ~ {2^k} + I(a ^ b)", lambda d: d.y, lambda d: [2**d.k, d.a != d.b]),
         ("sqrt(y) ~ log(x, 2)", lambda d: d.y**0.5, lambda d: [np.log2(d.x)]),
-        ("y ~ I(~(a + b)) + I(k.astype('int8').abs()^3)", lambda d: d.y, lambda d: [~d.a & ~d.b, d.k**3]),
+        ("y ~ I(~(a + b)) + I(small.abs()^3)", lambda d: d.y, lambda d: [~d.a & ~d.b, d.k**3]),
         ("y ~ (x + k)^2", lambda d: d.y, lambda d: [d.x, d.k, d.x * d.k]),
         ("y ~ I(a + b + (x > 1)) + I(-a)", lambda d: d.y, lambda d: [1 * d.a + d.b + (d.x > 1), -1 * d.a]),
         (

@@ -1,7 +1,7 @@
 """``sx.Problem`` and the estimators check each other: they share the terms, but not the algorithm."""
 
-import itertools
 import copy
+import itertools
 import pickle
 import warnings
 from concurrent.futures import ThreadPoolExecutor

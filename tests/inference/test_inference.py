@@ -43,8 +43,9 @@ def test_no_figure_where_it_would_not_be_valid():
     assert "conditional on the selection" in table.attrs["notes"][1]
 
 
-@pytest.mark.parametrize("kind", ["squared", "expsquared", "probit"])
+@pytest.mark.parametrize("kind", ["expsquared", "probit"])
 def test_standard_errors_match_the_spread_of_estimates(kind):
+    """For the fits that have no peer."""
     X, _, weights = make(n=300, beta=(1, -0.5))
     spread, rng = np.linalg.inv(np.eye(300) - 0.6 * dense(weights)), np.random.default_rng(1)
     model = sx.SpatialLogit(weights, link=kind) if kind == "probit" else sx.SpatialLag(weights, loss=kind)

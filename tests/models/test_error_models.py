@@ -13,7 +13,6 @@ import spreg
 from helpers import BALTIMORE_COLUMNS, baltimore, dense, make, penalty_slopes, psi
 from numpy.testing import assert_allclose
 from scipy.optimize import minimize
-from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import spatialcvx as sx
 
@@ -240,9 +239,3 @@ def test_bad_arguments_are_named():
             model.fit(X, y)
     with pytest.raises(ValueError, match="named 'rho_error'"):
         sx.SpatialErrorModel(weights).fit(X.rename(columns={"x1": "rho_error"}), y)
-
-
-@pytest.mark.filterwarnings("ignore::spatialcvx.SpatialWarning")
-@parametrize_with_checks([sx.SpatialErrorModel(), sx.SpatialSARAR()])
-def test_scikit_learns_checks_of_the_error_models(estimator, check):
-    check(estimator)

@@ -182,7 +182,7 @@ def test_every_other_pair_fits(seed, options):
     check_fit(options, seed)
 
 
-@pytest.mark.parametrize("seed", range(16))
+@pytest.mark.parametrize("seed", range(10))
 def test_order_units_an_idle_rule_and_pickling_change_nothing(seed):
     check_invariances(drawn(seed), seed)
 

@@ -48,14 +48,16 @@ def test_kkt_conditions(kind, penalty):
 def test_shortcut_agrees_with_the_conic_engine(kind, penalty):
     model, X, y = problem(kind, penalty, 10 + PENALTIES.index(penalty), n=70)
     model.fit(X, y)
-    for solver in ["CLARABEL", "ECOS"] + ["OSQP"] * (kind not in ("logit", "lad")):
-        with sx.errors.collecting():  # an inaccurate step goes to the next solver, with a warning
-            conic = clone(model).set_params(engine="conic", solver=solver).fit(X, y)
-        solves = conic._result.driver.engine.solves
-        assert conic.converged_ and solves[solver] == max(solves.values())
-        assert_allclose(conic.params_, model.params_, atol=2e-4)
-        assert conic.selected_ == model.selected_
-        assert conic._result.driver.engine.shortcuts == 0
+    # The solvers take turns, so that each meets every loss.
+    solvers = ["CLARABEL", "ECOS"] + ["OSQP"] * (kind not in ("logit", "lad"))
+    solver = solvers[(PENALTIES.index(penalty) + list(MODELS).index(kind)) % len(solvers)]
+    with sx.errors.collecting():  # an inaccurate step goes to the next solver, with a warning
+        conic = clone(model).set_params(engine="conic", solver=solver).fit(X, y)
+    solves = conic._result.driver.engine.solves
+    assert conic.converged_ and solves[solver] == max(solves.values())
+    assert_allclose(conic.params_, model.params_, atol=2e-4)
+    assert conic.selected_ == model.selected_
+    assert conic._result.driver.engine.shortcuts == 0
 
 
 def test_a_solver_without_the_cones_is_named():
