@@ -14,8 +14,7 @@ def as_pandas(source: Any) -> Any:
     """A table, a column or a dict of columns in pandas, with NumPy's types. Anything else is left as it is."""
     library = type(source).__module__.partition(".")[0]
     if library == "pyarrow" and hasattr(source, "to_pandas"):
-        plain = source.to_pandas()
-        return _changed(plain, pd.CategoricalDtype, _in_plain_order)
+        return _from_arrow(source)
     if hasattr(type(source), "get_columns"):  # polars; its to_pandas would need pyarrow
         return pd.DataFrame({column.name: _from_polars(column) for column in source.get_columns()})
     if library == "polars" and hasattr(source, "to_frame"):
@@ -53,6 +52,13 @@ def _column_of_dict(column: Any) -> Any:
 def _without_arrow(column: pd.Series) -> pd.Series:
     """Arrow's own conversion makes a dictionary a categorical, whatever the type of its values."""
     return as_pandas(column.array.__arrow_array__()).set_axis(column.index).rename(column.name)
+
+
+def _from_arrow(source: Any) -> Any:
+    """A column that was a categorical in pandas keeps the order that it had there."""
+    history = getattr(getattr(source, "schema", None), "pandas_metadata", None) or {"columns": []}
+    kept = [column["name"] for column in history["columns"] if column["pandas_type"] == "categorical"]
+    return _changed(source.to_pandas(), pd.CategoricalDtype, lambda c: c if c.name in kept else _in_plain_order(c))
 
 
 def _in_plain_order(column: pd.Series) -> pd.Series:

@@ -122,6 +122,9 @@ def test_arrow_and_polars_act_as_pandas():
         pd.testing.assert_series_equal(sx.SpatialLag(WEIGHTS).fit(form, table["y"]).params_, plain)
     coded = table.set_column(4, "size", table["size"].dictionary_encode()).drop_columns("y")
     pd.testing.assert_series_equal(sx.SpatialLag(WEIGHTS).fit(coded, d.y).params_, plain)
+    own = pd.DataFrame({"size": pd.Categorical(d["size"], d["size"].unique())})
+    names = [list(sx.SpatialLag().fit(form, d.y).params_.index) for form in (own, pyarrow.Table.from_pandas(own))]
+    assert names[0] == names[1] and not own["size"].cat.categories.is_monotonic_increasing
     points = frame()[["x", "y"]].assign(id=np.arange(N)[::-1])
     expected = sx.Weights.knn(points, ids="id")
     for form in (pyarrow.Table.from_pandas(points), polars.from_pandas(points)):
