@@ -9,13 +9,13 @@ from .errors import (
     SolverFailedError,
     SpatialWarning,
 )
-from .fitting.problem import Problem
+from .index.model import SpatialSingleIndex
 from .models.error import SpatialErrorModel, SpatialSARAR
-from .models.index.model import SpatialSingleIndex
 from .models.lag import SpatialLag
 from .models.logit import SpatialLogit
-from .models.saving.migration import register_old_names
+from .old_names import register_old_names
 from .pickling import pickle_by_public_name
+from .problem.problem import Problem
 from .report.compare import compare
 from .rules.builders import (
     between,
@@ -28,16 +28,16 @@ from .rules.builders import (
     nonnegative,
     nonpositive,
     ordered,
+    prior,
     soft,
     sum_to,
 )
 from .rules.expression import coef, direct, indirect, total
-from .rules.prior import prior
 from .rules.ruleset import to_matrices
-from .spatial.weights import Weights
 from .terms.losses import LAD, ExpSquared, Huber, Loss, Quantile, Squared, Tukey
-from .terms.penalties import MCP, SCAD, AdaptiveLasso, Lasso, Penalty, Ridge
-from .terms.sums import Convex, differences, groups
+from .terms.penalties import MCP, SCAD, AdaptiveLasso, Lasso, Ridge
+from .terms.penalty_algebra import Convex, Penalty, differences, groups
+from .weights.weights import Weights
 
 __version__ = "0.2.0"
 
@@ -97,4 +97,4 @@ __all__ = [
 for _name in __all__:
     if callable(globals()[_name]):
         pickle_by_public_name(globals()[_name])
-register_old_names({"models.single_index.SpatialSingleIndex": SpatialSingleIndex})
+register_old_names()

@@ -14,7 +14,7 @@ import data
 from cases import BETA, summarised
 
 import spatialcvx as sx
-from spatialcvx.spatial.operator import Operator
+from spatialcvx.operator.operator import Operator
 
 SMALLEST = 250
 LARGEST_DENSE = 4000

@@ -10,26 +10,28 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array, is_single
+from ..arrays import SINGLE, Array, is_single
+from ..design.encoding import Encoder
+from ..design.formula import FormulaEncoder
+from ..design.formula_variables import Training, formula_variables
+from ..design.shapes import shape_comparisons
+from ..design.tables import Table, numbers
+from ..design.variables import UserVariables, Variable, plain_variable, plain_variables
 from ..errors import few, warn
 from ..inference.result import Variables
+from ..operator import graph
+from ..operator.operator import Operator
 from ..rules.order import is_only_alphabetical, is_ordered
 from ..rules.rule import Comparison
-from ..spatial import graph
-from ..spatial.ids import is_default, locate
-from ..spatial.operator import Operator
-from ..spatial.panel import Panel, cross_section_of
-from ..spatial.weights import Weights
-from .encoding import Encoder
-from .formula import FormulaEncoder
-from .formula_variables import Training, formula_variables
-from .panel import without_effects
+from ..sampling.panel_operator import Panel, cross_section_of
+from ..weights.ids import is_default, locate
+from ..weights.weights import Weights
+from .matching import Sample, complete_rows, with_lags
 from .rows import Reading, Rows, doubt_about_subset, read_rows, read_units, warn_of_other_readings
-from .sample import Sample, complete_rows, with_lags
 from .settings import Settings
-from .shapes import shape_comparisons
-from .tables import Table, numbers
-from .variables import UserVariables, Variable, plain_variable, plain_variables
+
+ABSORBED = 1e-11
+"""A column that keeps less than this share of its length, once the effects are removed, keeps only rounding."""
 
 
 def _are_same_units(new: Array, old: Array) -> bool:
@@ -322,3 +324,21 @@ class Dataset:
                     f"predictions miss the spatial lag: {table.units(rows[cut])}. Include their neighbours in X."
                 )
         return PredictionData(with_lags(values, self.lagged, space), y, space, wanted, rows, len(new), units)
+
+
+def is_absorbed(values: Array, reduced: Array, single: Array | bool) -> Array:
+    """Of which columns the effects leave only rounding. That is larger in those that were ``single`` floats."""
+    return np.linalg.norm(reduced, axis=0) <= np.where(single, SINGLE, ABSORBED) * np.linalg.norm(values, axis=0)
+
+
+def without_effects(values: Array, names: list[str], panel: Panel, single: Array | bool) -> Array:
+    """The transformed columns. None may be absorbed."""
+    reduced = panel.reduce(values)
+    absorbed = is_absorbed(values, reduced, single)
+    if panel.has_effects and absorbed.any():
+        by = panel.kinds()
+        raise ValueError(
+            f"The {by} effects absorb {few([names[j] for j in np.flatnonzero(absorbed)], 12)}, which only "
+            f"differ by {by}, so nothing is left of them to fit. Drop those columns, or change effects=."
+        )
+    return reduced

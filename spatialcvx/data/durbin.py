@@ -8,14 +8,12 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array
+from ..design.encoding import pick
+from ..design.standardize import aliased, is_constant
 from ..errors import few
-from ..spatial.panel import rows_sum_to_one
-from .aliased import aliased
-from .dataset import Dataset
-from .encoding import pick
+from ..sampling.panel_operator import rows_sum_to_one
+from .dataset import Dataset, is_absorbed
 from .memory import check_fit_memory
-from .panel import is_absorbed
-from .standardize import is_constant
 
 
 def with_durbin(data: Dataset, durbin: Any, default: list[str]) -> Dataset:

@@ -10,10 +10,10 @@ import pandas as pd
 
 from ..arrays import Array
 from ..errors import few, warn
-from ..spatial import graph
-from ..spatial.ids import is_default, locate
-from ..spatial.operator import Operator
-from ..spatial.weights import Weights
+from ..operator import graph
+from ..operator.operator import Operator
+from ..weights.ids import is_default, locate
+from ..weights.weights import Weights
 from .dataset import Dataset
 from .rows import ids_or_positions
 

@@ -10,16 +10,16 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Array
+from ..design.encoding import Encoder
+from ..design.standardize import aliased
+from ..design.tables import numbers
 from ..errors import few, warn
-from ..spatial.ids import locate
-from ..spatial.weights import Weights
-from .aliased import aliased
+from ..weights.ids import locate
+from ..weights.weights import Weights
 from .dataset import Dataset
-from .encoding import Encoder
+from .matching import Sample
 from .response import find_response
 from .rows import Rows
-from .sample import Sample
-from .tables import numbers
 
 
 def read_case_weights(given: Any, table: Rows, encoder: Encoder, weights: Weights | None) -> Array:

@@ -6,8 +6,8 @@ measurements.
 
 from __future__ import annotations
 
+from ..design.encoding import FEWER_COLUMNS
 from ..errors import DOUBLE, check_memory
-from .encoding import FEWER_COLUMNS
 
 LEAST_SQUARES = 3.5
 """The columns as given and standardised, and what is made in passing."""

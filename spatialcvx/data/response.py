@@ -10,14 +10,14 @@ import pandas as pd
 from sklearn.exceptions import DataConversionWarning
 
 from ..arrays import Array
+from ..design.encoding import Encoder
+from ..design.formula import FormulaEncoder
+from ..design.tables import Table, read_table
 from ..errors import collecting, few, warn
-from ..spatial.frames import as_pandas, labels_of
-from ..spatial.ids import is_default, locate
-from ..spatial.weights import Weights
-from .encoding import Encoder
-from .formula import FormulaEncoder
+from ..weights.frames import as_pandas, labels_of
+from ..weights.ids import is_default, locate
+from ..weights.weights import Weights
 from .rows import Rows
-from .tables import Table, read_table
 
 _SINGLE = 1e-6
 """The relative rounding in a column of single floats."""

@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Array
+from ..design.tables import Table, read_table
 from ..errors import few, suggest, warn
-from ..spatial.frames import as_pandas
-from ..spatial.ids import is_default, locate
-from ..spatial.places import centres, link_length, links_are_short, read_geometries
-from ..spatial.weights import Weights
+from ..weights.frames import as_pandas
+from ..weights.ids import is_default, locate
+from ..weights.places import centres, link_length, links_are_short, read_geometries
+from ..weights.weights import Weights
 from .settings import Settings
-from .tables import Table, read_table
 
 FEWEST_IDS = 20
 """In a part of the map with fewer rows, a column of small whole numbers could pass for ids by chance."""

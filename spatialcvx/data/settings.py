@@ -15,12 +15,12 @@ from ..errors import check_choice, check_count, shorten, warn
 from ..fitting.criteria import CRITERIA
 from ..fitting.driver import Driver
 from ..inference.parallel import as_seed
+from ..operator.operator import METHODS
 from ..rules.rule import RHO, RHO_ERROR
 from ..solve.engine import Engine
-from ..spatial.operator import METHODS
 from ..terms.losses import LOSSES, Loss, is_squared, quantile_level
-from ..terms.penalties import PENALTIES, Penalty, has_kink, slope_rises
-from ..terms.sums import Convex, PenaltySum, Summable, as_penalty
+from ..terms.penalties import PENALTIES, has_kink, slope_rises
+from ..terms.penalty_algebra import Convex, Penalty, PenaltySum, Summable, as_penalty
 from ..terms.term import above, resolve
 from .options import refuse_conflicts
 

@@ -13,24 +13,22 @@ from ..arrays import TINY, Array, row_space
 from ..errors import SolverFailedError, SpatialWarning
 from ..fitting.criteria import Score
 from ..fitting.driver import Driver, Solution
-from ..fitting.search import cold_start, origin
+from ..fitting.search import cold_start, origin, without
 from ..fitting.task import Start, Task
-from ..fitting.valleys import without
 from ..inference.coefficients import EDGE
 from ..inference.result import Result
-from ..objective.changes import Changes
 from ..objective.family import Family, Wording
-from ..objective.likelihood import WeakRidge
-from ..objective.margins import FilteredDesign
-from ..objective.multiplier import Multiplier
 from ..objective.objective import Face, Objective
 from ..objective.penalty import PenaltyPlan
-from ..objective.term import Point
+from ..objective.term import Point, WeakRidge
+from ..process.changes import Changes
+from ..process.multiplier import Multiplier
+from ..process.reduced_form import FilteredDesign
 from ..solve.engine import Engine
 from ..terms.links import probability
 from ..terms.penalties import goes_flat, is_convex
 from .dependence import Dependence
-from .probabilities import ProbabilityImpacts
+from .impacts import ProbabilityImpacts
 from .separation import PRIOR_SD, separating_entries, separation_caveats, with_ridge
 
 EXTREME = 1e-7

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import abstractmethod
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -11,17 +12,17 @@ import numpy as np
 import scipy.sparse as sp
 from sklearn.metrics import r2_score
 
-from ..arrays import TINY, Array
-from ..inference.prediction import conditional_shift
+from ..arrays import TINY, Array, rms
 from ..inference.result import Result
 from ..objective.family import Family
 from ..objective.objective import Objective
-from ..objective.process import SpatialProcess
 from ..objective.term import Point
+from ..process.prediction import conditional_shift
+from ..process.process import SpatialProcess
+from ..sampling.missing import HeldProjection, ProjectedPredictor
+from ..sampling.sample import Cases
 from ..terms.bounds import cccp
-from . import weighted
-from .sandwich import sandwich
-from .unitwise import unitwise_sandwich
+from .sandwich import sandwich, unitwise_sandwich
 
 
 class Continuous(Family):
@@ -61,12 +62,12 @@ class Continuous(Family):
 
     def residuals(self, result: Result) -> Array:
         if cases := result.objective.cases:
-            return weighted.unit_residuals(result, cases)
+            return unit_residuals(result, cases)
         return result.spread * result.objective.predictor.argument(result.x)
 
     def sigma2(self, result: Result) -> float:
         if cases := result.objective.cases:
-            return cases.mean_weight * weighted.error_variance(result, cases)
+            return cases.mean_weight * error_variance(result, cases)
         return float(np.mean(result.residuals**2))
 
     def loglik(self, result: Result) -> float:
@@ -124,7 +125,7 @@ class Continuous(Family):
     def simulate(self, result: Result, generator: np.random.Generator, wild: bool) -> Array:
         if cases := result.objective.cases:
             flip = partial(self._wild, result, generator) if wild or cases.unequal else None
-            change = weighted.redrawn(result, cases, generator, self.resampled, flip)
+            change = redrawn(result, cases, generator, self.resampled, flip)
             return result.y + result.process.spread_errors(result.theta, change)
         residuals, n = result.residuals, len(result.residuals)
         errors = self._wild(result, generator, residuals) if wild else generator.choice(self.resampled(residuals), n)
@@ -145,3 +146,40 @@ def _is_unitwise(objective: Objective) -> bool:
     if cases is None or objective.jacobian is None or not objective.process.names:
         return False
     return cases.is_tilted or cases.holes is not None
+
+
+Draw = Callable[[Array], Array]
+
+
+def equation_errors(result: Result) -> Array:
+    """The weighted residuals of all the equations, in the units of y, with the unknown responses filled in."""
+    predictor = result.objective.predictor
+    if isinstance(predictor, ProjectedPredictor | HeldProjection):
+        return result.spread * predictor.every_row(result.x)
+    return result.spread * predictor.argument(result.x)
+
+
+def unit_residuals(result: Result, cases: Cases) -> Array:
+    """Unweighted, and NaN for a unit without an equation or a response."""
+    return cases.on_units(np.where(cases.observed, equation_errors(result), np.nan), np.nan)
+
+
+def error_variance(result: Result, cases: Cases) -> float:
+    """That of a unit of mean weight."""
+    return float(np.sum(equation_errors(result) ** 2) / cases.n)
+
+
+def redrawn(result: Result, cases: Cases, generator: np.random.Generator, pool: Draw, flip: Draw | None) -> Array:
+    """What new errors add to each unit's residual. A unit without an equation keeps its own, whatever it is.
+
+    They are drawn from the ``pool`` of the residuals or, for the wild bootstrap, made by ``flip``.
+    """
+    old = equation_errors(result)
+    # Residuals are smaller than errors: by what the holes took, and by the degrees of freedom that the fit spent.
+    spent = result.fit.score.df - result.family.dispersion_df
+    size = np.sqrt(np.sum(old**2) / max(cases.n - spent, 1))
+    known = old[cases.observed] * size / max(rms(old[cases.observed]), TINY)
+    new = generator.choice(pool(known), len(old))
+    if flip is not None:
+        new[cases.observed] = flip(known)
+    return cases.on_units(new - old)

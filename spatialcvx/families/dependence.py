@@ -9,7 +9,7 @@ from scipy.special import ndtr, ndtri
 
 from ..arrays import TINY, Array
 from ..objective.objective import Objective
-from ..spatial.operator import Operator
+from ..operator.operator import Operator
 from ..terms.links import density, probability
 
 EXACT_UP_TO = 2000

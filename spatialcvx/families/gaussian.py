@@ -11,12 +11,11 @@ from ..arrays import TINY, Array, mad, product, rms
 from ..fitting.driver import Driver, Solution
 from ..fitting.search import cold_start
 from ..fitting.task import Start, Task
-from ..inference.regression import Links
 from ..inference.result import Result
 from ..objective.objective import Objective
+from ..sampling.g_matrices import Links
 from ..terms.losses import Loss, Squared
-from .continuous import Continuous
-from .weighted import equation_errors
+from .continuous import Continuous, equation_errors
 
 SHORTFALL = 0.6
 """Under uneven weights, the expected information holds only if the errors spill over by this share of what it says."""

@@ -11,12 +11,12 @@ from sklearn.metrics import d2_pinball_score
 
 from ..arrays import TINY, Array
 from ..fitting.criteria import Score
-from ..inference.prediction import conditional_moments
 from ..inference.result import Result
 from ..objective.family import AT_KINK
 from ..objective.objective import Face, Objective
-from ..objective.process import SpatialProcess
 from ..objective.term import Point
+from ..process.prediction import conditional_moments
+from ..process.process import SpatialProcess
 from ..terms.losses import Loss, is_squared, quantile_level
 from .continuous import Continuous
 from .gaussian import Gaussian

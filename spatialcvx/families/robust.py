@@ -20,12 +20,12 @@ from ..objective.family import AT_KINK
 from ..objective.objective import Objective
 from ..objective.penalty import PenaltyPlan
 from ..objective.term import Point
-from ..terms.leverage import REJECTED, bulk, is_misled, spoiled_columns, swayed_columns
 from ..terms.losses import ExpSquared, Huber
 from ..terms.penalties import SCAD
 from ..terms.scale import ROUNDED_KINKS, residual_scale, scale_schedule
 from .continuous import Continuous
 from .gaussian import Gaussian
+from .leverage import REJECTED, bulk, is_misled, spoiled_columns, swayed_columns
 
 LAD_TOL, LAD_ROUNDS = 1e-3, 15
 SPARSE_PASSES, SPARSE_LAMS = 3, 25

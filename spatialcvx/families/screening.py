@@ -18,9 +18,9 @@ from scipy.special import logit
 from ..arrays import Array
 from ..errors import ConvergenceWarning, warn
 from ..inference.result import Result
-from ..objective.cases import Cases
-from ..objective.holes import regress
-from ..objective.process import SpatialProcess
+from ..process.process import SpatialProcess
+from ..sampling.missing import regress
+from ..sampling.sample import Cases
 from ..terms.scale import residual_scale
 
 CUTOFF = 3.0

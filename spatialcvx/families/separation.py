@@ -7,12 +7,12 @@ from scipy.optimize import linprog
 
 from ..arrays import Array, row_space
 from ..errors import SeparationWarning, few
-from ..fitting.valleys import without
+from ..fitting.search import without
 from ..inference.result import Result
-from ..objective.conic_piece import ConicPiece
-from ..objective.likelihood import WeakRidge
 from ..objective.objective import Objective
-from ..objective.pieces import TIGHT, Piece, Quadratic, Rows
+from ..objective.term import WeakRidge
+from ..solve.faces import ConicPiece
+from ..solve.pieces import TIGHT, Piece, Quadratic, Rows
 
 PRIOR_SD = 5.0
 """The weak ridge is a N(0, 5²) prior on each standardised coefficient."""

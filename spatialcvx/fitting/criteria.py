@@ -9,8 +9,8 @@ import numpy as np
 
 from ..arrays import row_space
 from ..objective.objective import Face, Objective
-from ..objective.pieces import Piece, Quadratic
 from ..objective.term import Point
+from ..solve.pieces import Piece, Quadratic
 
 CRITERIA = ("bic", "ebic", "aic")
 

@@ -11,8 +11,7 @@ from ..solve.active_set import ActiveSet
 from ..solve.curves import follow_curves
 from ..solve.engine import Answer, Engine
 from ..solve.step import Step
-from .anderson import Anderson
-from .line_search import Damping, line_search
+from .safeguards import Anderson, Damping, line_search
 
 ROUGH = 1e-4
 """The tolerance for fits that only serve to compare or to start others."""

@@ -1,1 +1,1 @@
-"""From a fit to findings: covariance, impacts, rule diagnostics, tests, prediction and the bootstrap."""
+"""Covariance, intervals, impacts, the rules' multipliers and test, and the bootstrap."""

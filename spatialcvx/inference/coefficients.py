@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 import pandas as pd
+import scipy.sparse as sp
 from scipy.sparse.linalg import norm as sparse_norm
 
 from ..arrays import Array
 from ..objective.impact_rules import ImpactRules
 from .covariance import critical_value, free_directions
-from .intervals import intervals
-from .limits import cutter, own_bounds
+from .limits import cutter, intervals, own_bounds
 from .reference import Reference, reference
 from .result import Result
 
@@ -133,3 +133,18 @@ def remarks(result: Result, normal: Reference, robust: bool, conditional: bool) 
     elif given and normal.result is result and np.isnan(normal.root).any():
         told.append("So many columns are kept that no interval can allow for the penalty. Use one that drops more.")
     return told
+
+
+def effect_table(
+    result: Result, columns: sp.csr_array, at: pd.Index, level: float, robust: bool, conditional: bool
+) -> pd.DataFrame:
+    """``columns`` has a row of Z for each of the values ``at``, with zeros where the variable has no part."""
+    scaling, count = result.objective.scaling, columns.shape[1]
+    estimate = columns @ scaling(result.x)[:count]
+    slopes = sp.csr_array(columns @ scaling.matrix[:count])
+    normal = reference(result, robust, conditional)
+    centre = estimate + slopes @ (normal.result.x + normal.step - result.x)
+    errors = np.linalg.norm(slopes @ normal.root, axis=1)
+    cut = cutter(result, normal, slopes, estimate)
+    found = intervals(estimate, centre, errors, critical_value(level), cut)
+    return pd.DataFrame({"estimate": estimate, "lower": found.lower, "upper": found.upper}, at)

@@ -10,7 +10,7 @@ from ..arrays import TINY, Array, product, quick_factor
 from ..errors import check_dense
 from ..objective.impact_rules import Priors
 from ..objective.objective import Face, Objective
-from ..objective.pieces import Quadratic
+from ..solve.pieces import Quadratic
 from .result import Result
 
 SINGULAR = 1e14

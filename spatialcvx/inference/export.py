@@ -7,10 +7,9 @@ from dataclasses import replace
 import cvxpy as cp
 import numpy as np
 
-from ..rules.convex import CVXPY_LOCK
+from ..conic.expressions import CVXPY_LOCK
 from ..rules.rule import INTERCEPT
-from ..solve.step import Step
-from ..solve.subproblem import standalone
+from ..solve.step import Step, standalone
 from .result import Result
 
 

@@ -9,11 +9,10 @@ import pandas as pd
 import scipy.sparse as sp
 
 from ..arrays import Array, product
-from ..objective.changes import Changes
-from ..objective.multiplier import Multiplier
+from ..process.changes import Changes
+from ..process.multiplier import Multiplier
 from .covariance import critical_value
-from .intervals import intervals
-from .limits import ImpactLimits, impact_bounds
+from .limits import ImpactLimits, impact_bounds, intervals
 from .reference import reference
 from .result import Result
 

@@ -9,7 +9,7 @@ from scipy.optimize import linprog
 
 from ..arrays import TINY, Array
 from ..objective.impact_rules import ImpactRules, Priors
-from ..objective.pieces import Kinks, Piece
+from ..solve.pieces import Kinks, Piece
 from .result import Result
 
 NO_RULE = -1

@@ -14,8 +14,8 @@ from joblib.parallel import get_active_backend
 from threadpoolctl import ThreadpoolController
 
 from ..errors import shorten, warn
-from ..spatial.network import Shelf, sharing
-from ..spatial.progress import progress_bar
+from ..operator.network import Shelf, sharing
+from ..progress import progress_bar
 
 T = TypeVar("T")
 

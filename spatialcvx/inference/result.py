@@ -8,19 +8,21 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import scipy.sparse as sp
 from scipy.sparse.linalg import norm as sparse_norm
 
 from ..arrays import Array
+from ..fitting.criteria import CRITERIA
 from ..fitting.driver import Driver
 from ..fitting.fit import Fit
-from ..objective.changes import Changes
 from ..objective.family import Family
 from ..objective.function_penalty import with_exact_ties
-from ..objective.multiplier import Multiplier
 from ..objective.objective import Objective
-from ..objective.process import SpatialProcess
-from ..rules.rule import INTERCEPT
+from ..process.changes import Changes
+from ..process.multiplier import Multiplier
+from ..process.process import SpatialProcess
+from ..rules.rule import INTERCEPT, RHO
 from ..rules.ruleset import RuleSet
 from ..terms.losses import OUTLIER
 
@@ -171,3 +173,25 @@ class Result:
     @cached_property
     def loglik(self) -> float:
         return self.family.loglik(self)
+
+
+def path_table(result: Result, lam: Any) -> pd.DataFrame:
+    """A row for each fit on the path. ``lam`` is the estimator's argument."""
+    points = result.fit.path
+    spatial = [result.spatial_params(point.solution.x) for point in points]
+    columns: dict[str, Any] = {
+        "lam": [point.lam for point in points],
+        "selected": [point.score.selected for point in points],
+        "df": [point.score.df for point in points],
+    }
+    for name in result.process.names or [RHO]:
+        columns[name] = [params.get(name, 0.0) for params in spatial]
+    for criterion in CRITERIA:
+        columns[criterion] = [point.score.plain(criterion) for point in points]
+    if result.family.adjusts_criteria:
+        used = lam if isinstance(lam, str) and lam in CRITERIA else "bic"
+        columns["adjusted"] = [point.score[used] for point in points]
+    if result.fit.cv is not None:
+        columns["cv"] = result.fit.cv
+    columns["converged"] = [point.solution.converged for point in points]
+    return pd.DataFrame(columns)

@@ -11,15 +11,14 @@ from scipy.optimize import nnls
 from scipy.special import chdtrc
 
 from ..arrays import Array, row_space
+from ..conic.form import ConicForm
 from ..errors import ConvergenceWarning, SeparationWarning, SolverFailedError, warn
 from ..fitting.driver import Solution
-from ..fitting.refit import exact_fit
-from ..fitting.search import minimize_widely
-from ..fitting.valleys import without
+from ..fitting.fit import exact_fit
+from ..fitting.search import minimize_widely, without
 from ..objective.constraints import Constraints
 from ..objective.impact_rules import ImpactRules, OnImpacts
 from ..objective.objective import Objective
-from ..rules.conic.form import ConicForm
 from ..solve.engine import Engine
 from .covariance import directions_at, root_at
 from .result import Result

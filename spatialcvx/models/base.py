@@ -13,8 +13,6 @@ from sklearn.base import BaseEstimator
 from ..arrays import Array
 from ..data.dataset import Dataset, PredictionData
 from ..data.durbin import with_durbin
-from ..data.encoding import Encoder, pick
-from ..data.formula import FormulaEncoder
 from ..data.gaps import (
     case_options,
     gap_notes,
@@ -24,33 +22,31 @@ from ..data.gaps import (
     warn_of_unseen,
     with_cases,
 )
-from ..data.levels import warn_of_ordered_contrasts
+from ..data.matching import complete_rows, draw_sample
 from ..data.memory import REWEIGHTED, check_fit_memory
 from ..data.options import refuse_conflicts, rule_options
-from ..data.panel import draw_panel
-from ..data.past import about_lags
+from ..data.panel import about_lags, draw_panel
 from ..data.response import find_response, on_formula_scale
 from ..data.rows import Rows, read_rows, warn_of_codes
-from ..data.sample import complete_rows, draw_sample
 from ..data.settings import Settings, read_settings
-from ..data.standardize import Design
-from ..data.tables import Table, geometry_of
+from ..design.encoding import Encoder, pick, warn_of_ordered_contrasts
+from ..design.formula import FormulaEncoder
+from ..design.standardize import Design
+from ..design.tables import Table, geometry_of
 from ..errors import collecting, few, warn
-from ..inference.path_table import path_table
-from ..inference.result import Result
-from ..objective.process import Lag, SpatialProcess
+from ..inference.result import Result, path_table
+from ..operator.operator import Operator
+from ..process.process import Lag, SpatialProcess
+from ..progress import progress_bar
 from ..rules.conflicts import check_feasible
 from ..rules.rule import INTERCEPT, RHO, Names
 from ..rules.ruleset import compile_rules
-from ..spatial.operator import Operator
-from ..spatial.panel import cross_section_of, rows_sum_to_one
-from ..spatial.progress import progress_bar
+from ..sampling.panel_operator import cross_section_of, rows_sum_to_one
 from ..terms.term import Term
 from . import checks
-from .findings import Findings
 from .frozen import behaviour, own_arguments, recording
-from .knowledge import impact_rows
-from .linear_specs import LinearSpec
+from .linear_spec import LinearSpec, impact_rows
+from .post_estimation import Findings
 from .saving.state import REBUILT, fitted_arguments, load_state, rebuild, state_of
 from .spec import ModelSpec
 

@@ -7,17 +7,17 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from ..arrays import Array, quick_factor
-from ..data.aliased import COLLINEAR
+from ..design.standardize import COLLINEAR
 from ..errors import ConvergenceWarning, InfeasibleRulesError, SpatialWarning, few, warn
+from ..index.parameters import IndexResult
 from ..inference.coefficients import EDGE
-from ..inference.index_result import IndexResult
 from ..inference.result import Result
-from ..objective.likelihood import WeakRidge
 from ..objective.objective import Objective
-from ..objective.process import SpatialProcess
+from ..objective.term import WeakRidge
+from ..operator.operator import RHO_LIMIT
+from ..process.process import SpatialProcess
 from ..rules.rule import INTERCEPT, RHO, rule_error
 from ..rules.ruleset import RuleSet
-from ..spatial.operator import RHO_LIMIT
 
 INVOLVED = 1e-4
 """A column with a smaller share in a collinear combination is only there by rounding."""

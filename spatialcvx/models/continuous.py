@@ -15,12 +15,12 @@ from ..data.dataset import Dataset, PredictionData
 from ..data.response import warn_against_order
 from ..data.rows import Rows
 from ..data.settings import check_flag
-from ..data.standardize import is_constant
-from ..data.tables import is_factor, numbers
+from ..design.standardize import is_constant
+from ..design.tables import is_factor, numbers
 from ..families.continuous import Continuous
 from ..families.quantile import continuous_family
 from ..inference.result import Result
-from ..spatial.progress import shows_progress
+from ..progress import shows_progress
 from ..terms.losses import LOSSES, ExpSquared, Loss
 from ..terms.term import resolve
 from .base import SpatialModel

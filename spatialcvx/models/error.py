@@ -10,9 +10,9 @@ from ..data.dataset import Dataset
 from ..data.error_weights import error_graph, with_error_weights
 from ..data.memory import FILTERED_ERRORS
 from ..inference.result import Result
-from ..objective.error_process import ErrorProcess
-from ..objective.process import SpatialProcess
-from ..spatial.operator import Operator
+from ..operator.operator import Operator
+from ..process.dependent_errors import ErrorProcess
+from ..process.process import SpatialProcess
 from .lag import LinearModel
 from .spec import ModelSpec
 

@@ -11,15 +11,13 @@ import numpy as np
 
 from ..arrays import Array
 from ..data.settings import Settings
-from ..rules.builders import Soft
-from ..rules.convex import Recorded
-from ..rules.prior import Prior
+from ..rules.builders import Prior, Soft
+from ..rules.functions import Recorded
 from ..rules.ruleset import MAX_DEPTH
-from ..spatial.weights import Weights
 from ..terms.losses import Loss
-from ..terms.penalties import Penalty
-from ..terms.sums import Convex, PenaltySum, as_penalty
+from ..terms.penalty_algebra import Convex, Penalty, PenaltySum, as_penalty
 from ..terms.term import Term
+from ..weights.weights import Weights
 
 Function = Callable[..., Any]
 

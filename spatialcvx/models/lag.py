@@ -11,13 +11,13 @@ from sklearn.utils import Tags
 
 from ..arrays import Array
 from ..data.dataset import Dataset, PredictionData
-from ..data.effects import label_effects, period_scenes
 from ..data.gaps import unit_cases
 from ..data.memory import LEAST_SQUARES, REWEIGHTED
+from ..data.panel import label_effects, period_scenes
 from ..data.rows import Rows
 from ..inference.result import Result
 from .continuous import ContinuousModel
-from .linear_specs import ContinuousSpec
+from .linear_spec import ContinuousSpec
 from .spec import ModelSpec
 
 

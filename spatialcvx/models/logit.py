@@ -17,13 +17,13 @@ from ..data.memory import FILTERED_DESIGN, FILTERED_ERRORS
 from ..data.response import read_classes
 from ..errors import check_choice, few
 from ..objective.impact_rows import check_signs_only
-from ..objective.margins import FilteredDesign
-from ..spatial.progress import shows_progress
+from ..process.reduced_form import FilteredDesign
+from ..progress import shows_progress
 from ..terms.links import LINKS, probability
 from ..terms.losses import Loss
 from ..terms.term import above, resolve
 from .base import SpatialModel
-from .linear_specs import LogitSpec
+from .linear_spec import LogitSpec
 from .spec import ModelSpec
 
 _POWERS = {"sd": 0.5, "variance": 1.0}

@@ -12,28 +12,28 @@ import scipy.sparse as sp
 
 from ..arrays import Array
 from ..data.settings import Settings
-from ..data.standardize import Design, Outcome
+from ..design.standardize import Design, Outcome
+from ..diagnostics.diagnosis import Regressors
 from ..fitting.driver import Driver
 from ..fitting.fit import Fit
 from ..fitting.path import no_tick
 from ..fitting.task import Task
-from ..inference.diagnostics import Regressors
 from ..inference.result import Result, Variables
-from ..objective.case_jacobian import CaseJacobian
-from ..objective.cases import Cases
 from ..objective.constraints import Constraints
+from ..objective.datafit import LossTerm
 from ..objective.family import Family
-from ..objective.layout import Scaling
-from ..objective.likelihood import JacobianTerm, LossTerm
+from ..objective.jacobian import CaseJacobian, JacobianTerm
 from ..objective.objective import Objective
 from ..objective.penalty import FunctionShare, PenaltyPlan, PenaltyTerm
-from ..objective.predictors import Predictor
-from ..objective.process import SpatialProcess
 from ..objective.targets import PenaltyGroups
+from ..operator.graph import spatial_blocks
+from ..process.layout import Scaling
+from ..process.predictors import Predictor
+from ..process.process import SpatialProcess
 from ..rules.rule import INTERCEPT
 from ..rules.ruleset import RuleSet
-from ..spatial.graph import spatial_blocks
-from ..spatial.panel import cross_section_of
+from ..sampling.panel_operator import cross_section_of
+from ..sampling.sample import Cases
 from . import checks
 
 FOLDS = 5

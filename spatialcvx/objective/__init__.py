@@ -1,1 +1,1 @@
-"""The terms of one fit, and the convex pieces that stand in for them around a point."""
+"""The terms of one fit: the datafit, the Jacobian term, the penalty and the constraints."""

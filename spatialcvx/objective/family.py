@@ -18,8 +18,8 @@ if TYPE_CHECKING:  # a family serves every layer, so its signatures name their t
     from ..fitting.driver import Driver, Solution
     from ..fitting.task import Start, Task
     from ..inference.result import Result
-    from .changes import Changes
-    from .multiplier import Multiplier
+    from ..process.changes import Changes
+    from ..process.multiplier import Multiplier
     from .objective import Face, Objective
 
 AT_KINK = 1e-7

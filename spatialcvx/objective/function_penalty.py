@@ -12,13 +12,14 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..arrays import Array
+from ..conic.expressions import CVXPY_LOCK, holds_a_problem
+from ..conic.form import ConicForm
+from ..conic.function import ConicFunction
 from ..errors import RuleError
-from ..rules.conic.form import ConicForm
-from ..rules.conic.function import ConicFunction
-from ..rules.convex import CVXPY_LOCK, Recorded, call, conic_form, holds_a_problem
+from ..process.layout import Scaling
+from ..rules.functions import Recorded, call, conic_form
 from ..rules.rule import SPATIAL, Names
-from ..terms.sums import Convex
-from .layout import Scaling
+from ..terms.penalty_algebra import Convex
 from .penalty import FunctionShare
 
 PROBES = (1.0, 30.0, 1e-3, 1e3, 1e-6)

@@ -11,13 +11,13 @@ from scipy.optimize import minimize_scalar
 
 from ..arrays import Array
 from ..errors import shorten, suggest
+from ..operator.interpolation import Grid, Interpolant
+from ..operator.operator import RHO_LIMIT
+from ..process.changes import Changes
+from ..process.process import SpatialProcess
 from ..rules.conflicts import CONFLICT, check_together, joint_form, shortfall
 from ..rules.rule import RHO, Names, rule_error, split_impact
 from ..rules.ruleset import RuleSet
-from ..spatial.interpolation import Grid, Interpolant
-from ..spatial.operator import RHO_LIMIT
-from .changes import Changes
-from .process import SpatialProcess
 
 NODE_STEP = 0.125
 """The spacing, in atanh(rho), of the exact multipliers. Between them the error is about 1e-8."""

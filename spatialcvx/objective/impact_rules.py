@@ -9,9 +9,9 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from ..arrays import Array
+from ..process.layout import Layout, Scaling
+from ..solve.pieces import FEASIBLE, Bend, Piece, Quadratic, Rows
 from .impact_rows import ImpactRows
-from .layout import Layout, Scaling
-from .pieces import FEASIBLE, Bend, Piece, Quadratic, Rows
 from .term import ObjectiveTerm, Point
 
 BREACH_COST = 1e6

@@ -8,17 +8,18 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from ..arrays import Array, row_space
-from .case_feedback import feedback_of
-from .cases import Cases
-from .conic_piece import ConicPiece
+from ..process.layout import Layout, Scaling
+from ..process.predictors import Predictor
+from ..process.process import Feedback, SpatialProcess
+from ..sampling.g_matrices import feedback_of
+from ..sampling.sample import Cases
+from ..solve.faces import ConicPiece
+from ..solve.pieces import Piece
 from .constraints import Constraints
+from .datafit import LossTerm
 from .family import Family
-from .layout import Layout, Scaling
-from .likelihood import JacobianTerm, LossTerm
+from .jacobian import JacobianTerm
 from .penalty import PenaltyTerm
-from .pieces import Piece
-from .predictors import Predictor
-from .process import Feedback, SpatialProcess
 from .targets import PenaltyGroups
 from .term import ObjectiveTerm, Point
 

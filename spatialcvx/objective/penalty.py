@@ -10,11 +10,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..arrays import Array
-from ..rules.conic.function import ConicFunction
+from ..conic.function import ConicFunction
+from ..solve.faces import ConicPiece
+from ..solve.pieces import Piece
 from ..terms.bounds import lla
-from ..terms.penalties import Lasso, Penalty, slope_rises
-from .conic_piece import ConicPiece
-from .pieces import Piece
+from ..terms.penalties import Lasso, slope_rises
+from ..terms.penalty_algebra import Penalty
 from .targets import PenaltyGroups
 from .term import ObjectiveTerm, Point
 

@@ -8,8 +8,8 @@ from functools import cached_property
 import numpy as np
 
 from ..arrays import Array
-from .group_norms import GroupNorms, Groups
-from .pieces import FEASIBLE, Piece, Quadratic, Rows, WeightedL1
+from ..solve.group_norms import GroupNorms, Groups
+from ..solve.pieces import FEASIBLE, Piece, Quadratic, Rows, WeightedL1
 
 
 @dataclass(frozen=True)

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from ..arrays import Array
-from .pieces import Piece
+from ..solve.pieces import Piece, Quadratic
 
 
 @dataclass(frozen=True)
@@ -50,3 +50,17 @@ class ObjectiveTerm(ABC):
     def refined(self, point: Point) -> ObjectiveTerm:
         """The term made exact at a fit's solution, if it is an approximation there; else the term itself."""
         return self
+
+
+@dataclass(frozen=True)
+class WeakRidge(ObjectiveTerm):
+    """curvatures @ x² / 2: a normal prior that keeps a fit finite where the data would not. It is no penalty."""
+
+    curvatures: Array
+    automatic: bool = False
+
+    def value(self, point: Point, dispersion: float) -> float:
+        return float(self.curvatures @ (point.x * point.x)) / 2
+
+    def convexify(self, point: Point, dispersion: float) -> list[Piece]:
+        return [replace(Quadratic.diagonal(point.x, self.curvatures * point.x, self.curvatures), costs_df=False)]

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Array
-from ..data.tables import geometry_of
+from ..design.tables import geometry_of
 from ..errors import few, suggest
-from ..inference.index_result import IndexResult
-from ..spatial.ids import is_default, locate
-from ..spatial.places import read_points
+from ..index.parameters import IndexResult
+from ..weights.ids import is_default, locate
+from ..weights.places import read_points
 from .canvas import colour_scale, marker_size, new_axes, plain
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..inference.index_result import IndexResult
+from ..index.parameters import IndexResult
 from ..inference.limits import own_bounds
 from ..inference.result import Result
 from ..rules.rule import INTERCEPT, RHO, RHO_ERROR
@@ -17,6 +17,14 @@ _MOST_LINES = 10
 _MOST_ROWS = 40
 _LEGEND_WIDTH, _HANDLE_WIDTH = 90, 8  # in characters
 _SYMBOLS = {RHO: "ρ", RHO_ERROR: "ρ of the errors"}
+
+
+_MOST_TICKS = 30
+
+_LEVEL_ROOM = 60
+"""Labels with more characters than this, in all, are slanted to fit."""
+
+_RUG = 250
 
 
 def path(model: Any, ax: Any = None) -> Any:
@@ -132,4 +140,34 @@ def residuals(model: Any, ax: Any = None) -> Any:
     ax.set(xlabel=result.family.wording.fitted, ylabel=result.family.wording.residual)
     if data.case_weights is not None:
         ax.set(ylabel="weighted residual")
+    return ax
+
+
+def effect(model: Any, name: str, ax: Any = None, *, level: float = 0.95, robust: bool = False) -> Any:
+    """A variable's contribution to the mean, from ``model.effect(name)``, with pointwise intervals that allow for
+    the selection and the rules.
+
+    A rug shows where the observed values lie.
+    """
+    table = model.effect(name, level=level, robust=robust, conditional=False)
+    variable = model._data.user_variables.find(name)
+    ax = new_axes()[0] if ax is None else ax
+    if variable.levels is None:
+        ax.plot(table.index, table["estimate"], color=BLUE)
+        ax.fill_between(table.index, table["lower"], table["upper"], color=BLUE, alpha=0.2, linewidth=0)
+        observed = variable.values.dropna().to_numpy(float)
+        rug = np.quantile(observed, np.linspace(0, 1, min(len(observed), _RUG)), method="nearest")
+        ax.plot(rug, np.full(len(rug), 0.02), "|", color=GREY, ms=5, alpha=0.5, transform=ax.get_xaxis_transform())
+    else:
+        places = np.arange(len(table))
+        ax.plot(places, table["estimate"], "o", color=BLUE)
+        ax.vlines(places, table["lower"], table["upper"], color=BLUE)
+        ticks = places[:: 1 + len(places) // _MOST_TICKS]
+        labels = [plain(label) for label in table.index[ticks]]
+        slant = {"rotation": 45, "ha": "right"} if len("".join(labels)) > _LEVEL_ROOM else {}
+        ax.set_xticks(ticks, labels, **slant)
+        ax.set_xlim(-0.5, len(places) - 0.5)
+    if ax.get_ylim()[0] < 0 < ax.get_ylim()[1]:
+        ax.axhline(0, color=GREY, linewidth=0.8, zorder=0)
+    ax.set(xlabel=plain(variable.name), ylabel="contribution to Zβ", title=plain(f"Effect of {variable.name}"))
     return ax

@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..diagnostics.advice import objections
 from ..errors import collecting, shorten
+from ..index.parameters import IndexResult
 from ..inference.coefficients import DROPPED
-from ..inference.index_result import IndexResult
 from ..inference.result import Result
-from .objections import objections
 
 WIDTH = 100
 _MOST_NAMES = 25

@@ -8,9 +8,9 @@ import numpy as np
 from scipy.optimize import linprog
 
 from ..arrays import Array
+from ..conic.balance import balanced
+from ..conic.form import ConicForm
 from ..errors import InfeasibleRulesError
-from .conic.balance import balanced
-from .conic.form import ConicForm
 from .ruleset import RuleSet
 
 CONFLICT = 1e-8

@@ -12,10 +12,9 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import RuleError, check_dense, shorten
-from .builders import Linear, Soft
-from .convex import ConicRule, describe
+from .builders import Linear, Prior, Soft
 from .expression import Relation
-from .prior import Prior
+from .functions import ConicRule, describe
 from .rule import SPATIAL, Comparison, Names, Rule, rule_error, split_impact
 from .text import Text
 

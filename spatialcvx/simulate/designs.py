@@ -14,8 +14,8 @@ import scipy.sparse as sp
 
 from ..arrays import Array
 from ..errors import check_choice, check_count
-from ..spatial.operator import Operator
-from ..spatial.weights import Weights
+from ..operator.operator import Operator
+from ..weights.weights import Weights
 
 
 @dataclass(frozen=True)

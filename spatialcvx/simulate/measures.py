@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import rms
-from ..fitting.problem import Problem
+from ..problem.problem import Problem
 from .designs import Sample
 
 

@@ -12,9 +12,9 @@ import pandas as pd
 from sklearn.base import clone
 
 from ..errors import check_count, collecting, few, warn
-from ..fitting.problem import Problem
 from ..inference.parallel import as_seed, run_jobs
 from ..models.base import SpatialModel
+from ..problem.problem import Problem
 from .designs import Sample
 from .measures import measure
 

@@ -1,1 +1,1 @@
-"""One convex step: its CVXPY declaration, the solvers, and the active set."""
+"""One convex step: its pieces, their declaration in CVXPY, and the active set."""

@@ -14,7 +14,7 @@ import numpy as np
 from scipy.linalg.lapack import dgesv, dgetrs, dposv, dpotrf, dpotrs
 
 from ..arrays import WIDE, Array
-from ..objective.pieces import FEASIBLE, Rows
+from .pieces import FEASIBLE, Rows
 from .step import Step
 
 OPTIMAL = 1e-12

@@ -12,8 +12,8 @@ import numpy as np
 from scipy.linalg.lapack import dpotrf
 
 from ..arrays import Array
-from ..objective.pieces import TIGHT, Bend, Piece, Quadratic, Rows
 from .engine import Answer, Engine
+from .pieces import TIGHT, Bend, Piece, Quadratic, Rows
 from .step import SAFELY_CONVEX, Step
 
 MOST_TANGENTS = 12

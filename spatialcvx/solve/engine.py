@@ -9,15 +9,14 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array
-from ..objective.pieces import FEASIBLE, Rows
-from ..rules.convex import CVXPY_LOCK
+from ..conic.expressions import CVXPY_LOCK
+from ..conic.fallback import Fallback, Rejected, supports
 from .active_set import ActiveSet, Certified, Cholesky, finish
 from .faces import finish_on_faces, pinned
-from .fallback import Fallback, Rejected, supports
 from .groups import finish_groups
+from .pieces import FEASIBLE, Rows
 from .polish import polish
-from .step import SMALL, Step
-from .subproblem import Subproblem
+from .step import SMALL, Step, Subproblem
 
 SLACKS = (1e-7, 1e-9, 1e-5)
 """How close to a kink a solver's point must be for the kink to count as active; the likeliest first."""

@@ -14,9 +14,9 @@ from scipy.linalg import solve_triangular
 from scipy.optimize import lsq_linear, nnls
 
 from ..arrays import Array
-from ..objective.group_norms import GroupNorms
-from ..objective.pieces import FEASIBLE, TIGHT, Rows, unit_rows
 from .active_set import ActiveSet, Certified, finish
+from .group_norms import GroupNorms
+from .pieces import FEASIBLE, TIGHT, Rows, unit_rows
 from .step import Step
 
 NEWTON_STEPS = 60

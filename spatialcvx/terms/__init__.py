@@ -1,1 +1,1 @@
-"""Losses, links, penalties and bases: each gives its value, and its convex bound in CVXPY."""
+"""Losses, links and penalties: each gives its value, and its convex bound."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..arrays import Array
 from .losses import Loss
-from .penalties import Penalty
+from .penalty_algebra import Penalty
 
 FLAT = 1e-200
 """A weight this small is zero. Dividing by less would overflow."""

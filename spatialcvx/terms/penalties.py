@@ -2,53 +2,11 @@
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
-from typing import final
-
-import cvxpy as cp
 import numpy as np
 
 from ..arrays import Array
-from .applied import AppliedPenalty, lams_for, sizes_of
-from .sums import Part, Summable
+from .penalty_algebra import Penalty
 from .term import above
-
-
-class Penalty(Summable, ABC):
-    """Base class of penalties p(t; lam) on a size t >= 0.
-
-    A subclass gives ``value`` and ``derivative``, vectorised over both arguments. p should be zero at 0,
-    rising and concave in t, with a positive slope at 0 that grows with lam. The fit then minimises it by
-    local linear approximation (LLA): a sequence of weighted lassos. A slope that rises, as a ridge's does,
-    is fitted as a quadratic.
-
-    Penalties add up, and take multiples: ``0.7 * Lasso() + 0.3 * Ridge()`` is the elastic net. ``on`` gives
-    one its own targets, and ``at`` its own lam.
-    """
-
-    @abstractmethod
-    def value(self, t: Array, lam: Array) -> Array:
-        """p(t; lam)."""
-
-    @abstractmethod
-    def derivative(self, t: Array, lam: Array) -> Array:
-        """The slope of p in t; at 0, the slope from the right."""
-
-    def _parts(self) -> tuple[Part, ...]:
-        return (Part(self),)
-
-    def of(self, expression: cp.Expression, lam: float | Array) -> cp.Expression:
-        """This penalty on the size of each entry of a CVXPY expression, summed: a term for ``sx.Problem``.
-
-        ``lam`` is a number, or one for each entry. The result adds to other CVXPY expressions.
-        """
-        return AppliedPenalty(sizes_of(expression), self, lams_for(expression, lam))
-
-    @final
-    @staticmethod
-    def bound(sizes: cp.Expression, slopes: cp.Expression | Array) -> cp.Expression:
-        """The convex bound of any penalty, up to a constant: its tangent in the sizes."""
-        return slopes @ sizes
 
 
 class Lasso(Penalty):

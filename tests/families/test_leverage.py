@@ -11,7 +11,7 @@ from statsmodels.robust.norms import TukeyBiweight
 import spatialcvx as sx
 from spatialcvx.errors import collecting
 from spatialcvx.families import robust
-from spatialcvx.terms.leverage import bulk
+from spatialcvx.families.leverage import bulk
 
 BOUNDED = ["expsquared", "tukey"]
 

@@ -13,7 +13,7 @@ from sklearn.metrics import d2_pinball_score
 from statsmodels.stats.diagnostic import het_breuschpagan
 
 import spatialcvx as sx
-from spatialcvx.inference.prediction import conditional_moments
+from spatialcvx.process.prediction import conditional_moments
 
 
 class Pinball(sx.Loss):

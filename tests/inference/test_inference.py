@@ -13,7 +13,7 @@ from sklearn.base import clone
 
 import spatialcvx as sx
 from spatialcvx.families import dependence
-from spatialcvx.spatial.operator import Operator
+from spatialcvx.operator.operator import Operator
 
 
 def test_robust_errors_match_whites():

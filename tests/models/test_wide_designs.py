@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import spatialcvx as sx
 from spatialcvx import arrays
-from spatialcvx.objective import predictors
+from spatialcvx.process import predictors
 
 N, LEVELS = 900, 90
 

@@ -1,72 +1,18 @@
 """Models saved in earlier formats, each brought to the next.
 
-Format 1 has no number, and names the private classes of version 0.1.0. Each class that is gone gets a stand-in
-under its old name, which only holds the attributes. The same holds in effect for those that remain, as no method of
-theirs is called. The records of format 2 are read off them.
+Format 1 has no number, and holds the private objects of version 0.1.0 (see ``old_names``). No method of theirs is
+called: the records of format 2 are read off their attributes.
 """
 
 from __future__ import annotations
 
-import importlib
-import sys
-from collections.abc import Callable, Mapping
-from types import ModuleType
+from collections.abc import Callable
 from typing import Any
 
-from ...data.formula_code import OLD_READING
-from ...rules.expression import Expression
+from ...design.formula_code import OLD_READING
 from .records import ENGINE_FIELDS, SAMPLE_FIELDS, Record, fields, point_record
 
-GONE = {
-    "fitting.engine": "Engine",
-    "fitting.face": "Face",
-    "fitting.objective": "Objective Point",
-    "fitting.region": "Region Rows Scaling",
-    "fitting.shrinkage": "Shrinkage Targets",
-    "fitting.surfaces": "FilteredDesign IndexSurface LinearSurface MarginSurface",
-    "models.dataset": "Dataset",
-    "models.encoding": "Encoder",
-    "models.formula": "FormulaEncoder",
-    "models.index_recipe": "IndexRecipe",
-    "models.recipes": "LagRecipe LogitRecipe",
-    "models.sample": "Sample",
-    "models.settings": "Settings",
-    "models.single_index": "",
-    "models.standardize": "Design",
-}
-"""Modules that are gone, with their classes."""
-
-LEFT = {
-    "fitting.path": "Stop",
-    "inference.index_result": "IndexLayout",
-    "rules.convex": "ConvexRule",
-    "spatial.logdet": "Series",
-}
-"""Classes that have left a module that remains."""
-
 FITTED = ("_data", "_recipe", "_result", "_response", "_notes", "_geometry")
-
-
-class StandIn:
-    def __init__(self, *arguments: Any) -> None:
-        """One class was pickled as a call."""
-
-    def exact(self) -> None:
-        """An interpolant held this method of a FilteredDesign."""
-
-
-def register_old_names(moved: Mapping[str, type]) -> None:
-    """Let pickle find the old classes. ``moved`` has the public ones that now live elsewhere, by their old names."""
-    package = __name__.partition(".")[0]
-    for module in GONE:
-        sys.modules[f"{package}.{module}"] = ModuleType(f"{package}.{module}")
-    for module, names in (GONE | LEFT).items():
-        for name in names.split():
-            setattr(importlib.import_module(f"{package}.{module}"), name, type(name, (StandIn,), {}))
-    Expression.absolutes = []  # an attribute that came later
-    for path, kind in moved.items():
-        module, _, name = path.rpartition(".")
-        setattr(sys.modules[f"{package}.{module}"], name, kind)
 
 
 def from_format_1(state: Record, pack: Callable[[Record], Record]) -> Record:

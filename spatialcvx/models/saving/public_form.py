@@ -11,9 +11,9 @@ import pandas as pd
 
 from ...pickling import Call
 from ...rules import builders
+from ...rules.builders import Prior, prior
 from ...rules.expression import Expression, Relation, coef
-from ...rules.prior import Prior, prior
-from ...terms import sums
+from ...terms.penalty_algebra import DifferencesOf, GroupsOf, PenaltySum, differences, groups
 
 COMPARISONS = {">=": operator.ge, "<=": operator.le, "==": operator.eq}
 
@@ -72,7 +72,7 @@ def _(expression: Expression) -> Call:
 
 
 @public_form.register
-def _(penalty: sums.PenaltySum) -> Call:
+def _(penalty: PenaltySum) -> Call:
     parts = []
     for part in penalty.parts:
         made: Any = part.penalty
@@ -85,10 +85,10 @@ def _(penalty: sums.PenaltySum) -> Call:
 
 
 @public_form.register
-def _(target: sums.GroupsOf) -> Call:
-    return Call(sums.groups, *target.patterns)
+def _(target: GroupsOf) -> Call:
+    return Call(groups, *target.patterns)
 
 
 @public_form.register
-def _(target: sums.DifferencesOf) -> Call:
-    return Call(sums.differences, target.patterns, target.order)
+def _(target: DifferencesOf) -> Call:
+    return Call(differences, target.patterns, target.order)

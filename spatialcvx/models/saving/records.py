@@ -12,24 +12,23 @@ from typing import Any
 import numpy as np
 
 from ...data.dataset import Dataset
-from ...data.encoding import Encoder
-from ...data.formula import FormulaEncoder
-from ...data.sample import Periods, Sample
+from ...data.matching import Periods, Sample
 from ...data.settings import Settings
+from ...design.encoding import Encoder
+from ...design.formula import FormulaEncoder
 from ...fitting.criteria import Score
 from ...fitting.driver import Solution
-from ...fitting.fit import Fit
+from ...fitting.fit import MOST_REFINEMENTS, Fit
 from ...fitting.path import PathPoint
-from ...fitting.refit import MOST_REFINEMENTS
 from ...inference.result import Result
 from ...objective.function_penalty import walls_along
-from ...objective.likelihood import WeakRidge
 from ...objective.objective import Objective
+from ...objective.term import WeakRidge
+from ...operator import graph
+from ...operator.operator import Operator
 from ...pickling import unpacked
-from ...spatial import graph
-from ...spatial.operator import Operator
-from ...spatial.panel import Panel, PanelOperator
-from ...spatial.weights import Weights
+from ...sampling.panel_operator import Panel, PanelOperator
+from ...weights.weights import Weights
 from ..spec import ModelSpec
 from .public_form import packed
 

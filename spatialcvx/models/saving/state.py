@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from ...conic.expressions import next_id, reserve_ids
 from ...data.settings import read_settings
 from ...errors import collecting
 from ...pickling import unpacked
-from ...rules.convex import next_id, reserve_ids
 from ..frozen import recording
 from .migration import from_format_1, from_format_2
 from .public_form import packed

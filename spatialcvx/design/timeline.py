@@ -1,0 +1,136 @@
+"""A panel's periods in the order of time, and each row's earlier rows: what ``lag`` in a formula needs."""
+
+from __future__ import annotations
+
+import re
+from contextlib import suppress
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Array
+from ..errors import few, warn
+from ..rules.order import GIVE_AN_ORDER, is_ordered, natural_order
+from ..weights.ids import locate
+
+UNEVEN = 1.5
+"""A step this many times the shortest skips a period. Months and years differ by far less."""
+
+FIRST_YEAR = 1000
+_PARTS_OF_A_YEAR = {"h": 2, "s": 2, "q": 4, "w": 52}
+_YEAR_AND_MONTH = r"(19|20)\d\d(0[1-9]|1[0-2])"
+
+
+class Timeline:
+    """The rows of a panel. ``keys`` has the unit and the period of each."""
+
+    def __init__(self, keys: pd.MultiIndex) -> None:
+        self.keys = keys
+        self.units = pd.factorize(keys.get_level_values(0))[0]
+
+    @cached_property
+    def _in_order(self) -> tuple[Array, pd.Index]:
+        """The place in time of each row's period, and the periods in that order."""
+        periods = self.keys.get_level_values(1)
+        if isinstance(periods, pd.CategoricalIndex) and not is_ordered(periods):
+            periods = pd.Index(periods.to_numpy(), name=periods.name)
+        labels = periods.unique()
+        if labels.inferred_type not in ("string", "mixed", "mixed-integer"):
+            labels = labels.sort_values()
+        elif labels.inferred_type == "string" and (order := natural_order(list(labels))) is not None:
+            labels = labels[order]
+        else:
+            raise ValueError(
+                f"lag() needs the order of the periods, and those in {periods.name!r} ({few(labels)}) have no sure "
+                f"one. {GIVE_AN_ORDER}, or convert them with pd.to_datetime(values, format=...)."
+            )
+        return labels.get_indexer(periods), labels
+
+    @property
+    def times(self) -> Array:
+        return self._in_order[0]
+
+    def likely_times(self) -> Array:
+        """The same; where the periods have no sure order, that in which they first appear."""
+        try:
+            return self.times
+        except ValueError:
+            return pd.factorize(self.keys.get_level_values(1))[0]
+
+    def earlier(self, k: int) -> Array:
+        """For each row, that of the same unit k periods before, or -1."""
+        cells = pd.MultiIndex.from_arrays([self.units, self.times])
+        if not cells.is_unique:
+            raise ValueError(f"X has repeated (unit, period) pairs: {few(self.keys[cells.duplicated()])}. Keep one.")
+        return cells.get_indexer(pd.MultiIndex.from_arrays([self.units, self.times - k]))
+
+    def warn_if_uneven(self) -> None:
+        """A lag goes back to the period before in the data, so it is longer where one is skipped."""
+        labels = self._in_order[1]
+        steps = np.diff(_as_numbers(labels))
+        if steps.size and (long := np.flatnonzero(steps >= UNEVEN * steps.min())).size:
+            skips = (f"{labels[k]} to {labels[k + 1]}" for k in long)
+            warn(
+                f"The periods are unevenly spaced ({few(skips, 3)}), and lag() takes the one before in the data, "
+                "however far back that is. If periods are absent, add their rows. If not, number them 1, 2, 3, ..."
+            )
+
+    def followed_by(self, other: Timeline) -> tuple[Timeline, Array]:
+        """These rows, and then those of ``other`` that are not among them; and which of its rows those are."""
+        added = np.flatnonzero(locate(other.keys, self.keys.unique()) < 0)
+        levels = []
+        for level in (0, 1):
+            own, theirs = self.keys.get_level_values(level), other.keys.get_level_values(level)
+            if is_ordered(own) and theirs.isin(own.categories).all():  # a later period brings a category of its own
+                theirs = pd.CategoricalIndex(theirs.to_numpy(), dtype=own.dtype, name=own.name)
+            levels.append(_spelt_like(theirs.unique(), own).append(theirs[added]))
+        return Timeline(pd.MultiIndex.from_arrays(levels)), added
+
+
+def _spelt_like(known: pd.Index, labels: pd.Index) -> pd.Index:
+    """Labels in the type of the ``known`` ones, where they can be: 2020 for "2020", say."""
+    if labels.dtype == known.dtype:
+        return labels
+    if ((found := locate(labels, known)) >= 0).all():
+        return known[found]
+    if not isinstance(known, pd.CategoricalIndex) and labels.dtype.kind != "f":  # those would lose what is new
+        with suppress(TypeError, ValueError):
+            return labels.astype(known.dtype)
+    return labels
+
+
+def _as_numbers(labels: pd.Index) -> Array:
+    """Rising periods on a scale of time. Where they have none, they count as evenly spaced."""
+    if isinstance(labels, pd.CategoricalIndex):
+        values = pd.Index(labels.to_numpy())
+        has_scale = values.inferred_type != "string" and values.is_monotonic_increasing
+        return _as_numbers(values) if has_scale else labels.codes
+    if labels.inferred_type == "string":
+        return _texts_as_numbers(labels)
+    if labels.inferred_type in ("date", "datetime"):
+        labels = pd.DatetimeIndex(labels)
+    if isinstance(labels, pd.DatetimeIndex) and (labels == labels.normalize()).all() and labels.day_of_week.max() < 5:
+        days = labels.tz_localize(None).to_numpy("datetime64[D]")
+        return np.busday_count(days[0], days)  # a weekend is no gap between working days
+    if isinstance(labels, pd.DatetimeIndex | pd.PeriodIndex | pd.TimedeltaIndex):
+        return labels.asi8
+    if labels.dtype.kind in "iu" and labels.astype(str).str.fullmatch(_YEAR_AND_MONTH).all():
+        return np.asarray(labels // 100 * 12 + labels % 100)
+    return labels.to_numpy(float) if labels.dtype.kind in "iuf" else np.arange(len(labels))
+
+
+def _texts_as_numbers(labels: pd.Index) -> Array:
+    """The same for texts in a sure order, such as "wave 3", "2020-Q1" or "2020-01-31"."""
+    numbers = np.array([re.findall(r"\d+", label) for label in labels], float)
+    varying = numbers[:, np.ptp(numbers, axis=0) > 0]
+    if numbers.shape[1] == 3 and not (dates := pd.to_datetime(labels, format="ISO8601", errors="coerce")).hasnans:
+        return _as_numbers(dates)
+    if varying.shape[1] == 1 or (varying.shape[1] and np.ptp((varying - varying[:, :1]) % 100, axis=0).max() == 0):
+        # One count, or a span such as "1999/00".
+        return np.abs(varying[:, 0] - varying[0, 0])
+    if varying.shape[1] != 2 or numbers[0, 0] < FIRST_YEAR:
+        return np.arange(len(labels))
+    years, parts = varying.T
+    marks = re.sub(r"[\W\d]", "", labels[0]).casefold()
+    return years * max(_PARTS_OF_A_YEAR.get(marks, 12), parts.max()) + parts

@@ -1,0 +1,147 @@
+"""What the specification tests say against a fit, in plain sentences that name what to try."""
+
+from __future__ import annotations
+
+import math
+
+from ..errors import memory_left
+from ..rules.rule import RHO, RHO_ERROR
+from .diagnosis import Diagnosis
+from .specification import NotApplicable, Test
+
+LEVEL = 0.01
+"""The level of each test. A summary makes several, and should object to about one true model in twenty."""
+
+ACCEPTED = 0.05
+"""Above this p-value the data are said to fit a common factor."""
+
+CLEAR_LEAD = 2.71
+"""A true lag model trails the error model by this much deviance at most 5% of the time, whatever its columns."""
+
+MOST_COLUMNS = 100
+"""With more columns a summary leaves to ``diagnostics()`` the tests that cost several fits."""
+COPIES = 8
+"""So it does if memory would not hold this many copies of the columns."""
+
+NO_OBJECTION = "The specification tests find nothing against this model; diagnostics() lists them."
+
+
+def objections(diagnosis: Diagnosis, robust: bool) -> list[str]:
+    """``robust`` says that the standard errors allow for unequal variances already."""
+    regressors, names = diagnosis.regressors, diagnosis.result.process.names
+    if regressors is None:
+        return []
+    cases = diagnosis.result.objective.cases
+    if cases is not None and cases.unequal:
+        return ["The specification tests in diagnostics() assume equal variances, so they are not applied here."]
+    if _p_value(diagnosis, "stated_weights") < LEVEL:  # the other tests lean on the weights
+        return [_about_weights(diagnosis, robust)]
+    if cases is not None and math.isnan(diagnosis.result.residuals.sum()):
+        return ["The specification tests need every unit's y and equation, so none was made."]
+    thorough = regressors.columns.shape[1] <= MOST_COLUMNS and COPIES * regressors.columns.nbytes < memory_left()
+    try:
+        found = [None if robust else _about_variances(diagnosis, thorough)]
+        if names == (RHO,):
+            found.insert(0, _about_lag_model(diagnosis, thorough))
+        elif names == (RHO_ERROR,) and thorough:
+            found.insert(0, _about_error_model(diagnosis))
+    except NotApplicable:
+        return []
+    sentences = [sentence for sentence in found if sentence]
+    if not thorough:
+        return [*sentences, "With so many columns, most of the specification tests are left to diagnostics()."]
+    # SARAR has both kinds of dependence, and so no test of them.
+    return sentences or ([NO_OBJECTION] if len(names) == 1 else [])
+
+
+def _p_value(diagnosis: Diagnosis, name: str) -> float:
+    """NaN, which is neither large nor small, for a test that does not apply."""
+    outcome = diagnosis.outcome(name)
+    return outcome.p_value if isinstance(outcome, Test) else math.nan
+
+
+def _shown(p_value: float) -> str:
+    return "p < 0.001" if p_value < 0.001 else f"p = {p_value:.3f}"
+
+
+def _cited(diagnosis: Diagnosis, name: str) -> str:
+    return f"{name}, {_shown(_p_value(diagnosis, name))}"
+
+
+def _about_lag_model(diagnosis: Diagnosis, thorough: bool) -> str | None:
+    regressors, objective = diagnosis.regressors, diagnosis.result.objective
+    assert regressors is not None
+    if not objective.estimates_theta:
+        return _about_held_rho(diagnosis)
+
+    is_left = _p_value(diagnosis, "residual_error") < LEVEL
+    if thorough and regressors.has_lags and _p_value(diagnosis, "common_factor") > ACCEPTED:
+        return (
+            f"The data fit a common factor ({_cited(diagnosis, 'common_factor')}): dependent errors explain them "
+            "as well as these spillovers do, with fewer parameters. Try SpatialErrorModel."
+        )
+    if is_left:
+        told = f"Error dependence is left ({_cited(diagnosis, 'residual_error')}), so the spillovers may be wrong"
+        if thorough and _p_value(diagnosis, "common_factor") >= LEVEL:
+            return f"{told}, and the data fit a common factor. Try SpatialErrorModel."
+        return f"{told}. Try SpatialSARAR{'' if regressors.has_lags else ', or durbin=True'}."
+    # With weak columns the lag soaks up most of the errors' dependence, and the likelihoods tell more than the rest.
+    if thorough and regressors.unlagged is not None and (lead := diagnosis.lead_of_error_model()) > CLEAR_LEAD:
+        return (
+            f"Error dependence fits these data better than a lag does (by {lead / 2:.1f} in log-likelihood), so the "
+            f"spillovers may be false. Try SpatialErrorModel{' with durbin=True' if regressors.has_lags else ''}."
+        )
+    return None
+
+
+def _about_held_rho(diagnosis: Diagnosis) -> str | None:
+    """At rho = 0 the larger of the two plain tests is also the larger of the robust ones, which tell the kind."""
+    kinds = {"residual_error": "Try SpatialErrorModel, or leave rho out."}
+    if not diagnosis.result.theta.any():
+        kinds["lm_lag"] = "It looks like a lag: leave rho out."
+    rejecting = {
+        name: test for name in kinds if isinstance(test := diagnosis.outcome(name), Test) and test.p_value < LEVEL
+    }
+    if not rejecting:
+        return None
+    name = max(rejecting, key=lambda name: rejecting[name].statistic)
+    return f"With rho held, spatial dependence is left ({_cited(diagnosis, name)}). {kinds[name]}"
+
+
+def _about_error_model(diagnosis: Diagnosis) -> str | None:
+    assert diagnosis.regressors is not None
+    if not diagnosis.regressors.has_lags and _p_value(diagnosis, "common_factor") < LEVEL:
+        return (
+            f"The data reject a common factor ({_cited(diagnosis, 'common_factor')}): there are spillovers that "
+            "dependent errors do not explain. Try SpatialLag with durbin=True."
+        )
+    if _p_value(diagnosis, "hausman") < LEVEL:
+        return (
+            f"The estimates differ from those of least squares by more than chance ({_cited(diagnosis, 'hausman')}), "
+            "so a spatial lag or a variable is missing. Try SpatialLag with durbin=True."
+        )
+    return None
+
+
+def _about_weights(diagnosis: Diagnosis, robust: bool) -> str:
+    told = (
+        "The errors' variances are not in inverse proportion to sample_weight "
+        f"({_shown(_p_value(diagnosis, 'stated_weights'))}), so the tests in diagnostics() do not hold"
+    )
+    unless = "unless a few units carry most of the weight; then leave the weights out."
+    if robust:
+        return f"{told}. These standard errors do, {unless}"
+    return f"{told}, and nor do these standard errors. Those of summary(robust=True) do, {unless}"
+
+
+def _about_variances(diagnosis: Diagnosis, thorough: bool) -> str | None:
+    if thorough and _p_value(diagnosis, "breusch_pagan") < LEVEL:
+        evidence = _cited(diagnosis, "breusch_pagan")
+    elif (p_value := _p_value(diagnosis, "other_variances")) < LEVEL:
+        evidence = f"they go with the fitted mean or the number of neighbours, {_shown(p_value)}"
+    else:
+        return None
+    remedy = "summary(robust=True), or fit with heteroskedastic=True"
+    if diagnosis.result.process.panel is not None:
+        remedy = "summary(cluster=True)"
+    return f"The errors have unequal variances ({evidence}), so the standard errors may be wrong. Try {remedy}."

@@ -1,0 +1,227 @@
+"""Which specification tests apply to a fit, and their table."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Array, rms
+from ..inference.result import Result
+from ..operator.graph import degrees
+from ..process.dependent_errors import ErrorProcess
+from ..rules.rule import RHO, RHO_ERROR
+from ..sampling.g_matrices import Links
+from ..sampling.panel_operator import cross_section_of
+from . import specification
+from .regression import Span, error_profile, lag_profile
+from .specification import Multipliers, NotApplicable, Test
+
+OF_LEAST_SQUARES = ("moran", "lm_error", "lm_lag", "robust_lm_error", "robust_lm_lag", "lm_sarma")
+TESTS = (*OF_LEAST_SQUARES, "residual_error", "common_factor", "hausman", "breusch_pagan")
+
+SPARE_UNITS = 4
+"""The tests need this many more units than columns: for two spatial parameters, sigma², and one to test with."""
+
+NO_NOISE = 1e-10
+"""Residuals this much smaller than y are rounding."""
+
+LEAST_LEFT = 0.01
+"""A residual counts as keeping at least this share of its error's variance, however high the unit's leverage."""
+
+HOPELESS = 0.05
+"""A model that trails by this much deviance for each unit, by the rough log-determinant, trails by the exact one."""
+
+
+@dataclass(frozen=True)
+class Regressors:
+    """The columns of a fitted mean. ``has_lags`` says that some are Durbin terms.
+
+    ``unlagged`` has each of those replaced by its variable. It is None for a mean that is not linear, whose
+    columns are its slopes in the coefficients.
+    """
+
+    columns: Array
+    unlagged: Array | None = None
+    has_lags: bool = False
+
+
+@dataclass(frozen=True)
+class Diagnosis:
+    """The tests of one fit, each made when it is first asked for. A binary response has no ``regressors``."""
+
+    result: Result
+    regressors: Regressors | None
+
+    def outcome(self, name: str) -> Test | str:
+        """The test of this name, or the reason why it is left out."""
+        cache = self.result.cache
+        if ("test", name) not in cache:
+            try:
+                cache["test", name] = self._least_squares(name) if name in OF_LEAST_SQUARES else getattr(self, name)()
+            except NotApplicable as reason:
+                cache["test", name] = str(reason)
+        return cache["test", name]
+
+    def table(self) -> pd.DataFrame:
+        made: dict[str, Test] = {}
+        left_out: dict[str, list[str]] = {}
+        for name in TESTS:
+            outcome = self.outcome(name)
+            if isinstance(outcome, Test):
+                made[name] = outcome
+            else:
+                left_out.setdefault(outcome, []).append(name)
+        table = pd.DataFrame(list(made.values()), list(made), list(Test._fields), dtype=float)
+        notes = [f"Left out, as {reason}: {', '.join(names)}." for reason, names in left_out.items()]
+        result = self.result
+        if made and (result.fit.lam or result.rules.labels or not result.family.is_likelihood(result.objective)):
+            notes.append("The spatial tests are of Gaussian fits on the selected columns, without penalty or rules.")
+        if made and result.objective.cases is not None and result.objective.cases.unequal:
+            notes.append("They assume equal variances.")
+        table.attrs["notes"] = notes
+        return table
+
+    # What the tests are made of
+
+    @property
+    def _checked(self) -> Regressors:
+        result, regressors = self.result, self.regressors
+        if regressors is None:
+            raise NotApplicable("the tests are for a continuous response")
+        if np.isnan(result.residuals).any():
+            raise NotApplicable("the tests need every unit's y and equation")
+        if len(result.y) < regressors.columns.shape[1] + SPARE_UNITS:
+            raise NotApplicable("there are too few units for so many columns")
+        if rms(result.residuals) <= NO_NOISE * rms(result.y):
+            raise NotApplicable("the fit is perfect")
+        return regressors
+
+    @cached_property
+    def _span(self) -> Span:
+        return Span(self._weighted(self._checked.columns))
+
+    @property
+    def _roots(self) -> Array | None:
+        """Those of the case weights."""
+        cases = self.result.objective.cases
+        return None if cases is None or cases.are_alike else cases.roots
+
+    def _weighted(self, values: Array) -> Array:
+        return values if self._roots is None else (values.T * self._roots).T
+
+    @cached_property
+    def _y(self) -> Array:
+        _ = self._checked
+        return self._weighted(self.result.y)
+
+    @property
+    def _unlagged(self) -> Array:
+        if self._checked.unlagged is None:
+            raise NotApplicable("the mean is not linear")
+        return self._weighted(self._checked.unlagged)
+
+    @cached_property
+    def _links(self) -> Links:
+        if self.result.process.graph is None:
+            raise NotApplicable("the model has no weights")
+        return Links(self.result.process.graph, self._roots)
+
+    @cached_property
+    def _error_links(self) -> Links:
+        process = self.result.process
+        return Links(process.error_graph, self._roots) if isinstance(process, ErrorProcess) else self._links
+
+    @cached_property
+    def _multipliers(self) -> Multipliers:
+        return Multipliers(self._y, self._span, self._links, self._error_links)
+
+    def _held(self, name: str, model: str) -> float | None:
+        """The value at which a model's only spatial parameter is held, or None if it is estimated."""
+        if self.result.process.names != (name,):
+            raise NotApplicable(f"the model is no {model}")
+        held = self.result.objective.held.item()
+        return None if math.isnan(held) else held
+
+    # The tests
+
+    def _least_squares(self, name: str) -> Test:
+        _ = self._unlagged  # least squares on the slopes of a curved mean would be no fit of its own
+        if name == "moran":
+            return specification.moran(self._y, self._span, self._error_links)
+        if name == "lm_sarma":
+            return self._multipliers.joint()
+        which = Multipliers.LAG if name.endswith("lag") else Multipliers.ERROR
+        return self._multipliers.robust(which) if name.startswith("robust") else self._multipliers.plain(which)
+
+    def residual_error(self) -> Test:
+        return specification.residual_error(self._y, self._span, self._links, self._held(RHO, "lag model"))
+
+    def common_factor(self) -> Test:
+        span = Span(self._unlagged)
+        if len(self.result.process.names) > 1:
+            raise NotApplicable("the model is neither the lag model nor the error model")
+        return specification.common_factor(self._y, span, self._links)
+
+    def hausman(self) -> Test:
+        return specification.hausman(self._y, self._span, self._links, self._held(RHO_ERROR, "error model"))
+
+    @property
+    def _errors(self) -> Array:
+        """The residuals around zero. Off centre, the error in a slope would pass for a change in their size."""
+        residuals = self.result.weighted_residuals
+        return residuals if self.result.family.centres_errors else residuals - residuals.mean()
+
+    def breusch_pagan(self) -> Test:
+        """As in spatialreg, the columns are those that the residuals come from: filtered, if the errors are."""
+        columns, process = self._checked.columns, self.result.process
+        if process.panel is not None and process.panel.has_effects:
+            raise NotApplicable("removing the effects mixes the variances of different rows")
+        if isinstance(process, ErrorProcess):
+            columns = columns - self.result.theta[-1] * process.error_graph.lag(columns)
+        return specification.breusch_pagan(self._errors, columns)
+
+    # Further evidence, for the summary
+
+    def other_variances(self) -> Test:
+        """Whether the variance goes with the fitted mean, its square, or the number of neighbours.
+
+        The columns alone miss the last, which is the case that biases rho.
+        """
+        residuals, panel = self._errors, self.result.process.panel
+        mean = self._y - self._span.residual(self._y)
+        if self._roots is not None:
+            mean /= self._roots
+        if panel is not None and panel.has_effects:  # a unit's residuals depend on each other, so it counts once
+            residuals = np.linalg.norm(panel.by_unit(self._weighted(self.result.residuals)), axis=0)
+            causes = [np.sum(panel.by_unit(mean) ** 2, axis=0)]
+        else:
+            mean -= mean.mean()
+            causes = [mean, mean**2]
+        if graph := self.result.process.graph:
+            causes.append(np.resize(1 / np.maximum(degrees(cross_section_of(graph).W), 1), len(residuals)))
+        return specification.breusch_pagan(residuals, np.column_stack(causes))
+
+    def stated_weights(self) -> Test:
+        """Whether the weighted residuals' size goes with the case weights, as it does unless those are precisions."""
+        cases = self.result.objective.cases
+        if cases is None or self.regressors is None or not np.ptp(cases.roots):
+            raise NotApplicable("the units all have one weight")
+        rows = np.flatnonzero(np.isfinite(self.result.residuals))
+        roots = np.sqrt(cases.weights[rows])
+        residuals = self.result.residuals[rows] * roots
+        residuals = residuals if self.result.family.centres_errors else residuals - residuals.mean()
+        leverage = np.sum(Span(self.regressors.columns[rows] * roots[:, None]).basis ** 2, axis=1)
+        sizes = np.abs(residuals) / np.sqrt(np.maximum(1 - leverage, LEAST_LEFT))  # a heavy unit draws the fit to it
+        # The test then takes sizes, not squares: under wrong weights a few squares would swamp the rest.
+        return specification.breusch_pagan(sizes**0.5, np.log(roots)[:, None])
+
+    def lead_of_error_model(self) -> float:
+        """Twice the log-likelihood that the error model gains on the lag model, on the same columns."""
+        y = self._y
+        lag, error = lag_profile(y, self._span, self._links), error_profile(y, self._span, self._links)
+        lead = lag.rough.deviance - error.rough.deviance
+        return lead if lead < -HOPELESS * len(y) else lag.exact.deviance - error.exact.deviance

@@ -1,0 +1,144 @@
+"""What guards and speeds the driver's rounds: a line search, damping, and Anderson's extrapolation."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Array
+from ..objective.objective import Objective
+from ..objective.term import Point
+
+HALVINGS = 25
+
+ROUNDING = 2e-13
+"""A full step is taken even if the objective rises by this share, which is its rounding error."""
+
+RELAX = 5.0
+TIGHTEN = 10.0
+LEAST_DAMPING = 1e-3
+STALLED = 1e3
+"""With this much damping a step is all but the gradient's. If even that gains nothing, no step will."""
+
+MOST_DAMPING = 1e9
+
+
+MEMORY = 6
+"""How many rounds are combined."""
+
+FAST_ENOUGH = 1e-3
+"""Rounds whose squared length falls by this factor need no help."""
+
+RANK_CUTOFF = 1e-8
+"""Successive moves are nearly parallel; directions weaker than this are rounding."""
+
+LONGEST_IN_THETA = 0.2
+"""How far atanh(theta) may be extrapolated."""
+
+EXACT = 1e-14
+"""Extrapolation magnifies rounding in a rule, and breaking the rule would pass for a gain."""
+
+
+class Move(NamedTuple):
+    """Where a round ended, the fall of the objective, and the share of the step that was taken."""
+
+    point: Point
+    gain: float
+    fraction: float
+
+    @property
+    def is_full(self) -> bool:
+        return self.fraction == 1
+
+
+def line_search(objective: Objective, point: Point, target: Array, dispersion: float, backtrack: bool) -> Move:
+    """Go to ``target`` or, with ``backtrack``, as far towards it as lowers the objective."""
+    before = objective.value(point, dispersion)
+    x, fraction = target, 1.0
+    allowance = ROUNDING * (abs(before) + point.loss)
+    for _ in range(HALVINGS if backtrack else 1):
+        reached = objective.at(objective.retract(x))
+        gain = before - objective.value(reached, dispersion)
+        if gain >= -allowance:
+            return Move(reached, max(gain, 0.0), fraction)
+        fraction /= 2
+        x = point.x + fraction * (target - point.x)
+        allowance = 0.0
+    return Move(point, 0.0, 0.0)
+
+
+class Damping(NamedTuple):
+    """Levenberg and Marquardt's weight: the share of its diagonal that is added to the loss's Hessian."""
+
+    weight: float = 0.0
+
+    def after(self, move: Move) -> Damping:
+        """Trust the quadratic model more after a full step, and less after a shortened one."""
+        if move.is_full:
+            return Damping(self.weight / RELAX)
+        least = LEAST_DAMPING / max(move.fraction, LEAST_DAMPING)  # the shorter the step, the more
+        return Damping(max(TIGHTEN * self.weight, least))
+
+    def has_stalled(self, move: Move) -> bool:
+        if move.fraction == 0:
+            return self.weight > STALLED
+        return self.weight > MOST_DAMPING
+
+
+class Anderson:
+    """Anderson's method over the rounds spent on one pattern of signs.
+
+    A point is taken only if it keeps those signs and the rules, and lowers the objective. The driver always
+    ends on an ordinary round, so what it certifies is unchanged.
+    """
+
+    def __init__(self, objective: Objective) -> None:
+        self.objective = objective
+        self.points: list[Array] = []
+        self.steps: list[Array] = []
+
+    def extrapolate(self, before: Point, move: Move) -> Move:
+        """The move, carried further if that is better."""
+        if not move.is_full or self.objective.family.kink is not None:
+            return move
+        x = move.point.x
+        if not self._same_signs(before.x, x):
+            self.points, self.steps = [], []
+            return move
+        step = x - before.x
+        self.points = [*self.points, x][-MEMORY:]
+        self.steps = [*self.steps, step][-MEMORY:]
+        if len(self.steps) < 2 or step @ step < FAST_ENOUGH * (self.steps[-2] @ self.steps[-2]):
+            return move
+
+        # The mix of the earlier rounds whose own step would be shortest.
+        mix = np.linalg.lstsq(np.diff(self.steps, axis=0).T, step, rcond=RANK_CUTOFF)[0]
+        if further := self._try(move, -mix @ np.diff(self.points, axis=0)):
+            return further
+        # That fails when the rounds creep away from a saddle. Then stride on, in ever longer steps.
+        while further := self._try(move, step):
+            move = further
+            step = 2 * step
+        return move
+
+    def _same_signs(self, one: Array, other: Array) -> bool:
+        targets = self.objective.targets
+        return bool((targets.signs(one) == targets.signs(other)).all())
+
+    def _try(self, move: Move, step: Array) -> Move | None:
+        objective, layout = self.objective, self.objective.layout
+        x = move.point.x + step
+        if (np.abs(layout.theta(step)) > LONGEST_IN_THETA * (1 - layout.theta(x) ** 2)).any():
+            return None
+        if objective.constraints.rows.violation(x) > EXACT or not self._same_signs(x, move.point.x):
+            return None
+        x = objective.retract(x)
+        if not objective.contains(x):
+            return None
+        trial = objective.at(x)
+        dispersion = objective.family.dispersion(trial)
+        gain = objective.value(move.point, dispersion) - objective.value(trial, dispersion)
+        if not gain > 0:
+            return None
+        return Move(trial, move.gain + gain, move.fraction)

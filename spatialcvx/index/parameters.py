@@ -1,0 +1,229 @@
+"""A single-index fit in the user's units."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.optimize import nnls
+
+from ..arrays import Array
+from ..inference.result import Result
+from ..objective.objective import Objective
+from ..process.changes import Changes
+from ..process.multiplier import Multiplier
+from .errors import widened
+from .predictor import IndexPredictor
+
+COEFFICIENT_STEP = 1e-6
+"""The step of the central differences that give the slopes of the impacts."""
+
+GRID_POINTS = 201
+
+ALONE = 1 - 1e-12
+"""An entry of alpha this large is its only one."""
+
+
+@dataclass(frozen=True)
+class IndexColumns:
+    """The names of the index columns and the functions, and how the columns were standardised.
+
+    ``position`` has, for each variable with impacts, its place among the index columns, or -1. ``z`` has the
+    functions' columns in the user's units.
+    """
+
+    index: list[str]
+    functions: list[str]
+    mean: Array
+    scale: Array
+    position: Array
+    z: Array
+
+
+@dataclass(frozen=True)
+class IndexResult(Result):
+    """The fit works on standardised index columns; alpha is reported for the user's own, at unit length.
+
+    ``doubt`` is why the search may have missed alpha, if there is a reason.
+    """
+
+    columns: IndexColumns = field(kw_only=True)
+    doubt: str | None = field(default=None, kw_only=True)
+
+    @property
+    def predictor(self) -> IndexPredictor:
+        predictor = self.objective.predictor
+        assert isinstance(predictor, IndexPredictor)
+        return predictor
+
+    def _unscaled(self, x: Array) -> Array:
+        direction = x[self.predictor.direction]
+        return direction / np.linalg.norm(direction) / self.columns.scale
+
+    @property
+    def sign(self) -> float:
+        """What makes the first non-zero entry of alpha positive."""
+        direction = self.x[self.predictor.direction]
+        return float(np.sign(direction[np.flatnonzero(direction)[0]]))
+
+    @property
+    def labels(self) -> list[str]:
+        return self.columns.index + list(self.process.names)
+
+    def params(self, x: Array) -> Array:
+        alpha = self._unscaled(x)
+        alpha = alpha / np.linalg.norm(alpha) * np.sign(alpha[np.flatnonzero(alpha)[0]]) + 0.0
+        return np.append(alpha, list(self.spatial_params(x).values()))
+
+    def params_jacobian(self) -> sp.csr_array:
+        alpha = self._unscaled(self.x)
+        length = np.linalg.norm(alpha)
+        count = len(alpha)
+        matrix = np.zeros((len(self.labels), len(self.x)))
+        turn = (np.eye(count) - np.outer(alpha, alpha) / length**2) * self.sign / length
+        matrix[:count, self.predictor.direction] = turn / self.columns.scale
+        matrix[count:, self.objective.layout.spatial] = np.diag(1 / self.process.radii)
+        return sp.csr_array(matrix)
+
+    def widened(self, objective: Objective, x: Array, directions: Array, bread: Array, root: Array) -> Array:
+        return widened(objective, x, directions, bread, root)
+
+    def ruled_params(self) -> sp.csr_array:
+        """The rules see alpha before it is scaled to unit length."""
+        count = len(self.columns.index)
+        rows = self.objective.scaling.matrix[:count] * (self.sign / np.linalg.norm(self._unscaled(self.x)))
+        return sp.csr_array(sp.vstack([rows, self.params_jacobian()[count:]]))
+
+    def natural_bounds(self) -> tuple[Array, Array]:
+        """At unit length, an entry of alpha is at most the length of its axis's projection on the rules' cone."""
+        low, high = super().natural_bounds()
+        count = len(self.columns.index)
+        rows = self.rules.matrix[:, :count]
+        outward = np.vstack([np.zeros(count), -rows, rows[self.rules.equality]]).T
+        for k, axis in enumerate(np.eye(count)):
+            high[k] = nnls(outward, axis)[1]
+            if (reach := nnls(outward, -axis)[1]) > 1 - ALONE:  # else the entry's sign is ruled, and cut elsewhere
+                low[k] = -reach
+        return low, high
+
+    def fixed_by_design(self) -> tuple[Array, str]:
+        return np.abs(self.params(self.x)) > ALONE, "alpha has unit length"
+
+    def rule_scale(self) -> Array:
+        on_alpha = self.rules.matrix[:, : len(self.columns.index)].any(axis=1)
+        return np.where(on_alpha, 1 / np.linalg.norm(self._unscaled(self.x)), 1.0)
+
+    def _function_rows(self) -> Array:
+        """Where the raw basis coefficients sit among the user's parameters: a row for each function."""
+        shape = len(self.columns.functions), len(self.predictor.basis.to_raw)
+        return len(self.columns.index) + np.arange(np.prod(shape)).reshape(shape)
+
+    def raw_coefficients(self, x: Array) -> Array:
+        """A column of raw basis coefficients for each function, in the user's units."""
+        return self.objective.scaling(x)[self._function_rows()].T
+
+    def sizes(self, x: Array) -> Array:
+        """The root mean square of each function over the units."""
+        values = self.predictor.basis.raw(self.predictor.index(x)) @ self.raw_coefficients(x)
+        return np.sqrt(np.mean(values**2, axis=0))
+
+    @property
+    def _line(self) -> tuple[float, float]:
+        """The standardised index is slope * (the user's index - centre)."""
+        alpha = self._unscaled(self.x)
+        slope = self.sign * float(np.linalg.norm(alpha))
+        return slope, float(self.columns.mean @ alpha) / slope
+
+    @property
+    def index_values(self) -> Array:
+        slope, centre = self._line
+        return self.predictor.index(self.x) / slope + centre
+
+    def standardized(self, t: Array) -> Array:
+        """The standardised index at values of the user's."""
+        slope, centre = self._line
+        return slope * (t - centre)
+
+    def functions(self, t: Array) -> Array:
+        """The functions at values of the user's index; straight lines beyond the fitted range."""
+        return self.predictor.basis.raw(self.standardized(t)) @ self.raw_coefficients(self.x) + 0.0
+
+    def function_moves(self, j: int, t: Array, moves: Array) -> Array:
+        """How function j changes at ``t`` along each column of ``moves``, which keep the direction's length.
+
+        A turn of alpha shifts the index by an amount that grows with the distance of the data from the origin
+        of u. For map coordinates that would swamp all else, so the turn is about the point nearest to the origin
+        within the ranges of the columns.
+        """
+        predictor = self.predictor
+        columns = self.columns
+        index = self.standardized(t)
+        through_coefficients = predictor.basis.raw(index) @ (
+            self.objective.scaling.matrix[self._function_rows()[j]] @ moves
+        )
+        pivot = np.clip(-columns.mean / columns.scale, predictor.u.min(axis=0), predictor.u.max(axis=0))
+        turns = moves[predictor.direction]
+        unscaled = self._unscaled(self.x)
+        stretch = (unscaled / columns.scale) @ turns / (unscaled @ unscaled)  # the relative change of _line's slope
+        shifts = pivot @ turns + np.outer(index - pivot @ self.x[predictor.direction], stretch)
+        slopes = predictor.basis.raw_slope(index) @ self.raw_coefficients(self.x)[:, j]
+        return through_coefficients + slopes[:, None] * shifts
+
+    def mixing(self) -> Array:
+        """The user's functions are this matrix times those of the standardised columns, plus constants."""
+        predictor = self.predictor
+        basis = predictor.basis
+        one = basis(predictor.index(self.x)).mean(axis=0)  # the basis is orthonormal over the units
+        ones = sp.kron(sp.eye_array(predictor.z.shape[1]), one[:, None])
+        # Of a constant, the first raw coefficient is its value in either kind of basis.
+        return (self.objective.scaling.matrix[self._function_rows()[:, 0]][:, predictor.functions] @ ones).toarray()
+
+    def sign_limits(self, j: int) -> tuple[float, float]:
+        """The least and the greatest value that the rules allow function j."""
+        rows = self.rules.matrix[:, self._function_rows()[j]]
+        signs = rows[np.count_nonzero(rows, axis=1) == 1]  # any other shape compares neighbouring coefficients
+        low = 0.0 if (signs > 0).any() else -np.inf
+        high = 0.0 if (signs < 0).any() else np.inf
+        return low, high
+
+    @property
+    def function_names(self) -> list[str]:
+        return self.columns.functions
+
+    def function_grid(self) -> Array:
+        return np.linspace(self.index_values.min(), self.index_values.max(), GRID_POINTS)
+
+    def compared(self, refit: Result, grid: Array) -> tuple[Array, Array]:
+        """A refit's index is compared with this one's from the centre of the data, and the same way round."""
+        assert isinstance(refit, IndexResult)
+        count = len(self.columns.index)
+        centre = self.columns.mean
+        alpha = self.params(self.x)[:count]
+        params = refit.params(refit.x)
+        way = np.copysign(1, (alpha * self.columns.scale**2) @ params[:count])
+        curves = refit.functions(way * (grid - centre @ alpha) + centre @ params[:count])
+        params[:count] *= way
+        return params + 0.0, curves
+
+    def impacts(self, x: Array, multiplier: Multiplier, changes: Changes, entries: Array) -> tuple[Array, Array]:
+        def at(end: Array) -> Array:
+            own, lag = self.marginal_effects(end)
+            return np.stack([multiplier.direct(own, lag), multiplier.total(own, lag)])
+
+        values = at(x)
+        slopes = np.zeros((*values.shape, len(entries)))
+        for place, move in enumerate(COEFFICIENT_STEP * np.eye(len(x))[entries]):
+            slopes[..., place] = (at(x + move) - at(x - move)) / (2 * COEFFICIENT_STEP)
+        return values, slopes
+
+    def marginal_effects(self, x: Array) -> tuple[Array, Array]:
+        """How each variable, and its spatial lag, moves a unit's own mean: a row for each unit."""
+        basis = self.predictor.basis
+        t = self.predictor.index(x)
+        raw = self.raw_coefficients(x)
+        # Position -1 stands for none, so the functions and alpha each get a zero at the end.
+        values = np.column_stack([basis.raw(t) @ raw, np.zeros(len(t))])
+        sensitivity = np.einsum("ij,ij->i", basis.raw_slope(t), self.columns.z @ raw.T)
+        through_index = np.outer(sensitivity, np.append(self._unscaled(x), 0.0)[self.columns.position])
+        return values[:, self.variables.own] + through_index, values[:, self.variables.lag]

@@ -1,1 +1,0 @@
-"""The single-index varying-coefficient model."""

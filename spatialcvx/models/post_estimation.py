@@ -1,0 +1,279 @@
+"""The methods that read a fitted model."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import pandas as pd
+from sklearn.utils.validation import check_is_fitted
+
+from ..arrays import Array
+from ..data.dataset import Dataset
+from ..data.settings import check_flag
+from ..diagnostics.diagnosis import Diagnosis
+from ..errors import check_choice, few, warn
+from ..inference.bootstrap import Bootstrap, bootstrap
+from ..inference.coefficients import coefficient_table, effect_table
+from ..inference.export import final_subproblem
+from ..inference.impacts import impact_table
+from ..inference.multipliers import rule_table
+from ..inference.parallel import as_seed
+from ..inference.result import Result
+from ..inference.rule_test import RuleTest, assess_rules
+from ..process.changes import Changes
+from ..progress import shows_progress
+from ..report.summary import Summary, summarize
+from .frozen import behaviour
+from .spec import ModelSpec
+
+
+class Findings:
+    """Everything here is computed on demand."""
+
+    _data: Dataset
+    _result: Result
+    _spec: ModelSpec
+    _behaviour: Array | None
+    progress: bool | None
+
+    def _fitted(self) -> Result:
+        check_is_fitted(self)
+        if self._behaviour is not None:
+            now = behaviour(self._result.family.loss, self._spec.settings)
+            if not np.allclose(now, self._behaviour, atol=0, equal_nan=True):
+                warn(
+                    "The loss or the penalty has changed since the fit, through a variable that its class reads, so "
+                    "this result may be wrong. Fit again, and keep such constants as attributes of the object."
+                )
+        return self._result
+
+    def _robust(self, robust: Any, cluster: Any) -> bool:
+        """Whether to use the robust sandwich. In a panel that is the clustered one: with unit effects and few
+        periods, White's is not consistent (Stock and Watson, 2008)."""
+        robust = check_flag("robust", robust)
+        if cluster is False or cluster is None:
+            return robust
+        settings = self._spec.settings
+        if settings.period is None:
+            raise ValueError("cluster needs a panel, fitted with unit= and period=. On one period use robust=True.")
+        if cluster is not True and not (isinstance(cluster, str) and cluster in ("unit", settings.unit)):
+            raise ValueError(f"Errors can be clustered only by the unit, {settings.unit!r}. Pass cluster=True.")
+        return True
+
+    @shows_progress
+    def coef_table(
+        self, level: float = 0.95, *, robust: bool = False, cluster: bool | str = False, conditional: bool = True
+    ) -> pd.DataFrame:
+        """Estimates with standard errors and intervals.
+
+        No interval crosses a hard rule.
+
+        Parameters
+        ----------
+        level : float
+            The coverage of ``lower`` to ``upper``.
+        robust : bool
+            Allow the errors of a continuous response to differ in variance. In a panel it is ``cluster=True``.
+        cluster : bool, or the name in ``unit``
+            In a panel, cluster the errors by unit: each has its own variance, and any correlation over the periods.
+        conditional : bool
+            True takes the selection and the binding rules as given: a coefficient that was dropped or pinned gets
+            no figures, and ``note`` says why. Those intervals are too narrow for a weak effect. False allows for
+            the selection and for inequality rules, as ``summary()`` does. Its ``z`` and ``p_value`` are those of
+            the fit without the penalty.
+
+        Returns
+        -------
+        DataFrame
+            By name: ``estimate``, ``std_error``, ``z``, ``p_value``, ``lower``, ``upper`` and ``note``.
+        """
+        return coefficient_table(
+            self._fitted(), level, self._robust(robust, cluster), check_flag("conditional", conditional)
+        )
+
+    @shows_progress
+    def impacts(
+        self,
+        *,
+        robust: bool = False,
+        cluster: bool | str = False,
+        by: str = "column",
+        conditional: bool = True,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """The average effect of each variable on the unit's own outcome, on the others', and on all.
+
+        They are slopes: of probabilities for the logit, and through both the index and the functions for
+        the single-index model. A Durbin term counts with its variable.
+
+        Parameters
+        ----------
+        robust, cluster, conditional, level
+            As in ``coef_table``.
+        by : {"column", "variable"}
+            "variable" combines all the terms that are made from one column of your table: powers, logs, splines
+            and interactions. A dummy, or a level of a factor, then has the change from the reference in place of a
+            slope; for the logit, the change in probability.
+
+        Returns
+        -------
+        DataFrame
+            By name: ``direct``, ``indirect`` and ``total``, and the standard error of each with ``_se``. With
+            ``conditional=False`` each also has ``_p_value``, ``_lower`` and ``_upper``.
+        """
+        result = self._fitted()
+        check_choice("by", by, ("column", "variable"))
+        changes = self._changes() if by == "variable" else None
+        parts = []
+        if changes is None and result.rules.on_impacts is not None:
+            parts = [name for name, each in self._data.user_variables.by_name.items() if not each.is_plain]
+        conditional = check_flag("conditional", conditional)
+        return impact_table(result, self._robust(robust, cluster), changes, conditional, level, parts)
+
+    def _changes(self) -> Changes | None:
+        """How the columns change with the user's variables. What cannot be combined is warned of."""
+        variables = self._data.user_variables
+        if self._fitted().function_names:
+            if combined := [name for name, each in variables.by_name.items() if not each.is_plain]:
+                warn(f"A single-index model has impacts by column only: the terms of {few(combined)} are not combined.")
+            return None
+        for note in variables.notes:
+            warn(note)
+        return variables.changes
+
+    @shows_progress
+    def effect(
+        self,
+        name: str,
+        at: Any = None,
+        *,
+        level: float = 0.95,
+        robust: bool = False,
+        cluster: bool | str = False,
+        conditional: bool = True,
+    ) -> pd.DataFrame:
+        """A variable's contribution to Z beta, through all the terms that are made from it.
+
+        It is the mean over the units if all had the given value: what the variable interacts with stays as observed,
+        and its Durbin lags move with it. The intervals are pointwise.
+
+        Parameters
+        ----------
+        name : str
+            A column of your table.
+        at : value or values, optional
+            By default a grid over the observed range, or the levels of a factor.
+        level, robust, cluster, conditional
+            As in ``coef_table``.
+
+        Returns
+        -------
+        DataFrame
+            By value: ``estimate``, ``lower`` and ``upper``.
+        """
+        result = self._fitted()
+        if result.function_names:
+            raise ValueError("In a single-index model a variable's effect depends on the index. See functions().")
+        columns, values = self._data.user_variables.curve(name, at)
+        conditional = check_flag("conditional", conditional)
+        return effect_table(result, columns, values, level, self._robust(robust, cluster), conditional)
+
+    def rule_report(self, *, parts: bool = False) -> pd.DataFrame:
+        """Which rules bind, and what they cost.
+
+        Parameters
+        ----------
+        parts : bool
+            Give a row to each comparison of a rule that has several. Otherwise a rule has the least slack
+            and the summed multiplier of its comparisons.
+
+        Returns
+        -------
+        DataFrame
+            By rule: ``binding``; ``slack``, in the rule's own units and negative where a soft rule is broken;
+            and ``multiplier``, the rise in ``objective_`` for each unit by which an inequality is tightened
+            or the right side of an equality is raised.
+        """
+        return rule_table(self._fitted(), check_flag("parts", parts))
+
+    @shows_progress
+    def test_rules(self, *, robust: bool = False, cluster: bool | str = False) -> RuleTest:
+        """Test whether the data contradict the hard rules.
+
+        It compares unpenalised fits with and without them: by the likelihood ratio for Gaussian maximum
+        likelihood, else by the Wald distance. The null distribution is chi-bar-square, as inequalities need.
+
+        Returns
+        -------
+        RuleTest
+            With ``statistic``, ``p_value`` and ``method``.
+        """
+        return assess_rules(self._fitted(), self._robust(robust, cluster))
+
+    @shows_progress
+    def diagnostics(self) -> pd.DataFrame:
+        """The specification tests that apply to the model. A small ``p_value`` speaks against the simpler side.
+
+        ``moran``, ``lm_error``, ``lm_lag``, ``robust_lm_error``, ``robust_lm_lag`` and ``lm_sarma`` test least squares
+        on the same columns. ``residual_error`` tests a lag model for error dependence, ``common_factor`` the error
+        model against the Durbin model, ``hausman`` the error model's coefficients against those of least squares,
+        and ``breusch_pagan`` equal variances. After a penalty, rules or a robust loss, the spatial tests are of
+        plain Gaussian fits on the selected columns.
+
+        Returns
+        -------
+        DataFrame
+            By test: ``statistic``, ``df`` and ``p_value``. ``attrs["notes"]`` says why the others are left out.
+        """
+        return self._diagnosis().table()
+
+    def _diagnosis(self) -> Diagnosis:
+        result = self._fitted()
+        return Diagnosis(result, self._spec.regressors(result))
+
+    def bootstrap(
+        self,
+        n: int = 200,
+        *,
+        level: float = 0.95,
+        wild: bool = False,
+        n_jobs: int | None = None,
+        random_state: Any = None,
+    ) -> Bootstrap:
+        """Simulate y from the fitted model ``n`` times and repeat the whole fit, selection included.
+
+        Parameters
+        ----------
+        n : int
+        level : float
+        wild : bool
+            For a continuous response, flip the signs of the residuals in place of resampling them. That
+            allows for unequal variances. In a panel a unit has one sign for all its periods.
+        n_jobs : int, optional
+            As in joblib, whose ``parallel_config`` also applies. The numbers do not depend on it.
+        random_state : int, optional
+            By default the model's own.
+
+        Returns
+        -------
+        Bootstrap
+            With intervals and selection frequencies in ``table``, and ``bands()`` for functions.
+        """
+        result = self._fitted()
+        seed = result.seed if random_state is None else as_seed(random_state)
+        return bootstrap(result, self._spec, n, level, check_flag("wild", wild), n_jobs, seed, self.progress)
+
+    @shows_progress
+    def summary(self, *, robust: bool = False, cluster: bool | str = False) -> Summary:
+        """The fit on one screen. Print it, or let a notebook show it as HTML."""
+        return summarize(self, self._fitted(), self._robust(robust, cluster))
+
+    def subproblem(self) -> cp.Problem:
+        """A fresh CVXPY problem: the step in the coefficients at the solution, with rho held.
+
+        Its variable ``beta`` follows ``coef_``, in the user's units, beside ``intercept``. For a single-index
+        model it has the standardised basis coefficients of each function, then the direction of the index.
+        """
+        return final_subproblem(self._fitted())

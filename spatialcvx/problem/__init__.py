@@ -1,0 +1,1 @@
+"""``sx.Problem``: the papers' plain loop, on the user's own variables. No folder of the core knows it."""

@@ -1,0 +1,140 @@
+"""The spatial multiplier: from a variable's slopes to its direct and total impacts.
+
+A variable with slopes b_i, and c_i on its spatial lag, moves the outcomes by M inv(A) (diag(b) + diag(c) W).
+The diagonal matrix M of *gains* is the identity for a continuous response, and turns the latent scale into
+probabilities for a binary one. The direct impact is the mean of that matrix's diagonal, and the total impact
+its mean row sum. Where it is the lagged column whose slope differs by unit, as that of log(x) does, diag(c) W
+becomes W diag(c): see ``respond``.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..arrays import Array
+from ..operator.operator import Operator
+from .changes import Changes
+
+
+def average(weights: Array, slopes: Array) -> Array:
+    """The mean over the units of weight times slope. Either may have one row, which then serves all units."""
+    if len(slopes) == 1 or len(weights) == 1:
+        return weights.mean() * slopes.mean(axis=0)
+    return weights @ slopes / len(weights)
+
+
+class Multiplier:
+    """The base class has no spillovers. ``own`` and ``lag`` have a column for each variable, and a row for
+    each unit or one for all."""
+
+    @property
+    def variances(self) -> Array:
+        """The diagonal of inv(A'A)."""
+        return np.ones(1)
+
+    def direct(self, own: Array, lag: Array) -> Array:
+        return own.mean(axis=0)
+
+    def total(self, own: Array, lag: Array) -> Array:
+        return own.mean(axis=0)
+
+    def respond(self, own: Array, lag: Array, alone: bool) -> Array:
+        """How each unit's mean moves when Z beta moves by own + W lag: in that unit ``alone``, or in all."""
+        return own
+
+    def weights(self, gains: Array, alone: bool, by_unit: bool = True) -> tuple[Array, Array]:
+        """The weights on own and on lag that give ``gains`` times that response, summed: its adjoint.
+
+        ``gains`` has a column for each variable, or one cell for all. Unless ``by_unit``, the means will do.
+        """
+        return gains, np.zeros_like(gains)
+
+    def loadings(self, changes: Changes, size: int) -> tuple[sp.csr_array, sp.csr_array]:
+        """The matrices that take the user's ``size`` parameters to each variable's direct and total impact."""
+        weights = (self.weights(np.ones((1, 1)), alone, changes.varies) for alone in (True, False))
+        direct, total = (changes.loadings(own.ravel(), lag.ravel(), size) for own, lag in weights)
+        return direct, total
+
+
+class LocalMultiplier(Multiplier):
+    """No lag of y: only Durbin terms spill over, and only to the neighbours. Islands get nothing from them."""
+
+    def __init__(self, graph: Operator) -> None:
+        self.W = graph.radius * graph.W
+        self.row_sums = self.W @ np.ones(graph.n)
+
+    def total(self, own: Array, lag: Array) -> Array:
+        return own.mean(axis=0) + average(self.row_sums, lag)
+
+    def respond(self, own: Array, lag: Array, alone: bool) -> Array:
+        return own if alone else own + self.W @ lag
+
+    def weights(self, gains: Array, alone: bool, by_unit: bool = True) -> tuple[Array, Array]:
+        if alone:
+            return super().weights(gains, alone)
+        return gains, self.W.T @ np.broadcast_to(gains, (self.W.shape[0], gains.shape[1]))
+
+
+class LagMultiplier(Multiplier):
+    """inv(A) at one rho. The slopes on the lags are in the user's units, which ``radius`` brings to W's."""
+
+    def __init__(self, graph: Operator, rho: float) -> None:
+        self.graph = graph
+        self.rho = rho
+        self.inverse = graph.inverse(rho)
+
+    @cached_property
+    def variances(self) -> Array:
+        return self.graph.variances(self.inverse)
+
+    @cached_property
+    def _feedback(self) -> Array:
+        """The diagonal of G = W inv(A). That of inv(A) is 1 + rho times this."""
+        return self.graph.feedback(self.inverse)
+
+    @cached_property
+    def _mean_feedback(self) -> Array:
+        """Its mean comes free, as the slope of -log|A|."""
+        return -self.graph.logdet(self.rho, 2)[1:2] / self.graph.n
+
+    @cached_property
+    def _column_sums(self) -> Array:
+        return self.inverse.solve(np.ones(self.graph.n), transpose=True)
+
+    @cached_property
+    def _spread_ones(self) -> Array:
+        return self.inverse.solve(np.ones(self.graph.n))
+
+    @cached_property
+    def _row_sums(self) -> Array:
+        """Those of W, which are not 1 for an island or without normalising."""
+        return self.graph.W.sum(axis=1)
+
+    def direct(self, own: Array, lag: Array) -> Array:
+        feedback = self._feedback
+        return average(1 + self.rho * feedback, own) + self.graph.radius * average(feedback, lag)
+
+    def total(self, own: Array, lag: Array) -> Array:
+        # A unit's reach is the summed effect, on all the outcomes, of a change in its own mean.
+        reach = self._column_sums
+        return average(reach, own) + self.graph.radius * average(reach * self._row_sums, lag)
+
+    def respond(self, own: Array, lag: Array, alone: bool) -> Array:
+        lag = self.graph.radius * lag
+        if alone:
+            return own + self._feedback[:, None] * (self.rho * own + lag)
+        return self.inverse.solve(own + self.graph.W @ lag)
+
+    def weights(self, gains: Array, alone: bool, by_unit: bool = True) -> tuple[Array, Array]:
+        if alone:
+            feedback = (self._feedback if by_unit else self._mean_feedback)[:, None]
+            return gains * (1 + self.rho * feedback), self.graph.radius * gains * feedback
+        if len(gains) == 1 and not by_unit:
+            # The mean column sum is the mean row sum, which takes one step of iteration if W's rows sum to 1.
+            lagged = self.graph.lag(self._spread_ones).mean()
+            return gains * self._spread_ones.mean(), self.graph.radius * gains * lagged
+        reach = gains * self._column_sums[:, None] if len(gains) == 1 else self.inverse.solve(gains, transpose=True)
+        return reach, self.graph.radius * (self.graph.W.T @ reach)

@@ -1,0 +1,59 @@
+"""The best linear predictor of some units' responses from the others'."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..arrays import Array
+from ..operator.solve import factorize
+
+BLOCK_CELLS = 2_000_000
+"""Right sides are made dense this many cells at a time."""
+
+
+def conditional_shift(system: sp.csr_array, errors: Array, wanted: Array) -> Array:
+    """E[y_i - mean_i] for the ``wanted`` units, given the other units' ``errors``, which are NaN if unknown.
+
+    ``system`` is the process's filter A. The precision matrix Q = A'A is sparse, so this needs no dense
+    inverse. A wanted unit's own error is left out, even if it is known.
+    """
+    return _conditioned(system, errors, wanted)[0][wanted]
+
+
+def conditional_moments(system: sp.csr_array, errors: Array) -> tuple[Array, Array]:
+    """That shift for every unit, and the variance that is left, as a multiple of sigma²."""
+    shift, precisions, factor = _conditioned(system, errors, np.arange(len(errors)))
+    unknown = np.flatnonzero(np.isnan(errors))
+    variances = np.empty(len(errors))
+    variances[~np.isnan(errors)] = 1 / precisions
+    if unknown.size:
+        variances[unknown] = _quadratic_forms(factor, sp.eye_array(len(unknown), format="csc"))
+    return shift, variances
+
+
+def _conditioned(system: sp.csr_array, errors: Array, wanted: Array) -> tuple[Array, Array, Any]:
+    """The shifts; the conditional precision of each wanted unit that is known; and Q's factor on the unknown."""
+    precision = (system.T @ system).tocsr()
+    unknown, known = np.flatnonzero(np.isnan(errors)), wanted[~np.isnan(errors[wanted])]
+    filled, diagonal = np.nan_to_num(errors), precision.diagonal()[known]
+    factor = None
+    if unknown.size:
+        rows = precision[unknown]
+        factor = factorize(rows[:, unknown].tocsc())
+        filled[unknown] = -factor.solve(rows @ filled)
+        diagonal -= _quadratic_forms(factor, rows[:, known].tocsc())
+    filled[known] -= (precision @ filled)[known] / diagonal
+    return filled, diagonal, factor
+
+
+def _quadratic_forms(factor: Any, columns: sp.csc_array) -> Array:
+    """c' inv(M) c for each column c, from a factor of M."""
+    forms = np.zeros(columns.shape[1])
+    used = np.flatnonzero(np.diff(columns.indptr))
+    for part in np.array_split(used, 1 + len(used) * columns.shape[0] // BLOCK_CELLS):
+        block = columns[:, part].toarray()
+        forms[part] = np.einsum("ij,ij->j", block, factor.solve(block))
+    return forms

@@ -1,0 +1,233 @@
+"""Spatial processes: how the units' responses depend on each other, through the parameters theta.
+
+Each entry of theta lies in (-1, 1); the user's parameter is that entry over its ``radius``. A process has a
+filter F(theta), which turns y - E[y] into independent errors. For the lag it is A = I - rho W.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple, Protocol
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..arrays import Array
+from ..operator.operator import Operator
+from ..rules.rule import RHO
+from ..sampling.panel_operator import Panel, PanelOperator, on_observed_rows, sparse_weights
+from .layout import Layout
+from .multiplier import LagMultiplier, Multiplier
+from .predictors import Predictor, Residuals
+
+
+class LogDet(NamedTuple):
+    """log|F| and its derivatives. Each parameter has a factor of its own, so the Hessian is diagonal."""
+
+    value: float
+    gradient: Array
+    curvature: Array
+
+
+class Feedback(Protocol):
+    """The matrices G_k at one theta: the residuals' slope in theta_k is a fixed vector less G_k times the errors.
+
+    Standard errors need only these products and traces of them. For the lag, G = W inv(A).
+    """
+
+    def apply(self, values: Array) -> Array:
+        """G_k @ values, a column for each k."""
+
+    def traces(self) -> Array:
+        """tr(G_k)."""
+
+    def diagonals(self) -> Array:
+        """diag(G_k), a column for each k."""
+
+    def products(self, weights: Array | None = None) -> Array:
+        """tr(K G_k K G_l), for the diagonal matrix K of ``weights``; by default the identity."""
+
+    def gram(self) -> Array:
+        """tr(G_k' G_l)."""
+
+
+class SpatialProcess:
+    """The base class is the process of independent units: theta is empty, and the filter is the identity."""
+
+    names: tuple[str, ...] = ()
+    graph: Operator | None = None
+    panel: Panel | None = None
+    cross_section: SpatialProcess
+
+    def over(self, panel: Panel) -> SpatialProcess:
+        """The same process on the transformed rows of a panel. This one becomes its ``cross_section``."""
+        process = self.with_graphs(lambda graph: PanelOperator(graph, panel))
+        process.panel = panel
+        process.cross_section = self
+        return process
+
+    def with_graphs(self, change: Callable[[Operator], Operator]) -> SpatialProcess:
+        """A new process, with each graph changed."""
+        return SpatialProcess()
+
+    @property
+    def radii(self) -> Array:
+        return np.ones(0)
+
+    @property
+    def graphs(self) -> list[Operator]:
+        return [] if self.graph is None else [self.graph]
+
+    @property
+    def joint_graph(self) -> Operator | None:
+        """All the links of the filter."""
+        return self.graph
+
+    def layout(self, n_coefficients: int) -> Layout:
+        return Layout(n_coefficients, len(self.names))
+
+    def logdet(self, theta: Array) -> LogDet:
+        """log|F| for each unit, that is, divided by their number."""
+        return LogDet(0.0, np.zeros(len(theta)), np.zeros(len(theta)))
+
+    def logdet_at(self, theta: Array) -> float:
+        """Its value alone, for a theta that will not move: nothing is interpolated."""
+        return self.logdet(theta).value
+
+    def rough_logdet(self, theta: Array) -> float:
+        """Its value, cheaply: enough to find the valley in which a fit starts."""
+        return self.logdet(theta).value
+
+    def sharpen(self, theta: Array) -> None:
+        """Make a stochastic log|F| precise enough for an estimate at theta."""
+
+    def settle(self) -> None:
+        """End that sharpening, so that no later refit changes what the fit or another refit reports."""
+        for graph in self.graphs:
+            graph.settle()
+
+    def lags(self, y: Array) -> Array:
+        """What each entry of theta multiplies in the mean of y, as columns."""
+        return np.zeros((len(y), len(self.names)))
+
+    def predictor(self, y: Array, lags: Array, design: Array) -> Predictor:
+        """The residuals as a function of x: y - lags @ theta - design @ coefficients."""
+        return Residuals(self.layout(design.shape[1]), y, lags, design)
+
+    def spread_errors(self, theta: Array, errors: Array) -> Array:
+        """inv(F) @ errors: what they add to y."""
+        return errors
+
+    def spread_mean(self, theta: Array, mean: Array) -> Array:
+        """E[y], from the part of y that comes from a unit's own columns."""
+        return mean
+
+    def variances(self, theta: Array) -> Array:
+        """The diagonal of inv(F'F): each unit's variance of y, as a multiple of sigma²."""
+        raise NotImplementedError("Only a process with parameters has unequal variances.")
+
+    def filter(self, theta: Array) -> sp.csr_array:
+        """F, as a sparse matrix."""
+        raise NotImplementedError("Only a process with parameters has a filter.")
+
+    def error_filter(self, theta: Array) -> sp.csr_array:
+        """The factor of F that acts on the mean as well."""
+        raise NotImplementedError("Only a process with dependent errors filters the mean.")
+
+    def feedback(self, theta: Array) -> Feedback:
+        raise NotImplementedError("Only a process with parameters has feedback.")
+
+    def multiplier(self, theta: Array) -> Multiplier:
+        return Multiplier()
+
+    def approximations(self) -> list[str]:
+        """The stochastic approximations used so far, in words."""
+        return []
+
+
+class Lag(SpatialProcess):
+    """y = rho W y + mean + errors."""
+
+    names = (RHO,)
+    graph: Operator
+
+    def __init__(self, graph: Operator) -> None:
+        self.graph = graph
+
+    def with_graphs(self, change: Callable[[Operator], Operator]) -> SpatialProcess:
+        return Lag(change(self.graph))
+
+    @property
+    def radii(self) -> Array:
+        return np.array([self.graph.radius])
+
+    def logdet(self, theta: Array) -> LogDet:
+        found = self.graph.logdet(theta.item(), 2) / self.graph.n
+        return LogDet(found[0], found[1:2], found[2:])
+
+    def logdet_at(self, theta: Array) -> float:
+        return self.graph.logdet_at(theta.item()) / self.graph.n
+
+    def rough_logdet(self, theta: Array) -> float:
+        return self.graph.rough_logdet(theta.item())[0] / self.graph.n
+
+    def sharpen(self, theta: Array) -> None:
+        self.graph.sharpen(theta.item())
+
+    def lags(self, y: Array) -> Array:
+        return (self.graph.W @ y)[:, None]
+
+    def spread_errors(self, theta: Array, errors: Array) -> Array:
+        if not theta.any():
+            return errors
+        return self.graph.inverse(theta.item()).solve(errors)
+
+    def spread_mean(self, theta: Array, mean: Array) -> Array:
+        return self.spread_errors(theta, mean)
+
+    def variances(self, theta: Array) -> Array:
+        return self.graph.variances(self.graph.inverse(theta.item()))
+
+    def filter(self, theta: Array) -> sp.csr_array:
+        return sp.eye_array(self.graph.n, format="csr") - theta.item() * sparse_weights(self.graph)
+
+    def feedback(self, theta: Array) -> Feedback:
+        return LagFeedback(self.graph, theta.item())
+
+    def multiplier(self, theta: Array) -> Multiplier:
+        return LagMultiplier(on_observed_rows(self.graph), theta.item())
+
+    def approximations(self) -> list[str]:
+        return self.graph.approximations()
+
+
+class LagFeedback:
+    """G = W inv(A)."""
+
+    def __init__(self, graph: Operator, rho: float) -> None:
+        self.graph = graph
+        self.rho = rho
+        self.inverse = graph.inverse(rho)
+
+    @cached_property
+    def _powers(self) -> Array:
+        """tr(G) and tr(G²) are minus the derivatives of log|A|."""
+        return -self.graph.logdet(self.rho, 2)[1:]
+
+    def apply(self, values: Array) -> Array:
+        return (self.graph.W @ self.inverse.solve(values))[:, None]
+
+    def traces(self) -> Array:
+        return self._powers[:1]
+
+    def diagonals(self) -> Array:
+        return self.graph.feedback(self.inverse)[:, None]
+
+    def products(self, weights: Array | None = None) -> Array:
+        if weights is None:
+            return self._powers[1:, None]
+        return np.array([[self.graph.weighted_trace(self.inverse, weights)]])
+
+    def gram(self) -> Array:
+        return np.array([[self.graph.frobenius(self.rho, self.inverse)]])

@@ -1,0 +1,224 @@
+"""The matrices G_k as the residuals in the loss see them: weighted, and projected off the unknown responses.
+
+S is the diagonal matrix of the roots of the weights, and D_k the slope of the filter F in theta_k. For every
+process G_k = -D_k inv(F).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..arrays import Array
+from ..operator.operator import Operator
+from ..operator.solve import IMAGINARY_STEP, logdet_and_slope
+from ..process.process import Feedback, SpatialProcess
+from .panel_operator import sparse_weights
+from .sample import Cases
+
+USED_UP = 1e-9
+"""A residual with less than this share of an error's variance belongs to an equation that a hole has used up."""
+
+
+UNEVEN = 2.0
+"""Case weights are uneven if they multiply tr(W'W) by more than this."""
+
+
+def feedback_of(process: SpatialProcess, theta: Array, cases: Cases | None) -> Feedback:
+    if cases is None or cases.are_alike:
+        return process.feedback(theta)
+    if cases.holes is None:
+        return WeightedFeedback(process, theta, cases)
+    return ProjectedFeedback(process, theta, cases)
+
+
+def filter_slopes(process: SpatialProcess, theta: Array) -> list[sp.csr_array]:
+    """Each D_k. The filter is affine in each entry of theta."""
+    system = process.filter(theta)
+    return [process.filter(theta + step) - system for step in np.eye(len(theta))]
+
+
+class WeightedFeedback:
+    """S G inv(S), among the units that have an equation. S leaves the diagonals and the products as they are."""
+
+    def __init__(self, process: SpatialProcess, theta: Array, cases: Cases) -> None:
+        self.process = process
+        self.theta = theta
+        self.cases = cases
+        self.plain = process.feedback(theta)
+
+    def apply(self, values: Array) -> Array:
+        cases = self.cases
+        return cases.roots[:, None] * self.plain.apply(cases.on_units(values))[cases.equations]
+
+    def traces(self) -> Array:
+        if self.cases.has_all_equations:
+            return self.plain.traces()
+        return self.diagonals().sum(axis=0)
+
+    def diagonals(self) -> Array:
+        return self.plain.diagonals()[self.cases.equations]
+
+    def products(self, weights: Array | None = None) -> Array:
+        if weights is None and self.cases.has_all_equations:
+            return self.plain.products()
+        full = np.zeros(len(self.cases.weights))
+        full[self.cases.equations] = 1.0 if weights is None else weights
+        return self.plain.products(full)
+
+    def gram(self) -> Array:
+        """It is the slope at h = 0 of log|F'S²F + h D_k'S²D_l|."""
+        assert self.cases.has_all_equations  # only the likelihood's information asks for it
+        rooted = sp.diags_array(self.cases.roots)
+        system = rooted @ self.process.filter(self.theta)
+        slopes = [rooted @ slope for slope in filter_slopes(self.process, self.theta)]
+        precision = system.T @ system
+        gram = np.empty((len(slopes), len(slopes)))
+        for k, j in zip(*np.triu_indices(len(slopes)), strict=True):
+            moved = precision + 1j * IMAGINARY_STEP * (slopes[k].T @ slopes[j])
+            gram[k, j] = gram[j, k] = logdet_and_slope(moved.tocsc())[1]
+        return gram
+
+
+class ProjectedFeedback:
+    """With unknown responses the residuals are R e, and their slope in theta_k is a fixed vector less L_k e.
+
+    Here e has the weighted errors of the equations, R is the scored rows of the projection Q, and L is those rows
+    of Q G - Q', with Q' the slope of Q. The traces are of Q G Q. All come from the graph's probes.
+    """
+
+    def __init__(self, process: SpatialProcess, theta: Array, cases: Cases) -> None:
+        assert cases.holes is not None
+        self.process = process
+        self.theta = theta
+        self.cases = cases
+        self.project = cases.holes.at(theta)
+        self.slopes = filter_slopes(process, theta)
+
+    def _probes(self) -> Iterator[Array]:
+        graph = self.process.joint_graph
+        assert graph is not None
+        return (block[self.cases.equations] for block in graph.probes)
+
+    def _spill(self, errors: Array) -> Array:
+        """Q G_k @ errors, with k along a last axis."""
+        cases = self.cases
+        spread = self.process.spread_errors(self.theta, cases.on_units(errors))
+        weighted = [-(cases.roots * (slope @ spread)[cases.equations].T).T for slope in self.slopes]
+        return np.stack([self.project(each) for each in weighted], axis=-1)
+
+    def apply(self, values: Array) -> Array:
+        """L_k @ values."""
+        return (self._spill(values) - self.project.turn(values))[self.cases.scored]
+
+    def back(self, values: Array) -> Array:
+        """R' @ values."""
+        full = np.zeros((len(self.cases.equations), *values.shape[1:]))
+        full[self.cases.scored] = values
+        return self.project(full)
+
+    @cached_property
+    def _moments(self) -> tuple[Array, Array]:
+        """The diagonals of R R' and of L_k R'."""
+        variances = np.zeros(len(self.cases.scored))
+        covariances = np.zeros((len(variances), len(self.theta)))
+        for block in self._probes():
+            residuals = self.project(block)[self.cases.scored]
+            variances += np.einsum("ip,ip->i", residuals, residuals)
+            covariances += np.einsum("ip,ipk->ik", residuals, self.apply(block))
+        return variances, covariances
+
+    @property
+    def variances(self) -> Array:
+        """Of the residuals, as shares of sigma²."""
+        return self._moments[0]
+
+    def diagonals(self) -> Array:
+        """The regression of each residual's slope on the residual itself. Without holes it is G_ii."""
+        variances, covariances = self._moments
+        return covariances / np.where(variances > USED_UP, variances, np.inf)[:, None]
+
+    def pairs(self) -> Array:
+        """tr(R'P_k R'P_l), where P = L - diag(g) R is what that regression leaves."""
+        own = self.diagonals()[:, None, :]
+
+        def step(block: Array) -> Array:
+            left = self.apply(block) - own * self.project(block)[self.cases.scored, :, None]
+            return self.back(left.reshape(len(left), -1)).reshape(*block.shape, -1)
+
+        total = np.zeros((len(self.theta), len(self.theta)))
+        for block in self._probes():
+            for k, once in enumerate(np.moveaxis(step(block), -1, 0)):
+                total[k] += np.einsum("ip,ipk->k", block, step(once))
+        return total
+
+    @cached_property
+    def _traces(self) -> tuple[Array, Array, Array]:
+        count = len(self.theta)
+        traces, products, gram = np.zeros(count), np.zeros((count, count)), np.zeros((count, count))
+        for block in self._probes():
+            once = self._spill(self.project(block))
+            traces += np.einsum("ip,ipk->k", block, once)
+            gram += np.einsum("ipk,ipl->kl", once, once)
+            for k in range(count):
+                products[k] += np.einsum("ip,ipk->k", block, self._spill(once[..., k]))
+        return traces, products, gram
+
+    def traces(self) -> Array:
+        return self._traces[0]
+
+    def products(self, weights: Array | None = None) -> Array:
+        assert weights is None  # the sandwich takes ``pairs`` in its place
+        return self._traces[1]
+
+    def gram(self) -> Array:
+        return self._traces[2]
+
+
+@dataclass(frozen=True)
+class Links:
+    """The weights as they act on rows that were multiplied by ``root``, the roots of the case weights.
+
+    With D = diag(root), D y follows the same model as y, with equal variances and D W inv(D) in place of W.
+    """
+
+    space: Operator
+    root: Array | None = None
+
+    @cached_property
+    def W(self) -> sp.csr_array:
+        if self.root is None:
+            return self.space.W
+        return sp.csr_array(sp.diags_array(self.root) @ sparse_weights(self.space) @ sp.diags_array(1 / self.root))
+
+    @cached_property
+    def trace(self) -> float:
+        """tr(W). It is zero, except that period effects take the eigenvalue 1 out of each block."""
+        panel = getattr(self.space, "panel", None)
+        return -float(panel.blocks) if panel is not None and panel.period_effects else 0.0
+
+    @cached_property
+    def is_uneven(self) -> bool:
+        """Whether the case weights let the errors of some units dominate W e, so that sums over the links are far
+        from their expectations."""
+        if self.root is None:
+            return False
+        return bool(np.sum(self.W.data**2) > UNEVEN * np.sum(sparse_weights(self.space).data ** 2))
+
+    def solver(self, rho: float) -> Callable[..., Array]:
+        """``solve(columns, transpose=False)`` with I - rho W."""
+        inverse = self.space.inverse(rho)
+        if self.root is None:
+            return inverse.solve
+        root = self.root[:, None]
+
+        def solve(columns: Array, transpose: bool = False) -> Array:
+            if transpose:
+                return inverse.solve(columns * root, True) / root
+            return inverse.solve(columns / root) * root
+
+        return solve

@@ -1,0 +1,1 @@
+"""Building weights, their ids, and the one way of matching labelled rows."""
