@@ -18,7 +18,7 @@ def words(option):
 
 
 def cell(option, column):
-    limit = LIMITS.get((column[0], option))
+    limit = LIMITS.get((column[-1], option))
     return "no" if find_conflict(option, *column) else f"yes, {limit}" if limit else "yes"
 
 
@@ -34,8 +34,9 @@ def by_model():
 def refused():
     rows = {}
     for conflict in CONFLICTS:
-        rows.setdefault(conflict.these, []).extend(conflict.those)
-    listed = [["; ".join(map(words, options)) for options in row] for row in rows.items()]
+        unless = f" (except in `{MODELS[conflict.unless]}`)" if conflict.unless else ""
+        rows.setdefault(conflict.these, []).extend(words(option) + unless for option in conflict.those)
+    listed = [["; ".join(map(words, these)), "; ".join(those)] for these, those in rows.items()]
     return markdown(["this", "is refused with"], listed)
 
 

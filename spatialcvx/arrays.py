@@ -1,8 +1,9 @@
-"""Array aliases and the small pieces of linear algebra that several layers share."""
+"""Array aliases, and the small pieces of linear algebra and caching that several layers share."""
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Callable, Hashable
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
@@ -28,6 +29,31 @@ WELL_CONDITIONED = 1e6
 
 RARE = 0.05
 """With at most this share of its cells filled, a matrix multiplies faster in sparse form."""
+
+
+T = TypeVar("T")
+
+
+class Recent(Generic[T]):
+    """The last few values of a costly function. Threads may share it, and a pickle of it is empty."""
+
+    def __init__(self, size: int = 1) -> None:
+        self.size = size
+        self._values: dict[Hashable, T] = {}
+
+    def get(self, key: Hashable, compute: Callable[[], T]) -> T:
+        value = self._values.get(key)
+        if value is None or self.size > 1:
+            others = [item for item in self._values.items() if item[0] != key]
+            others = others[max(len(others) + 1 - self.size, 0) :]
+            if value is None:
+                self._values = dict(others)  # free the oldest first: it may be a large factorisation
+                value = compute()
+            self._values = dict([*others, (key, value)])
+        return value
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Recent, (self.size,)
 
 
 class Columns:

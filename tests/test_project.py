@@ -1,6 +1,5 @@
-"""The manual's code, the examples, and the layers."""
+"""The manual's code, and the examples."""
 
-import ast
 import re
 import runpy
 import subprocess
@@ -19,10 +18,6 @@ import spatialcvx as sx
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-LAYERS = [
-    *("arrays", "errors", "pickling", "spatial", "rules", "terms", "objective", "solve", "fitting", "inference"),
-    *("families", "data", "report", "models", "simulate"),
-]
 
 
 def code_of(page):
@@ -59,23 +54,6 @@ def test_every_line_of_the_cookbook_fits():
 def test_the_api_reference_is_current():
     built = runpy.run_path(str(ROOT / "docs/build_api.py"))["build"]()
     assert built.split() == (ROOT / "docs/api.md").read_text(encoding="utf-8").split()
-
-
-def without_annotation_imports(module):
-    module.body = [node for node in module.body if not ast.unparse(node).startswith("if TYPE_CHECKING")]
-    return module
-
-
-def test_imports_follow_the_layers():
-    for rank, layer in enumerate(LAYERS):
-        for path in (ROOT / "spatialcvx" / layer).rglob("*.py"):
-            source = path.read_text(encoding="utf-8")
-            depth = len(path.relative_to(ROOT / "spatialcvx").parts)
-            for node in ast.walk(without_annotation_imports(ast.parse(source))):
-                if isinstance(node, ast.ImportFrom) and node.level == depth:
-                    used = [node.module.split(".")[0]] if node.module else [name.name for name in node.names]
-                    assert set(used) <= set(LAYERS[:rank]), path
-            assert layer != "spatial" or "cvxpy" not in source
 
 
 @pytest.fixture

@@ -84,6 +84,14 @@ class Balance:
         return scaled
 
 
+def equilibrated(matrix: Array) -> Array:
+    """A dense matrix with its rows and columns scaled as ``Balance`` does."""
+    row, column = np.nonzero(matrix)
+    pick = sp.eye_array(sum(matrix.shape), format="csr")
+    logs = _least_squares(pick[row] + pick[len(matrix) + column], np.log2(np.abs(matrix[row, column])))
+    return matrix * 2 ** np.clip(np.add.outer(logs[: len(matrix)], logs[len(matrix) :]), -1000, 1000)
+
+
 def _form(data: dict[str, Any]) -> tuple[str, dict[str, str]]:
     """How ``cvxpy.Problem.get_problem_data`` has named the linear cost, and the matrices with their right sides."""
     if "q" in data:

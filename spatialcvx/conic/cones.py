@@ -19,14 +19,14 @@ from ..arrays import Array
 class Contact:
     """Where a point s touches a cone. A move d stays in touch if ``gaps + normals @ d == 0``, to first order.
 
-    The multipliers of the normals lie in the dual of ``cone``, if that is known. ``bend`` turns them into the
+    The multipliers of the normals lie in the dual of ``cone``, if that is known. ``hessian`` turns them into the
     Hessian of the Lagrangian in s.
     """
 
     normals: Array
     gaps: Array
     cone: Cone | None
-    bend: Callable[[Array], Array] | None = None
+    hessian: Callable[[Array], Array] | None = None
 
 
 @dataclass(frozen=True)
@@ -269,10 +269,10 @@ class Semidefinite(Cone):
         normals = np.einsum("kab,sab->ks", dual._basis(), null.T @ basis @ null)
         across = null.T @ basis @ rest / np.sqrt(values[values > tol])
 
-        def bend(multipliers: Array) -> Array:
+        def hessian(multipliers: Array) -> Array:
             return 2 * np.einsum("sac,tac->st", across, np.tensordot(multipliers, dual._basis(), 1) @ across)
 
-        return Contact(normals, normals @ s, dual if count > 1 else Nonnegative(1), bend)
+        return Contact(normals, normals @ s, dual if count > 1 else Nonnegative(1), hessian)
 
     def dual_breach(self, multipliers: Array) -> float:
         return float(-np.linalg.eigvalsh(np.tensordot(multipliers, self._basis(), 1))[0])
@@ -286,7 +286,7 @@ def _smooth(value: float, gradient: Array, curvature: Array) -> Contact:
     """The contact with the boundary of ``concave function >= 0``. ``curvature`` is minus its Hessian."""
     length = np.linalg.norm(gradient)
 
-    def bend(multipliers: Array) -> Array:
+    def hessian(multipliers: Array) -> Array:
         return max(multipliers[0], 0.0) * curvature / length
 
-    return Contact(gradient[None] / length, np.array([value / length]), Nonnegative(1), bend)
+    return Contact(gradient[None] / length, np.array([value / length]), Nonnegative(1), hessian)

@@ -8,9 +8,15 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 from cvxpy import constraints as kinds
+from cvxpy.atoms.affine.wraps import Wrap
+from cvxpy.atoms.atom import Atom
+from cvxpy.atoms.elementwise.power import Power
 from cvxpy.atoms.suppfunc import SuppFuncAtom
 from cvxpy.lin_ops.lin_utils import ID_COUNTER
+
+from ..arrays import Array
 
 CVXPY_LOCK = threading.RLock()
 """Held while CVXPY builds or solves: it keeps global state, such as its counter of ids."""
@@ -103,3 +109,62 @@ def _has_bound(constraint: cp.Constraint) -> bool:
 def _is_sign(constraint: cp.Constraint) -> bool:
     """Whether it is like ``size >= 0``."""
     return all(isinstance(side, cp.Variable) or side.is_constant() for side in constraint.args)
+
+
+class RisingAtom(Atom):
+    """A non-negative number that rises with its arguments, and claims no curvature."""
+
+    def shape_from_args(self) -> tuple[int, ...]:
+        return ()
+
+    def sign_from_args(self) -> tuple[bool, bool]:
+        return True, False
+
+    def is_atom_convex(self) -> bool:
+        return False
+
+    def is_atom_concave(self) -> bool:
+        return False
+
+    def is_incr(self, idx: int) -> bool:
+        return True
+
+    def is_decr(self, idx: int) -> bool:
+        return False
+
+    def _grad(self, values: list[Array]) -> list[None]:
+        return [None]
+
+
+class Alias(Wrap):
+    """An expression that equals its argument, for a subclass to give more behaviour."""
+
+
+def degree(node: Any) -> float | None:
+    """The power of its first argument that an atom is, if it is one."""
+    if isinstance(node, cp.quad_over_lin | cp.QuadForm):
+        return 2.0
+    return float(node.p.value) if isinstance(node, Power) and node.p.value is not None else None
+
+
+def summands(expression: Any) -> list[Any]:
+    return expression.args if isinstance(expression, cp.atoms.affine.add_expr.AddExpression) else [expression]
+
+
+def with_unit_diagonals(node: Any) -> Any:
+    """A problem, or a part of one, with the matrix of each ``quad_form`` scaled to a unit diagonal.
+
+    CVXPY drops the small eigenvalues of that matrix, and with columns in mixed units they are not negligible.
+    """
+    if isinstance(node, cp.Problem):
+        return cp.Problem(with_unit_diagonals(node.objective), list(map(with_unit_diagonals, node.constraints)))
+    args = list(map(with_unit_diagonals, node.args))
+    if isinstance(node, cp.QuadForm) and args[1].is_constant():
+        matrix = sp.csr_array(args[1].value).toarray()
+        roots = np.sqrt(np.abs(matrix.diagonal()))
+        roots[roots == 0] = 1
+        sign = 1 if node.is_convex() else -1
+        scaled = cp.multiply(roots, cp.vec(args[0], order="F"))
+        form = cp.quad_form(scaled, sign * matrix / np.outer(roots, roots), assume_PSD=True)
+        return sign * cp.reshape(form, node.shape, order="F")
+    return node if all(new is old for new, old in zip(args, node.args, strict=True)) else node.copy(args)

@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.reductions.solvers.defines import INSTALLED_MI_SOLVERS
 
 from ..arrays import Array
 from ..errors import SolverFailedError, few
@@ -98,7 +99,7 @@ class Fallback:
             "that have extreme numbers, or name another installed solver with solver=."
         )
 
-    def caveat(self) -> str | None:
+    def warning(self) -> str | None:
         """What to tell a user whose own choice of solver failed."""
         if self.preferred not in self.failures:
             return None
@@ -125,6 +126,11 @@ def supports(problem: cp.Problem, solver: str) -> bool:
     except cp.SolverError:
         return False
     return True
+
+
+def integer_solvers(problem: cp.Problem) -> list[str]:
+    """Those that take it. ECOS_BB comes last, as CVXPY itself does not trust it enough to choose it."""
+    return [name for name in sorted(INSTALLED_MI_SOLVERS, key="ECOS_BB".__eq__) if supports(problem, name)]
 
 
 def feasible(constraints: list[cp.Constraint], order: Sequence[str] = ORDER) -> bool:

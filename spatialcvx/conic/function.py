@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import block_diag, qr, solve_triangular
 
-from ..arrays import Array
+from ..arrays import Array, Recent
 from .balance import balanced
 from .cones import Contact, Nonnegative
 from .form import ConicForm, Solved
@@ -29,8 +29,8 @@ MARGIN = 10.0
 LOOSENING_PRICE = 1e3
 """Well above any multiplier of a balanced form, so that the rows are loosened only if they must be."""
 
-ROOM, ROOM_REWARD = 1e-3, 0.1
-"""The search for t is rewarded for leaving a little room in each comparison. Otherwise, just inside a curved
+SLACK, SLACK_REWARD = 1e-3, 0.1
+"""The search for t is rewarded for leaving a little slack in each comparison. Otherwise, just inside a curved
 boundary, any t near the best one would do, and the normal there would be lost."""
 
 PINNED = 1e-5
@@ -53,7 +53,7 @@ class ConicFunction:
 
     def __init__(self, form: ConicForm, sizes: Array) -> None:
         self.form, self.sizes = balanced(form, sizes)
-        self._located: dict[bytes, tuple[Solved, dict[float, Face]]] = {}
+        self._located: Recent[tuple[Solved, dict[float, Face]]] = Recent(REMEMBERED)
 
     @cached_property
     def unit_give(self) -> Array:
@@ -66,20 +66,12 @@ class ConicFunction:
         form = self.form
         form = replace(form, t_cost=form.t_cost / np.where(form.stakes > 0, form.stakes, 1))
         tightening = -(form.give * self.unit_give)[:, ~form.equalities]
-        form = form.extended(tightening, np.full(tightening.shape[1], -ROOM_REWARD), ROOM)
+        form = form.extended(tightening, np.full(tightening.shape[1], -SLACK_REWARD), SLACK)
         return form.elastic(LOOSENING_PRICE * max(1.0, np.abs(form.t_cost).sum()))
 
     def _locate(self, x: Array) -> tuple[Solved, dict[float, Face]]:
         """The best t at x, and the faces found there so far. A round asks about the same few points many times."""
-        key = x.tobytes()
-        found = self._located.get(key)
-        if found is None:
-            found = self._search.best_t(x), {}
-            self._located = dict([*self._located.items(), (key, found)][-REMEMBERED:])
-        return found
-
-    def __getstate__(self) -> dict[str, object]:
-        return {name: value for name, value in vars(self).items() if name != "_search"} | {"_located": {}}
+        return self._located.get(x.tobytes(), lambda: (self._search.best_t(x), {}))
 
     def contains(self, x: Array) -> bool:
         loosening = self._locate(x)[0].point[-1]
@@ -108,7 +100,7 @@ class ConicFunction:
             faces[tol] = Face(self, x.copy(), t, [(span, contact) for span, contact in found if contact is not None])
         return faces[tol]
 
-    def room(self, x: Array, together: bool) -> Array:
+    def slack(self, x: Array, together: bool) -> Array:
         """By how much each comparison could be tightened at x; negative if it is broken, or an unequal equality.
 
         Comparisons that share variables of the rule's own must be tightened ``together``, by one amount.
@@ -145,7 +137,7 @@ class Face:
 
     @property
     def is_flat(self) -> bool:
-        return all(contact.bend is None for _, contact in self.contacts)
+        return all(contact.hessian is None for _, contact in self.contacts)
 
     @cached_property
     def on_x(self) -> Array:
@@ -255,7 +247,7 @@ class Face:
     def model(self, weight: float = 1.0, multipliers: Array | None = None) -> tuple[Array, Array]:
         """The gradient and the Hessian of ``weight`` times the function along the face.
 
-        With the ``multipliers`` of the normals, the Hessian is the Lagrangian's: it has the face's own bend.
+        With the ``multipliers`` of the normals, the Hessian is the Lagrangian's: it has the face's own hessian.
         """
         form, size = self.function.form, len(self.x)
         inverse, _, idle = self._split
@@ -271,8 +263,8 @@ class Face:
         moves[size:, :size] = -inverse @ self.on_x
         changes = np.hstack([form.on_x, form.on_t]) @ moves
         for span, contact, price in self._by_contact(prices):
-            if contact.bend is not None:
-                hessian += changes[span].T @ contact.bend(price) @ changes[span]
+            if contact.hessian is not None:
+                hessian += changes[span].T @ contact.hessian(price) @ changes[span]
         # Those moves of t are then chosen for the least cost, which leaves a Schur complement.
         cross = hessian[:size, size:]
         response = cross @ np.linalg.pinv(hessian[size:, size:], rcond=INDEPENDENT, hermitian=True)

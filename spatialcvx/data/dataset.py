@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -15,23 +15,31 @@ from ..design.encoding import Encoder
 from ..design.formula import FormulaEncoder
 from ..design.formula_variables import Training, formula_variables
 from ..design.shapes import shape_comparisons
-from ..design.tables import Table, numbers
+from ..design.standardize import aliased, is_constant
+from ..design.tables import numbers
 from ..design.variables import UserVariables, Variable, plain_variable, plain_variables
 from ..errors import few, warn
-from ..inference.result import Variables
+from ..inference.parameters import Variables
 from ..operator import graph
 from ..operator.operator import Operator
+from ..process.process import SpatialProcess
 from ..rules.order import is_only_alphabetical, is_ordered
 from ..rules.rule import Comparison
-from ..sampling.panel_operator import Panel, cross_section_of
-from ..weights.ids import is_default, locate
+from ..sampling.sample import EstimationSample
+from ..weights.ids import is_default, locate, match_rows
 from ..weights.weights import Weights
-from .matching import Sample, complete_rows, with_lags
-from .rows import Reading, Rows, doubt_about_subset, read_rows, read_units, warn_of_other_readings
+from .matching import Matching, complete_rows, with_lags
+from .options import refuse_conflicts
+from .rows import Reading, UnitTable, doubt_about_subset, read_rows, read_units, warn_of_other_readings
 from .settings import Settings
 
 ABSORBED = 1e-11
 """A column that keeps less than this share of its length, once the effects are removed, keeps only rounding."""
+
+
+_SAVED = ("values", "y", "inputs", "index", "frame", "case_weights", "gaps")
+
+_SAVED_OF_MATCHING = ("rows", "units", "used", "notes", "by_label")
 
 
 def _are_same_units(new: Array, old: Array) -> bool:
@@ -41,11 +49,11 @@ def _are_same_units(new: Array, old: Array) -> bool:
 
 
 @dataclass(frozen=True)
-class PredictionData:
+class PredictionSample:
     """The training units together with those to predict.
 
     The complete ``rows`` of the new X are at the places ``wanted``. ``y`` is NaN where it is not known, and
-    ``space`` links all the ``units``, which are places in the weights. ``effects`` are a panel's.
+    ``space`` links all the ``units``, which are places in the weights. ``effects`` are any fixed ones.
     """
 
     values: Array
@@ -57,16 +65,10 @@ class PredictionData:
     units: Array
     effects: Array | float = 0.0
 
-    def spread(self, predicted: Array) -> Array:
-        """Values of the wanted units as one for each row of X."""
-        full = np.full(self.n_rows, np.nan)
-        full[self.rows] = predicted
-        return full
-
 
 @dataclass(frozen=True)
 class Dataset:
-    """The training data: ``values`` and ``y`` for the units of ``sample``. ``lagged`` columns get Durbin terms.
+    """The training data: ``values`` and ``y`` for the units of ``matching``. ``lagged`` columns get Durbin terms.
 
     ``frame`` has those of the user's own columns that ``values`` does not give back: factors, and a formula's inputs.
     With ``missing="keep"``, y is NaN where it is unknown, and ``values`` has a column's mean at each of its ``gaps``.
@@ -75,7 +77,7 @@ class Dataset:
     settings: Settings
     weights: Weights | None
     encoder: Encoder
-    sample: Sample
+    matching: Matching
     values: Array
     y: Array
     lagged: Array
@@ -86,28 +88,154 @@ class Dataset:
     case_weights: Array | None = None
     gaps: Array | None = None
 
-    @classmethod
-    def build(
-        cls,
-        settings: Settings,
-        weights: Weights | None,
-        encoder: Encoder,
-        table: Table,
-        sample: Sample,
-        values: Array,
-        y: Array,
-    ) -> Dataset:
-        index = pd.RangeIndex(len(table.frame)) if table.index is None else table.index
-        rows, inputs = sample.rows, list(table.frame.columns)
-        frame = table.frame[encoder.inputs if isinstance(encoder, FormulaEncoder) else list(encoder.levels)].copy()
-        return cls(settings, weights, encoder, sample, values[rows], y[rows], rows[:0], inputs, index, frame=frame)
+    @property
+    def columns(self) -> list[str]:
+        names = self.encoder.names
+        return names + [f"W_{names[j]}" for j in self.lagged]
 
-    def noting(self, warning: str | None) -> Dataset:
-        """The data with a warning, if there is one, among its notes for the summary."""
-        if warning is None or warning in self.sample.notes:
+    @property
+    def rows(self) -> Array:
+        """The rows of X in the estimation."""
+        return self.matching.rows[self.matching.used]
+
+    @property
+    def units(self) -> Array:
+        """Their places in the weights, each once."""
+        return self.matching.units[self.matching.used]
+
+    def estimation(self) -> tuple[Array, Array]:
+        """The columns, lags included, and y, for the units in the estimation."""
+        used: Any = slice(None) if self.matching.used.all() else self.matching.used
+        return with_lags(self.values[used], self.lagged, self.matching.space), self.y[used]
+
+    def sample(self, process: SpatialProcess, kind: type = EstimationSample, **more: Any) -> EstimationSample:
+        """The estimation sample, for a process among the units."""
+        return kind(process, *self.equation_weights(), self.settings.heteroskedastic, **more)
+
+    def equation_weights(self) -> tuple[Array, Array]:
+        """For each row in the estimation, its weight, and whether it has a gap in X or in a lag of X."""
+        used, space = self.matching.used, self.matching.space
+        weights = np.ones(used.sum()) if self.case_weights is None else self.case_weights[used]
+        if not weights.any():
+            raise ValueError("sample_weight is zero for every unit. Give some a positive weight.")
+        no_x = np.zeros(len(weights), bool)
+        if self.gaps is not None:
+            no_x |= self.gaps[used].any(axis=1)
+            if space is not None:
+                no_x |= abs(space.sparse) @ self.gaps[used][:, self.lagged].any(axis=1) > 0
+        if not np.any((weights > 0) & ~no_x & ~np.isnan(self.y[used])):
+            or_lags = ", or leave those with gaps out of durbin=" if len(self.lagged) else ""
+            raise ValueError(
+                "No unit has its y, all its columns and a positive weight. "
+                f"Drop the columns that are mostly missing{or_lags}."
+            )
+        return weights, no_x
+
+    def fitted_response(self, sample: EstimationSample) -> Array:
+        """y on the sample's own rows."""
+        y = self.y[self.matching.used]
+        return self._reduced(sample, y[:, None], ["y"], lambda: is_single(y)).ravel()
+
+    def fitted_columns(self, sample: EstimationSample) -> Array:
+        """Likewise the columns."""
+        return self._reduced(sample, self.estimation()[0], self.columns, lambda: self.from_singles)
+
+    def _reduced(self, sample: EstimationSample, values: Array, names: list[str], single: Callable[[], Array]) -> Array:
+        reduced, by = sample.reduce(values), sample.effects
+        if by and (absorbed := is_absorbed(values, reduced, not self.settings.restored and single())).any():
+            raise ValueError(
+                f"The {by} effects absorb {few([names[j] for j in np.flatnonzero(absorbed)], 12)}, which only "
+                f"differ by {by}, so nothing is left of them to fit. Drop those columns, or change effects=."
+            )
+        return reduced
+
+    def aliased(self, values: Array, among: Array | None = None) -> Array:
+        """Which of some columns are combinations of the model's level and of those before them.
+
+        ``among`` has their places among ``columns``, if they are those.
+        """
+        own = self.values[self.matching.used]
+        return aliased(values, self.encoder.intercept or bool((is_constant(own) & (own[0] != 0)).any()))
+
+    def about_lags(self, table: UnitTable) -> str | None:
+        """What the user should be told of any ``lag`` in the formula."""
+        lagging = self.encoder.lagging() if isinstance(self.encoder, FormulaEncoder) else []
+        if not lagging or self.weights is None:
+            return None
+        return (
+            f"{lagging[0].text} takes the value of the row above, as X is no panel. For the same unit's earlier "
+            "value pass unit= and period=, and for the neighbours' mean, durbin=."
+        )
+
+    def effects(self, totals: Array) -> pd.Series | None:
+        """Any fixed effects, labelled, from their sum in each row."""
+        return None
+
+    def prediction_samples(self, table: UnitTable, effects: pd.Series | None) -> Iterable[PredictionSample]:
+        """The rows to predict, in groups that do not spill over to each other."""
+        return [self.placed(table)]
+
+    def like_estimation(self, rows: Any, what: str) -> Any:
+        """Something that goes with the rows of X, in the order of the rows in the estimation."""
+        if not isinstance(rows, pd.Series | pd.DataFrame):
+            rows = np.asarray(rows)
+        else:
+            by_position = is_default(rows.index) or is_default(self.index) or not rows.index.is_unique
+            found = match_rows(
+                self.index[self.rows],
+                rows.index,
+                by_position,
+                lambda ids: f"{what} lacks the units {few(ids)}. Index it like X.",
+            )
+            if found is not None:
+                return rows.iloc[found]
+        if len(rows) != len(self.index):
+            raise ValueError(f"{what} has {len(rows)} rows but X had {len(self.index)}. Index it like X.")
+        return rows.iloc[self.rows] if hasattr(rows, "iloc") else rows[self.rows]
+
+    def on_one_map(self, title: str, which: Any) -> tuple[str, Array]:
+        """The title and the rows of one cross-section: ``which`` is the argument of ``plot.map`` that chooses it."""
+        if which is not None:
+            raise ValueError("period= is for a panel, and this model has one cross-section. Leave it out.")
+        return title, np.arange(len(self.rows))
+
+    def record(self) -> dict[str, Any]:
+        """All that cannot be worked out again, as plain values for a saved model."""
+        own = {name: getattr(self, name) for name in _SAVED} | {
+            name: getattr(self.matching, name) for name in _SAVED_OF_MATCHING
+        }
+        return own | {"columns": self.encoder.record(), "references": bool(self.encoder.blocks)}
+
+    @classmethod
+    def from_record(cls, record: dict[str, Any], settings: Settings, weights: Weights | None, **more: Any) -> Self:
+        """The data as it was before the model added its Durbin terms."""
+        encoder = (FormulaEncoder if "formula" in record["columns"] else Encoder).from_record(record["columns"])
+        if not record["references"]:  # its rules were read without reference levels, and must keep their meaning
+            encoder.blocks = {}
+        units = np.unique(record["units"][record["used"]])
+        space = None if weights is None else settings.operator(graph.restrict(weights.sparse, units))
+        matching = Matching(**{name: record[name] for name in _SAVED_OF_MATCHING}, space=space)
+        return cls(
+            settings,
+            weights,
+            encoder,
+            matching,
+            lagged=np.zeros(0, int),
+            **{name: record[name] for name in _SAVED},
+            **more,
+        )
+
+    def noting(self, *notes: str) -> Self:
+        """The data with further notes for the summary."""
+        new = [note for note in notes if note not in self.matching.notes]
+        return replace(self, matching=replace(self.matching, notes=[*self.matching.notes, *new]))
+
+    def warning(self, text: str | None) -> Self:
+        """The data with a warning, if there is one, among its notes."""
+        if text is None or text in self.matching.notes:
             return self
-        warn(warning)
-        return replace(self, sample=replace(self.sample, notes=[*self.sample.notes, warning]))
+        warn(text)
+        return self.noting(text)
 
     @cached_property
     def from_singles(self) -> Array:
@@ -130,54 +258,6 @@ class Dataset:
 
         return [name for name, found in encoder.levels.items() if is_only_alphabetical(found) and not is_declared(name)]
 
-    @property
-    def columns(self) -> list[str]:
-        names = self.encoder.names
-        return names + [f"W_{names[j]}" for j in self.lagged]
-
-    @property
-    def rows(self) -> Array:
-        """The rows of X in the estimation."""
-        return self.sample.rows[self.sample.used]
-
-    @property
-    def units(self) -> Array:
-        """Their places in the weights, each once."""
-        units = self.sample.units[self.sample.used]
-        return units if self.panel is None else units[: self.panel.n_units]
-
-    @property
-    def panel(self) -> Panel | None:
-        return None if self.sample.periods is None else self.sample.periods.panel
-
-    def in_period(self, period: int) -> Dataset:
-        """One cross-section of a panel. The period -1 is one that was not observed: all its values are NaN."""
-        n, space = len(self.units), self.sample.space
-        block = np.arange(n) + n * period
-        sample = Sample(block, self.units, np.ones(n, bool), space and cross_section_of(space), [], True)
-        unseen = np.nan if period < 0 else 0.0
-        return replace(self, sample=sample, values=self.values[block] + unseen, y=self.y[block] + unseen)
-
-    def estimation(self) -> tuple[Array, Array]:
-        """The columns, lags included, and y, for the units in the estimation."""
-        used: Any = slice(None) if self.sample.used.all() else self.sample.used
-        return with_lags(self.values[used], self.lagged, self.sample.space), self.y[used]
-
-    def fitted_response(self) -> Array:
-        """y as the fit takes it: rid of a panel's effects."""
-        y = self.y[self.sample.used]
-        if self.panel is None:
-            return y
-        single = not self.settings.restored and is_single(y)
-        return without_effects(y[:, None], ["y"], self.panel, single).ravel()
-
-    def fitted_columns(self) -> Array:
-        """Likewise the columns."""
-        values = self.estimation()[0]
-        if self.panel is None:
-            return values
-        return without_effects(values, self.columns, self.panel, not self.settings.restored and self.from_singles)
-
     def variables(self, names: list[str], among: list[str]) -> Variables:
         """Where the variables ``names``, and their lags, are ``among`` the fitted columns."""
         place = {name: j for j, name in enumerate(among)}
@@ -188,7 +268,7 @@ class Dataset:
     @cached_property
     def user_variables(self) -> UserVariables:
         """The user's variables, each with the columns made from it. Without ``frame``, each column is one."""
-        encoder, used, space = self.encoder, self.sample.used, self.sample.space
+        encoder, used, space = self.encoder, self.matching.used, self.matching.space
         values = self.values if used.all() else self.values[used]
         found: Iterable[Variable]
         if self.frame is None:
@@ -210,11 +290,7 @@ class Dataset:
 
     def row_label(self, row: int) -> Any:
         """What to call a row of the estimation."""
-        periods = self.sample.periods
-        if periods is None:
-            return self.index[self.rows[row]]
-        period, unit = divmod(row, len(periods.units))
-        return f"{periods.units[unit]}, {periods.labels[period]}"
+        return self.index[self.rows[row]]
 
     def by_row(self, values: Array, name: str) -> pd.Series:
         """Values of the units in the estimation, labelled and ordered as X; NaN for its other rows."""
@@ -222,7 +298,7 @@ class Dataset:
         full[self.rows] = values
         return pd.Series(full, self.index, name=name)
 
-    def read(self, X: Any, model: str) -> Rows:
+    def read(self, X: Any, model: str) -> UnitTable:
         """New rows, with the training columns' names. A table without names is read by position."""
         table = read_rows(X, self.settings)
         unnamed = self.inputs == [f"x{j}" for j in range(len(self.inputs))]
@@ -235,7 +311,7 @@ class Dataset:
             )
         return replace(table, frame=table.frame.set_axis(self.inputs, axis=1))
 
-    def _locate(self, table: Rows, weights: Weights, new: Array) -> Array:
+    def _locate(self, table: UnitTable, weights: Weights, new: Array) -> Array:
         """The units of new rows. What the training rows' labels and order meant must not change unsaid."""
         found = self._among_training_rows(table, weights)
         if found is not None:
@@ -243,8 +319,8 @@ class Dataset:
         reading = read_units(table, weights, self.settings.match)
         if self.settings.match != "auto" or table.ids is not None:
             return reading.units
-        known = np.isin(reading.units, self.sample.units)
-        old = self.values[np.searchsorted(self.sample.units, reading.units[known])]
+        known = np.isin(reading.units, self.matching.units)
+        old = self.values[np.searchsorted(self.matching.units, reading.units[known])]
         if known.any() and _are_same_units(new[known], old):
             return reading.units
         if is_default(table.index):
@@ -253,10 +329,15 @@ class Dataset:
             warn(f"X does not have the training values of the units that it is matched to.{doubt}")
         return reading.units
 
-    def _among_training_rows(self, table: Rows, weights: Weights) -> Array | None:
+    def _among_training_rows(self, table: UnitTable, weights: Weights) -> Array | None:
         """If the training rows were matched by position, a label of theirs names the unit in that position."""
         index = table.index
-        if index is None or is_default(index) or self.sample.by_label or not (self.index.is_unique and index.is_unique):
+        if (
+            index is None
+            or is_default(index)
+            or self.matching.by_label
+            or not (self.index.is_unique and index.is_unique)
+        ):
             return None
         found = locate(index, self.index)
         if (found < 0).any() or (weights.ids is None and len(found) < weights.n):
@@ -271,7 +352,7 @@ class Dataset:
         return found
 
     def _warn_of_fresh_index(
-        self, table: Rows, weights: Weights, reading: Reading, new: Array, known: Array, old: Array
+        self, table: UnitTable, weights: Weights, reading: Reading, new: Array, known: Array, old: Array
     ) -> None:
         """Row numbers 0...m may name units, or be left over from ``reset_index``. The ``known`` rows of ``new`` are
         matched to training units, whose ``old`` values they do not have."""
@@ -284,7 +365,7 @@ class Dataset:
                     "but X does not have their values. If its rows are other units, index X by their ids or name the "
                     "column in unit=. If they are those units, with new values, pass match='label'."
                 )
-        elif (np.diff(self.sample.rows) < 0).any() and (not reading.by_label or len(self.index) == weights.n):
+        elif (np.diff(self.matching.rows) < 0).any() and (not reading.by_label or len(self.index) == weights.n):
             warn(
                 "X has no ids, so it is taken in the weights' order, which is not that of the training rows. "
                 f"Pass a DataFrame indexed by the ids, or {reading.argument} if the weights' order is meant."
@@ -294,51 +375,39 @@ class Dataset:
                 "X has the training values in another order, and no ids, so each row is taken for another unit. "
                 f"Keep the index when you reorder X, or pass {reading.argument} if that is meant."
             )
-        elif self.sample.by_label and not reading.by_label:
+        elif self.matching.by_label and not reading.by_label:
             warn_of_other_readings(table, weights, reading)
 
-    def scene(self, table: Rows, encoded: Array | None = None) -> PredictionData:
+    def placed(self, table: UnitTable, encoded: Array | None = None) -> PredictionSample:
         """Place new rows among the training units. A new row for a training unit replaces its columns."""
         new = self.encoder(table) if encoded is None else encoded
         rows = np.flatnonzero(complete_rows(table, [(self.encoder.names, new)], self.settings))
         if self.settings.keep_missing:
+            refuse_conflicts({**self.settings.options, "missing x": not np.isfinite(new).all()})
             new = np.where(np.isfinite(new), new, self.values.mean(axis=0))
         if self.weights is None:
-            return PredictionData(
+            return PredictionSample(
                 new[rows], np.full(len(rows), np.nan), None, np.arange(len(rows)), rows, len(new), rows
             )
-        sample, asked = self.sample, self._locate(table, self.weights, new)[rows]
-        units = np.union1d(sample.units, asked)
-        known, wanted = np.searchsorted(units, sample.units), np.searchsorted(units, asked)
+        matching, asked = self.matching, self._locate(table, self.weights, new)[rows]
+        units = np.union1d(matching.units, asked)
+        known, wanted = np.searchsorted(units, matching.units), np.searchsorted(units, asked)
         values, y = np.empty((len(units), new.shape[1])), np.full(len(units), np.nan)
         values[known], y[known], values[wanted] = self.values, self.y, new[rows]
-        space, settings = sample.space, self.settings
+        space, settings = matching.space, self.settings
         if space is None or space.n != len(units):
             whole = self.weights.sparse
             links = graph.restrict(whole, units)
-            space = Operator(links, settings.normalize, settings.method, settings.seed)
+            space = settings.operator(links)
             cut = (graph.degrees(links)[wanted] == 0) & (graph.degrees(whole)[asked] > 0)
             if cut.any():
                 warn(
                     f"{cut.sum():,} units have no neighbour among the training units and those of X, so their "
                     f"predictions miss the spatial lag: {table.units(rows[cut])}. Include their neighbours in X."
                 )
-        return PredictionData(with_lags(values, self.lagged, space), y, space, wanted, rows, len(new), units)
+        return PredictionSample(with_lags(values, self.lagged, space), y, space, wanted, rows, len(new), units)
 
 
 def is_absorbed(values: Array, reduced: Array, single: Array | bool) -> Array:
     """Of which columns the effects leave only rounding. That is larger in those that were ``single`` floats."""
     return np.linalg.norm(reduced, axis=0) <= np.where(single, SINGLE, ABSORBED) * np.linalg.norm(values, axis=0)
-
-
-def without_effects(values: Array, names: list[str], panel: Panel, single: Array | bool) -> Array:
-    """The transformed columns. None may be absorbed."""
-    reduced = panel.reduce(values)
-    absorbed = is_absorbed(values, reduced, single)
-    if panel.has_effects and absorbed.any():
-        by = panel.kinds()
-        raise ValueError(
-            f"The {by} effects absorb {few([names[j] for j in np.flatnonzero(absorbed)], 12)}, which only "
-            f"differ by {by}, so nothing is left of them to fit. Drop those columns, or change effects=."
-        )
-    return reduced

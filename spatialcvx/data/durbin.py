@@ -7,12 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
 from ..design.encoding import pick
-from ..design.standardize import aliased, is_constant
+from ..design.standardize import is_constant
 from ..errors import few
-from ..sampling.panel_operator import rows_sum_to_one
-from .dataset import Dataset, is_absorbed
+from .dataset import Dataset
 from .memory import check_fit_memory
 
 
@@ -25,42 +23,31 @@ def with_durbin(data: Dataset, durbin: Any, default: list[str]) -> Dataset:
     names = data.encoder.names
     by_default = durbin is True or durbin is np.True_
     asked = np.isin(names, default if by_default else pick("durbin", durbin, names, data.encoder.groups))
-    lagged = np.flatnonzero(asked & ~is_constant(data.values[data.sample.used]))
+    lagged = np.flatnonzero(asked & ~is_constant(data.values[data.matching.used]))
     check_fit_memory(len(data.values), len(names) + len(lagged))
     data = replace(data, lagged=lagged)
     data = _without_aliased_lags(data) if by_default else data
-    return data.noting(_about_origins(data))
-
-
-def _aliased(data: Dataset, values: Array, single: Array | bool = False) -> Array:
-    """Which of some columns are combinations of the model's level or its effects, and of those before them."""
-    if data.panel is not None and data.panel.has_effects:
-        reduced = data.panel.reduce(values)
-        return aliased(np.where(is_absorbed(values, reduced, single), 0.0, reduced), False)
-    own = data.values[data.sample.used]
-    return aliased(values, data.encoder.intercept or bool((is_constant(own) & (own[0] != 0)).any()))
+    return data.warning(_about_origins(data))
 
 
 def _without_aliased_lags(data: Dataset) -> Dataset:
     """Leave out, with a note, each lag that is a combination of the lagged columns and of earlier lags."""
     names, count = data.encoder.names, len(data.lagged)
     chosen = np.append(data.lagged, len(names) + np.arange(count))
-    single = data.from_singles[chosen] if data.panel else False
-    repeats = _aliased(data, data.estimation()[0][:, chosen], single)[count:]
+    repeats = data.aliased(data.estimation()[0][:, chosen], chosen)[count:]
     if not repeats.any():
         return data
     note = f"Aliased with other columns, and left out: {few(f'W_{names[j]}' for j in data.lagged[repeats])}."
-    sample = replace(data.sample, notes=[*data.sample.notes, note])
-    return replace(data, lagged=data.lagged[~repeats], sample=sample)
+    return replace(data.noting(note), lagged=data.lagged[~repeats])
 
 
 def _about_origins(data: Dataset) -> str | None:
     """Adding c to a column adds c times W's row sums to its lag. Only a column of those can take that up."""
-    space = data.sample.space
-    if space is None or not data.lagged.size or rows_sum_to_one(space):
+    space = data.matching.space
+    if space is None or not data.lagged.size or space.rows_sum_to_one:
         return None
     row_sums = space.W @ np.ones(space.n)
-    if _aliased(data, np.column_stack([data.estimation()[0], row_sums]))[-1]:
+    if data.aliased(np.column_stack([data.estimation()[0], row_sums]))[-1]:
         return None
     cause, other_way = "With islands", "pass islands='drop'"
     if not data.settings.normalize:

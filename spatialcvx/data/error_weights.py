@@ -12,7 +12,7 @@ from ..arrays import Array
 from ..errors import few, warn
 from ..operator import graph
 from ..operator.operator import Operator
-from ..weights.ids import is_default, locate
+from ..weights.ids import is_default, locate, match_rows
 from ..weights.weights import Weights
 from .dataset import Dataset
 from .rows import ids_or_positions
@@ -42,8 +42,7 @@ def with_error_weights(data: Dataset, source: Any) -> Dataset:
             f"{few(data.index[data.rows[np.flatnonzero(alone)]])}); the spatial lag of their error is zero."
         )
         warn(notes[-1])
-    sample = replace(data.sample, notes=[*data.sample.notes, *notes])
-    return replace(data, error_weights=Weights(links), sample=sample)
+    return replace(data.noting(*notes), error_weights=Weights(links))
 
 
 def _places(given: Weights, weights: Weights, index: pd.Index) -> tuple[Array, str]:
@@ -52,14 +51,12 @@ def _places(given: Weights, weights: Weights, index: pd.Index) -> tuple[Array, s
     if ids is None and not is_default(given.ids) and len(index) == weights.n and index.is_unique:
         ids = index  # the rows of X were matched by position, so its labels are the units'
     if ids is not None and given.ids is not None:
-        places = locate(ids, given.ids)
-        if (places >= 0).all():
+        remedy = f"Its ids are {few(given.ids)}. Build both weights with the same ids."
+        is_numbered = is_default(given.ids) or (weights.ids is None and is_default(ids))
+        told = "error_weights lacks {:,} of the units: {}. "
+        places = match_rows(ids, given.ids, is_numbered, lambda absent: told.format(len(absent), few(absent)) + remedy)
+        if places is not None:
             return places, "by label"
-        if not is_default(given.ids) and not (weights.ids is None and is_default(ids)):
-            raise ValueError(
-                f"error_weights lacks {np.sum(places < 0):,} of the units: {few(ids[places < 0])}. "
-                f"Its ids are {few(given.ids)}. Build both weights with the same ids."
-            )
     if given.n != weights.n:
         raise ValueError(
             f"error_weights has {given.n:,} units but the weights have {weights.n:,}. "
@@ -78,8 +75,8 @@ def _doubt(given: Weights, data: Dataset, places: Array) -> str:
     is_numbered = ids is None or (ids.dtype.kind in "iu" and ids.name is None and is_default(ids.sort_values()))
     if not is_numbered or (is_default(ids) and given._origin == "given"):
         return ""
-    units, first = np.unique(data.sample.units, return_index=True)
-    rows = data.sample.rows[first]
+    units, first = np.unique(data.matching.units, return_index=True)
+    rows = data.matching.rows[first]
     numbers = [rows if given.n == len(data.index) else np.argsort(np.argsort(rows))]
     if data.index.dtype.kind in "iu":
         numbers.append(data.index.to_numpy()[rows])
@@ -103,7 +100,4 @@ def error_graph(data: Dataset, units: Array) -> Operator | None:
     """The errors' own graph on some of the weights' units, if they have one."""
     if data.error_weights is None:
         return None
-    settings = data.settings
-    return Operator(
-        graph.restrict(data.error_weights.sparse, units), settings.normalize, settings.method, settings.seed
-    )
+    return data.settings.operator(graph.restrict(data.error_weights.sparse, units))

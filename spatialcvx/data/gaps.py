@@ -1,4 +1,4 @@
-"""Case weights and gaps: from the user's arguments to what each unit brings to the fit."""
+"""Observation weights and gaps: from the user's arguments to what each unit brings to the fit."""
 
 from __future__ import annotations
 
@@ -14,22 +14,21 @@ from ..design.encoding import Encoder
 from ..design.standardize import aliased
 from ..design.tables import numbers
 from ..errors import few, warn
-from ..weights.ids import locate
+from ..weights.ids import match_rows
 from ..weights.weights import Weights
 from .dataset import Dataset
-from .matching import Sample
+from .matching import Matching
 from .response import find_response
-from .rows import Rows
+from .rows import UnitTable
 
 
-def read_case_weights(given: Any, table: Rows, encoder: Encoder, weights: Weights | None) -> Array:
+def read_sample_weight(given: Any, table: UnitTable, encoder: Encoder, weights: Weights | None) -> Array:
     """A weight for each row of X, matched to it as y is. It is NaN where it is missing."""
     if np.isscalar(given) and not isinstance(given, str):
         given = np.full(len(table.frame), given)
-    if table.periods is not None and isinstance(given, pd.Series) and len(given) != len(table.frame):
-        found = locate(table.ids, given.index) if given.index.is_unique else np.array([-1])
-        if (found >= 0).all():  # one for each unit
-            given = given.to_numpy()[found]
+    may_be_by_unit = table.keys is not None and isinstance(given, pd.Series) and len(given) != len(table.frame)
+    if may_be_by_unit and (found := match_rows(table.ids, given.index, True, str)) is not None:
+        given = given.to_numpy()[found]
     try:
         column = find_response(given, table, encoder, weights, formula=False)
     except ValueError as error:
@@ -39,15 +38,15 @@ def read_case_weights(given: Any, table: Rows, encoder: Encoder, weights: Weight
     if (values < 0).any():
         raise ValueError(
             f"sample_weight is negative at {table.units(np.flatnonzero(values < 0))}. "
-            "A weight is the inverse of a variance; use 0 to leave a unit's equation out."
+            "Use 0 to leave a unit's equation out."
         )
     return values
 
 
-def with_cases(data: Dataset, case_weights: Array | None) -> Dataset:
+def with_weights_and_gaps(data: Dataset, case_weights: Array | None) -> Dataset:
     """The data with the weights of its rows, and with each gap in X marked and filled by its column's mean."""
     if case_weights is not None:
-        data = replace(data, case_weights=np.nan_to_num(case_weights[data.sample.rows], posinf=0.0))
+        data = replace(data, case_weights=np.nan_to_num(case_weights[data.matching.rows], posinf=0.0))
     if not data.settings.keep_missing:
         return data
     gaps = ~np.isfinite(data.values)
@@ -60,7 +59,7 @@ def with_cases(data: Dataset, case_weights: Array | None) -> Dataset:
         return replace(data, y=y)
     if has_gap.all():
         raise ValueError("Every row of X has a NaN or infinite value. Drop the columns that are mostly missing.")
-    frame = None if data.frame is None else _with_stand_ins(data.frame, data.sample.rows, has_gap)
+    frame = None if data.frame is None else _with_stand_ins(data.frame, data.matching.rows, has_gap)
     return replace(data, values=values, y=y, gaps=gaps, frame=frame)
 
 
@@ -80,72 +79,52 @@ def _with_stand_ins(frame: pd.DataFrame, rows: Array, has_gap: Array) -> pd.Data
     return pd.DataFrame(filled, frame.index)
 
 
-def unit_cases(data: Dataset) -> tuple[Array, Array]:
-    """For each unit in the estimation, its weight, and whether its mean is unknown for a gap in X or in a lag of X."""
-    used, space = data.sample.used, data.sample.space
-    weights = np.ones(used.sum()) if data.case_weights is None else data.case_weights[used]
-    if not weights.any():
-        raise ValueError("sample_weight is zero for every unit. Give some a positive weight.")
-    lacking = np.zeros(len(weights), bool)
-    if data.gaps is not None:
-        gaps = data.gaps[used]
-        lacking |= gaps.any(axis=1)
-        if space is not None:
-            lacking |= abs(space.W) @ gaps[:, data.lagged].any(axis=1) > 0
-    if not np.any((weights > 0) & ~lacking & ~np.isnan(data.y[used])):
-        remedy = "Drop the columns that are mostly missing"
-        if len(data.lagged):
-            remedy += ", or leave those with gaps out of durbin="
-        raise ValueError(f"No unit has its y, all its columns and a positive weight. {remedy}.")
-    if data.panel is not None and data.panel.has_effects:  # each unit then has one weight
-        return data.panel.repeat(weights), data.panel.repeat(lacking)
-    return weights, lacking
-
-
-def gap_notes(data: Dataset) -> list[str]:
+def gap_notes(data: Dataset, about_weights: str) -> list[str]:
     """What the units lack, for the summary."""
     if data.case_weights is None and not data.settings.keep_missing:
         return []
-    weights, lacking = unit_cases(data)
+    weights, no_x = data.equation_weights()
     counts = {
-        "no y": np.isnan(data.y[data.sample.used]).sum(),
-        "a gap in X or in its lag" if len(data.lagged) else "a gap in X": lacking.sum(),
+        "no y": np.isnan(data.y[data.matching.used]).sum(),
+        "a gap in X or in its lag" if len(data.lagged) else "a gap in X": no_x.sum(),
         "a weight of zero": np.sum(weights == 0),
     }
     told = [f"{count:,} with {what}" for what, count in counts.items() if count]
     notes = [f"Units kept in the graph: {'; '.join(told)}."] if told else []
     if data.case_weights is not None:
-        notes.append("The errors have the variance sigma2 / sample_weight.")
+        notes.append(about_weights)
     return notes
 
 
-def case_options(data: Dataset) -> dict[str, bool]:
+def gap_options(data: Dataset) -> dict[str, bool]:
     """What the weights and the gaps put in use, of the table of options."""
     settings, weights = data.settings, data.case_weights
     has_errors = any(model in settings.options for model in ("error", "sarar")) and settings.rho_error != 0
     has_lag = "error" not in settings.options and settings.rho != 0
     options = {
         "missing y": bool(np.isnan(data.y).any()) and (has_lag or has_errors),
+        "missing x": data.gaps is not None,
         "missing mean": data.gaps is not None and has_errors,
     }
     if weights is not None:
-        periods = 1 if data.panel is None else data.panel.n_periods
         options["zero weight"] = not weights.all()
         options["uneven weights"] = bool(np.ptp(weights))
-        options["changing weights"] = bool(np.ptp(weights.reshape(periods, -1), axis=0).any())
+        options["changing weights"] = bool(
+            np.ptp(weights.reshape(-1, len(np.unique(data.matching.units))), axis=0).any()
+        )
     return options
 
 
-def observed_rows(sample: Sample, y: Array) -> Array:
+def observed_rows(matching: Matching, y: Array) -> Array:
     """The rows of X in the estimation that have a y."""
-    rows = sample.rows[sample.used]
+    rows = matching.rows[matching.used]
     return rows[np.isfinite(y[rows])] if np.isfinite(y[rows]).any() else rows
 
 
 def warn_of_unseen(data: Dataset) -> None:
     """Say what no unit with a y has: its coefficient would rest on the little that the neighbours' y tell of it."""
-    values, y = data.values[data.sample.used], data.y[data.sample.used]
-    seen = ~np.isnan(y) if data.case_weights is None else ~np.isnan(y) & (data.case_weights[data.sample.used] > 0)
+    values, y = data.values[data.matching.used], data.y[data.matching.used]
+    seen = ~np.isnan(y) if data.case_weights is None else ~np.isnan(y) & (data.case_weights[data.matching.used] > 0)
     if seen.all():
         return
     for factor, levels in data.encoder.lost.items() if np.isnan(y).any() else ():

@@ -6,34 +6,22 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 
 from ..arrays import Array
 from ..design.tables import Table
 from ..errors import few, warn
 from ..operator import graph
 from ..operator.operator import Operator
-from ..sampling.panel_operator import Panel
 from ..weights.weights import Weights
-from .rows import Rows, doubt_about_subset, read_units, warn_of_other_readings
+from .rows import UnitTable, doubt_about_subset, read_units, warn_of_other_readings
 from .settings import Settings
 
 
 @dataclass(frozen=True)
-class Periods:
-    """A panel, with the ``labels`` of its periods and those of its ``units``, in the order of the sample's rows."""
-
-    panel: Panel
-    labels: pd.Index
-    units: pd.Index
-
-
-@dataclass(frozen=True)
-class Sample:
+class Matching:
     """The complete rows of X, in the weights' order: their ``rows`` in X and ``units`` in the weights.
 
-    ``used`` marks those in the estimation, which ``space`` links. ``notes`` say how they were found. A panel has
-    ``periods``, and goes through its units once for each.
+    ``used`` marks those in the estimation, which ``space`` links. ``notes`` say how they were found.
     """
 
     rows: Array
@@ -42,7 +30,6 @@ class Sample:
     space: Operator | None
     notes: list[str]
     by_label: bool = False
-    periods: Periods | None = None
 
 
 def complete_rows(
@@ -54,30 +41,30 @@ def complete_rows(
     """
     complete = np.ones(len(table.frame), bool)
     if settings.keep_missing:
-        return complete
+        return complete & ~np.asarray(excused)
     for names, values in blocks:
         complete &= np.isfinite(values).all(axis=1)
         if not settings.drop_missing and (faulty := ~(complete | excused)).any():
             finite = np.isfinite(values[faulty])
-            holes = table.frame.columns[table.frame.isna().any()]
+            with_nan = table.frame.columns[table.frame.isna().any()]
             bad = [name for name, column in zip(names, finite.T, strict=True) if not column.all()]
-            bad = [name for name in holes if any(name in made for made in bad)] or bad
+            bad = [name for name in with_nan if any(name in made for made in bad)] or bad
             raise ValueError(
                 f"There are NaN or infinite values in {few(bad)}, at {table.units(np.flatnonzero(faulty))}. "
-                "Fill them in, or pass missing='keep' to keep those units in the graph (for a linear model of a "
-                "continuous y), or missing='drop' to leave them out."
+                "Fill them in, or pass missing='keep' to keep those units in the graph (not for a single "
+                "index), or missing='drop' to leave them out."
             )
     if not complete.any() and not np.all(excused):
         raise ValueError("Every row has a NaN or infinite value. Drop the columns that are mostly missing.")
     return complete
 
 
-def draw_sample(table: Rows, complete: Array, weights: Weights | None, settings: Settings) -> Sample:
+def match_units(table: UnitTable, complete: Array, weights: Weights | None, settings: Settings) -> Matching:
     """Match the rows to the weights, restrict the graph to them, and deal with islands."""
     rows = np.flatnonzero(complete)
     notes = [] if complete.all() else [f"{np.sum(~complete):,} rows with missing values left out."]
     if weights is None:
-        return Sample(rows, rows, np.ones(len(rows), bool), None, notes)
+        return Matching(rows, rows, np.ones(len(rows), bool), None, notes)
 
     reading = read_units(table, weights, settings.match)
     may_be_misread = settings.match == "auto" and table.ids is None
@@ -109,11 +96,11 @@ def draw_sample(table: Rows, complete: Array, weights: Weights | None, settings:
             notes[-1] += f" This cuts off {cut.sum():,}, which are left out: {table.units(rows[cut])}."
         advice = doubt_about_subset(table, weights) if may_be_misread else ""
         if not complete.all():
-            advice += " That biases rho towards 0. For a linear model of a continuous y, missing='keep' does not."
+            advice += " That biases rho towards 0. missing='keep' does not, where the model takes it."
         warn(notes[-1] + advice)
     links = graph.restrict(links, np.flatnonzero(used))
-    space = Operator(links, settings.normalize, settings.method, settings.seed)
-    return Sample(rows, units, used, space, notes, reading.by_label)
+    space = settings.operator(links)
+    return Matching(rows, units, used, space, notes, reading.by_label)
 
 
 def with_lags(values: Array, lagged: Array, space: Operator | None) -> Array:

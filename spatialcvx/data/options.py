@@ -50,12 +50,15 @@ OPTIONS = {
     "zero weight": "a sample_weight of zero",
     "gaps": "missing='keep'",
     "missing y": "missing='keep' where y is missing",
+    "missing x": "missing='keep' where X has a gap",
     "missing mean": "missing='keep' where X has a gap and the errors are dependent",
     "screen": "screen=True",
     "heteroskedastic": "heteroskedastic=True",
 }
 
 LIMITS = {
+    ("unit effects", "weights"): "by unit",
+    ("logit", "gaps"): "for y",
     ("logit", "impact rule"): "their signs",
     ("index", "linear rule"): "homogeneous ones",
     ("index", "shape"): "of its functions",
@@ -64,30 +67,33 @@ LIMITS = {
 
 
 class Conflict(NamedTuple):
-    """None of ``these`` goes with any of ``those``."""
+    """None of ``these`` goes with any of ``those``, ``unless`` that option is in use too."""
 
     these: tuple[str, ...]
     those: tuple[str, ...]
     reason: str
     remedy: str
+    unless: str = ""
 
 
 _EFFECTS = ("unit effects", "period effects")
-_NONLINEAR = ("logit", "index")
+_NEEDS_LINEARITY = "effects drop out only of a model that is linear in them"
 _NEEDS_RESIDUALS = "it needs a residual that is linear in y and in the coefficients"
 _NEEDS_ALL_ROWS = "it needs an equation for every unit in every period, and its periods are not independent"
 _MIXES_VARIANCES = "sample_weight cannot differ among the rows that share an effect, as removing it mixes them"
 
 CONFLICTS = (
+    Conflict(("index",), ("panel",), _NEEDS_LINEARITY, "Fit each period on its own, or use SpatialLag"),
+    Conflict(("logit",), _EFFECTS, _NEEDS_LINEARITY, "Pool the periods with effects=None, and put them in a formula"),
+    Conflict(("index",), ("weights",), _NEEDS_RESIDUALS, "Leave it out, or use SpatialLag"),
+    Conflict(("index",), ("gaps",), _NEEDS_RESIDUALS, "Pass missing='drop', or use SpatialLag"),
     Conflict(
-        _NONLINEAR,
-        ("panel",),
-        "effects drop out only of a model that is linear in them",
-        "Fit each period on its own, or use SpatialLag",
+        ("logit",),
+        ("missing x",),
+        "every unit's columns are in its neighbours' probabilities",
+        "Fill in the gaps, leave out the columns or the levels that have them, or pass missing='drop'",
     ),
-    Conflict(_NONLINEAR, ("weights",), _NEEDS_RESIDUALS, "Leave it out, or use SpatialLag"),
-    Conflict(_NONLINEAR, ("gaps",), _NEEDS_RESIDUALS, "Pass missing='drop', or use SpatialLag"),
-    Conflict(_NONLINEAR, ("screen",), _NEEDS_RESIDUALS, "Use a robust loss, or use SpatialLag"),
+    Conflict(("logit", "index"), ("screen",), _NEEDS_RESIDUALS, "Use a robust loss, or use SpatialLag"),
     Conflict(
         ("logit",),
         ("robust loss", "quantile", "no jacobian", "heteroskedastic"),
@@ -114,8 +120,8 @@ CONFLICTS = (
     ),
     Conflict(("panel",), ("heteroskedastic",), _NEEDS_ALL_ROWS, "Pass robust=True for the standard errors"),
     Conflict(("panel",), ("screen",), _NEEDS_ALL_ROWS, "Screen each period on its own"),
-    Conflict(("panel",), ("gaps",), _NEEDS_ALL_ROWS, "Pass missing='drop'"),
-    Conflict(("panel",), ("zero weight",), _NEEDS_ALL_ROWS, "Leave those units out"),
+    Conflict(("panel",), ("gaps",), _NEEDS_ALL_ROWS, "Pass missing='drop'", unless="logit"),
+    Conflict(("panel",), ("zero weight",), _NEEDS_ALL_ROWS, "Leave those units out", unless="logit"),
     Conflict(
         _EFFECTS,
         ("robust loss", "quantile"),
@@ -170,7 +176,8 @@ IMPLIES = {
     "changing weights": ("weights", "uneven weights", "panel"),
     "zero weight": ("weights", "uneven weights"),
     "missing y": ("gaps",),
-    "missing mean": ("gaps",),
+    "missing x": ("gaps",),
+    "missing mean": ("gaps", "missing x"),
 }
 """Options that cannot be in use without some others."""
 
@@ -178,7 +185,7 @@ IMPLIES = {
 def find_conflict(*options: str) -> tuple[str, str, Conflict] | None:
     """The first two of these options, or of those that they imply, that do not go together; and why."""
     in_use = {*options, *(implied for option in options for implied in IMPLIES.get(option, ()))}
-    for conflict in CONFLICTS:
+    for conflict in (conflict for conflict in CONFLICTS if conflict.unless not in in_use):
         for one in (one for one in conflict.these if one in in_use):
             for other in (other for other in conflict.those if other in in_use):
                 return one, other, conflict

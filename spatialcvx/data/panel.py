@@ -1,23 +1,27 @@
-"""From a long frame, in any order, to a balanced panel."""
+"""A panel's data: from a long frame in any order to a balanced panel; its effects; and its prediction."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from ..arrays import TINY, Array
 from ..design.formula import FormulaEncoder
+from ..design.standardize import aliased
 from ..errors import few, warn
-from ..sampling.panel_operator import Panel, PanelOperator
-from ..weights.ids import locate
+from ..process.process import SpatialProcess
+from ..sampling.panel import Panel, PanelOperator, PanelSample
+from ..sampling.sample import EstimationSample
+from ..weights.ids import locate, match_rows
 from ..weights.places import spaced_sample
 from ..weights.weights import Weights
-from .dataset import Dataset, PredictionData
-from .matching import Periods, Sample, complete_rows, draw_sample
-from .rows import Rows, ids_or_positions
+from .dataset import Dataset, PredictionSample, is_absorbed
+from .matching import Matching, complete_rows, match_units
+from .rows import UnitTable, ids_or_positions
 from .settings import Settings
 
 COMPARED_UNITS = 50
@@ -29,7 +33,7 @@ SAME = 1 - 1e-9
 """Cross-sections with this correlation are one, but for their origin, their unit and rounding."""
 
 
-def cells(table: Rows) -> tuple[Array, pd.Index, pd.Index]:
+def cells(table: UnitTable) -> tuple[Array, pd.Index, pd.Index]:
     """The row of X for each period and unit, or -1; and the labels of those periods and units, sorted."""
     assert table.ids is not None and table.periods is not None
     try:
@@ -50,8 +54,10 @@ def cells(table: Rows) -> tuple[Array, pd.Index, pd.Index]:
     return grid, periods.rename(table.periods.name), units.rename(table.ids.name)
 
 
-def draw_panel(table: Rows, complete: Array, weights: Weights | None, settings: Settings) -> Sample:
-    """The sample of one cross-section, repeated for each period."""
+def match_panel(
+    table: UnitTable, complete: Array, weights: Weights | None, settings: Settings
+) -> tuple[Matching, dict[str, Any]]:
+    """The matching of one cross-section, repeated for each period; and the other fields of a ``PanelDataset``."""
     grid, periods, units = cells(table)
     if (grid < 0).any():
         period, unit = np.nonzero(grid < 0)
@@ -74,10 +80,10 @@ def draw_panel(table: Rows, complete: Array, weights: Weights | None, settings: 
         notes.append(f"{np.sum(~whole):,} units with a gap are left out of every period: {few(units[~whole])}.")
         warn(notes[-1])
     grid, units = grid[:, whole], units[whole]
-    one_period = Rows(pd.DataFrame(index=range(len(units))), None, True, ids=units)
-    sample = draw_sample(one_period, np.ones(len(units), bool), weights, settings)
+    one_period = UnitTable(pd.DataFrame(index=range(len(units))), None, True, ids=units)
+    one = match_units(one_period, np.ones(len(units), bool), weights, settings)
 
-    kept = sample.rows[sample.used]
+    kept = one.rows[one.used]
     pooled = Panel(len(kept), len(periods))
     effects = settings.effects
     panel = replace(pooled, unit_effects=effects in ("unit", "both"), period_effects=effects in ("period", "both"))
@@ -88,125 +94,177 @@ def draw_panel(table: Rows, complete: Array, weights: Weights | None, settings: 
         )
     if panel.has_effects:
         notes.append(f"n counts what the effects leave of the {pooled.n_units * pooled.n_periods:,} rows.")
-    return Sample(
+    matching = Matching(
         grid[:, kept].ravel(),
-        np.tile(sample.units[sample.used], len(periods)),
+        np.tile(one.units[one.used], len(periods)),
         np.ones(len(kept) * len(periods), bool),
-        None if sample.space is None else PanelOperator(sample.space, pooled),
-        sample.notes + notes,
+        None if one.space is None else PanelOperator(one.space, pooled),
+        one.notes + notes,
         by_label=True,
-        periods=Periods(panel, periods, units[kept]),
     )
+    return matching, {"panel": panel, "periods": periods, "unit_labels": units[kept]}
 
 
-def label_effects(periods: Periods, totals: Array) -> pd.Series | None:
-    """The effects, from their sum in each observed row. Of both kinds, those of the periods sum to zero."""
-    panel = periods.panel
-    grid = totals.reshape(panel.n_periods, panel.n_units)
-    of_units = pd.Series(grid.mean(axis=0), periods.units, name="effect")
-    of_periods = pd.Series(grid.mean(axis=1), periods.labels, name="effect")
-    if panel.unit_effects and panel.period_effects:
-        of_periods -= grid.mean()
-        index = [(kind, label) for kind, part in (("unit", of_units), ("period", of_periods)) for label in part.index]
-        return pd.Series([*of_units, *of_periods], pd.MultiIndex.from_tuples(index), name="effect")
-    if panel.unit_effects:
-        return of_units
-    return of_periods if panel.period_effects else None
+@dataclass(frozen=True, kw_only=True)
+class PanelDataset(Dataset):
+    """The rows go through the units, named by ``unit_labels``, once for each of the ``periods``."""
 
+    panel: Panel
+    periods: pd.Index
+    unit_labels: pd.Index
 
-def period_scenes(data: Dataset, table: Rows, effects: pd.Series | None) -> Iterator[PredictionData]:
-    """The rows of each period of X, among the training units of that period, with their effects."""
-    periods = data.sample.periods
-    assert periods is not None and table.ids is not None and table.periods is not None
-    panel = periods.panel
-    of_units, of_periods = _split(effects, periods)
-    unit, period = locate(table.ids, periods.units), locate(table.periods, periods.labels)
-    encoded = data.encoder(table)
-    known = complete_rows(table, [(data.encoder.names, encoded)], data.settings, data.encoder.lacks_a_past(table))
-    if panel.unit_effects:
-        known &= _has_effect(data, "unit", table.ids, known & (unit < 0))
-    if panel.period_effects:
-        known &= _has_effect(data, "period", table.periods, known & (period < 0))
+    @property
+    def units(self) -> Array:
+        return self.matching.units[: self.panel.n_units]
 
-    codes, labels = pd.factorize(table.periods)
-    for code in np.unique(codes[known]):
-        rows = np.flatnonzero(known & (codes == code))
-        part = replace(table, frame=table.frame.iloc[rows].reset_index(drop=True), index=None)
-        part = replace(part, ids=table.ids[rows], periods=table.periods[rows])
-        scene = data.in_period(period[rows[0]]).scene(part, encoded[rows])
-        absent = np.isnan(scene.values[:, : len(data.encoder.names)]).any(axis=1)
-        if data.weights is not None and absent.any():
-            raise ValueError(
-                f"The period {few(labels[[code]])} was not in the fit, so X needs all its units, which spill over to "
-                f"each other. It lacks {few(ids_or_positions(data.weights)[scene.units[absent]])}."
-            )
-        level = np.zeros(len(scene.values))
-        if panel.unit_effects:  # the scene then has just the training units, or without weights just the new rows
-            level += of_units[unit[rows[scene.rows]]] if data.weights is None else of_units
+    def sample(self, process: SpatialProcess, kind: type = PanelSample, **more: Any) -> EstimationSample:
+        return super().sample(process, kind, panel=self.panel, **more)
+
+    def aliased(self, values: Array, among: Array | None = None) -> Array:
+        if not self.panel.has_effects:
+            return super().aliased(values)
+        reduced = self.panel.reduce(values)
+        absorbed = is_absorbed(values, reduced, among is not None and self.from_singles[among])
+        return aliased(np.where(absorbed, 0.0, reduced), False)
+
+    def row_label(self, row: int) -> Any:
+        period, unit = divmod(row, self.panel.n_units)
+        return f"{self.unit_labels[unit]}, {self.periods[period]}"
+
+    def like_estimation(self, rows: Any, what: str) -> Any:
+        """It may also have one row for each unit."""
+        if len(rows) == len(self.index) or not isinstance(rows, pd.Series | pd.DataFrame):
+            return super().like_estimation(rows, what)
+        told = "{} lacks the units {}. Index it by the ids, each once."
+        found = match_rows(self.unit_labels, rows.index, False, lambda ids: told.format(what, few(ids)))
+        return rows.iloc[np.tile(np.asarray(found), self.panel.n_periods)]
+
+    def on_one_map(self, title: str, which: Any) -> tuple[str, Array]:
+        period = len(self.periods) - 1 if which is None else locate(pd.Index([which]), self.periods)[0]
+        if period < 0:
+            raise ValueError(f"period={which!r} was not in the fit. The periods are {few(self.periods)}.")
+        return title if title == "effects" else f"{title} in {self.periods[period]}", self._rows_of(period)
+
+    def _rows_of(self, period: int) -> Array:
+        return np.arange(self.panel.n_units) + self.panel.n_units * period
+
+    def record(self) -> dict[str, Any]:
+        effects = {"unit_effects": self.panel.unit_effects, "period_effects": self.panel.period_effects}
+        return super().record() | {"panel": {"labels": self.periods, "units": self.unit_labels, **effects}}
+
+    @classmethod
+    def from_record(cls, record: dict[str, Any], settings: Settings, weights: Weights | None, **more: Any) -> Self:
+        own = record["panel"]
+        panel = Panel(len(own["units"]), len(own["labels"]), own["unit_effects"], own["period_effects"])
+        data = super().from_record(
+            record, settings, weights, panel=panel, periods=own["labels"], unit_labels=own["units"]
+        )
+        space = data.matching.space
+        return replace(data, matching=replace(data.matching, space=space and PanelOperator(space, panel.pooled)))
+
+    # The effects, and prediction
+
+    def effects(self, totals: Array) -> pd.Series | None:
+        """Of both kinds, those of the periods sum to zero."""
+        panel = self.panel
+        grid = totals.reshape(panel.n_periods, panel.n_units)
+        of_units = pd.Series(grid.mean(axis=0), self.unit_labels, name="effect")
+        of_periods = pd.Series(grid.mean(axis=1), self.periods, name="effect")
+        if panel.unit_effects and panel.period_effects:
+            of_periods -= grid.mean()
+            index = [("unit", label) for label in self.unit_labels] + [("period", label) for label in self.periods]
+            return pd.Series([*of_units, *of_periods], pd.MultiIndex.from_tuples(index), name="effect")
+        if panel.unit_effects:
+            return of_units
+        return of_periods if panel.period_effects else None
+
+    def _in_period(self, period: int) -> Dataset:
+        """One cross-section. The period -1 is one that was not observed: all its values are NaN."""
+        rows, space, unseen = self._rows_of(period), self.matching.space, np.nan if period < 0 else 0.0
+        matching = Matching(rows, self.units, np.ones(len(rows), bool), space and space.among_units, [], True)
+        values, y = self.values[rows] + unseen, self.y[rows] + unseen
+        return Dataset(
+            self.settings, self.weights, self.encoder, matching, values, y, self.lagged, self.inputs, self.index
+        )
+
+    def prediction_samples(self, table: UnitTable, effects: pd.Series | None) -> Iterator[PredictionSample]:
+        """The rows of each period of X, among the training units of that period, with their effects."""
+        assert table.ids is not None and table.periods is not None
+        panel, encoder, weights = self.panel, self.encoder, self.weights
+        values = np.zeros(0) if effects is None else effects.to_numpy()
+        of_units, of_periods = np.split(values, [panel.n_units if panel.unit_effects else 0])
+        unit, period = locate(table.ids, self.unit_labels), locate(table.periods, self.periods)
+        encoded = encoder(table)
+        known = complete_rows(table, [(encoder.names, encoded)], self.settings, encoder.lacks_a_past(table))
+        if panel.unit_effects:
+            known &= self._has_effect("unit", table.ids, known & (unit < 0))
         if panel.period_effects:
-            level += of_periods[period[rows[0]]]
-        yield replace(scene, rows=rows[scene.rows], effects=level)
+            known &= self._has_effect("period", table.periods, known & (period < 0))
 
+        codes, labels = pd.factorize(table.periods)
+        for code in np.unique(codes[known]):
+            rows = np.flatnonzero(known & (codes == code))
+            part = replace(table, frame=table.frame.iloc[rows].reset_index(drop=True), index=None)
+            part = replace(part, ids=table.ids[rows], periods=table.periods[rows])
+            new = self._in_period(period[rows[0]]).placed(part, encoded[rows])
+            absent = np.isnan(new.values[:, : len(encoder.names)]).any(axis=1)
+            if weights is not None and absent.any():
+                raise ValueError(
+                    f"The period {few(labels[[code]])} was not in the fit, so X needs all its units, which spill over "
+                    f"to each other. It lacks {few(ids_or_positions(weights)[new.units[absent]])}."
+                )
+            level = np.zeros(len(new.values))
+            if panel.unit_effects:  # there are then just the training units, or without weights just the new rows
+                level += of_units[unit[rows[new.rows]]] if weights is None else of_units
+            if panel.period_effects:
+                level += of_periods[period[rows[0]]]
+            yield replace(new, rows=rows[new.rows], effects=level)
 
-def _split(effects: pd.Series | None, periods: Periods) -> list[Array]:
-    """Those of the units, and of the periods. A kind that the model lacks is empty."""
-    values = np.zeros(0) if effects is None else effects.to_numpy()
-    return np.split(values, [periods.panel.n_units if periods.panel.unit_effects else 0])
+    def _has_effect(self, kind: str, labels: pd.Index, unseen: Array) -> Array:
+        """Which rows have an estimated effect. Where the fit may have left some out, the ``unseen`` get NaN."""
+        if unseen.any():
+            told = f"The {kind}s {few(labels[unseen].unique())} were not in the fit, so their effects are not known."
+            if not self.settings.drop_missing and self.settings.keep_islands:
+                raise ValueError(f"{told} Leave those rows out, or fit without {kind} effects.")
+            warn(f"{told} Their predictions are NaN.")
+        return ~unseen
 
+    # A past y among the columns
 
-def _has_effect(data: Dataset, kind: str, labels: pd.Index, unseen: Array) -> Array:
-    """Which rows have an estimated effect. Where the fit may have left some out, the ``unseen`` get NaN."""
-    if unseen.any():
-        told = f"The {kind}s {few(labels[unseen].unique())} were not in the fit, so their effects are not known."
-        if not data.settings.drop_missing and data.settings.keep_islands:
-            raise ValueError(f"{told} Leave those rows out, or fit without {kind} effects.")
-        warn(f"{told} Their predictions are NaN.")
-    return ~unseen
-
-
-def about_lags(data: Dataset, table: Rows) -> str | None:
-    """What the user should be told of the lags in a fit, if anything."""
-    encoder, panel = data.encoder, data.panel
-    lagging = encoder.lagging() if isinstance(encoder, FormulaEncoder) else []
-    if panel is None:
-        if not lagging or data.weights is None:
+    def about_lags(self, table: UnitTable) -> str | None:
+        encoder, past = self.encoder, []
+        has_dummies = any(str(self.settings.unit) in inputs for inputs in encoder.sources.values())
+        if not (self.panel.unit_effects or has_dummies):
+            return None
+        if isinstance(encoder, FormulaEncoder):
+            past = [
+                code.text for code in encoder.lagging() if set(code.lags) & set(encoder.left_variables(table.frame))
+            ]
+        if not (past := past or self._copies_of_y()):
             return None
         return (
-            f"{lagging[0].text} takes the value of the row above, as X is no panel. For the same unit's earlier "
-            "value pass unit= and period=, and for the neighbours' mean, durbin=."
+            f"{few(past)} holds y of another period. Under unit effects that biases its coefficient by the order of "
+            f"1 / T (Nickell, 1981), here with T = {self.panel.n_periods}, and the other estimates with it. Their "
+            "intervals do not allow for that. Leave it out, unless the panel is long."
         )
-    has_dummies = any(str(data.settings.unit) in inputs for inputs in encoder.sources.values())
-    if not (panel.unit_effects or has_dummies):
-        return None
-    response = encoder.left_variables(table.frame) if isinstance(encoder, FormulaEncoder) else []
-    past = [code.text for code in lagging if set(code.lags) & set(response)] or _copies_of_y(data)
-    if not past:
-        return None
-    return (
-        f"{few(past)} holds y of another period. Under unit effects that biases its coefficient by the order of 1 / T "
-        f"(Nickell, 1981), here with T = {panel.n_periods}, and the other estimates with it. Their intervals do not "
-        "allow for that. Leave it out, unless the panel is long."
-    )
 
+    def _copies_of_y(self) -> list[str]:
+        """The columns, made by hand, whose cross-sections are those of y, or of its spatial lag, in other periods."""
+        panel, space = self.panel, self.matching.space
+        if panel.n_units < FEWEST_UNITS:
+            return []
+        units = spaced_sample(np.arange(panel.n_units), COMPARED_UNITS)
 
-def _copies_of_y(data: Dataset) -> list[str]:
-    """The columns, made by hand, whose cross-sections are those of y, or of its spatial lag, in other periods."""
-    panel, space = data.panel, data.sample.space
-    assert panel is not None
-    if panel.n_units < FEWEST_UNITS:
-        return []
-    units = spaced_sample(np.arange(panel.n_units), COMPARED_UNITS)
+        def cross_sections(values: Array) -> Array:
+            grid = values.reshape(panel.n_periods, -1)[:, units]
+            grid = grid - grid.mean(axis=1, keepdims=True)
+            return grid / np.maximum(np.linalg.norm(grid, axis=1, keepdims=True), TINY)
 
-    def cross_sections(values: Array) -> Array:
-        grid = values.reshape(panel.n_periods, -1)[:, units]
-        grid = grid - grid.mean(axis=1, keepdims=True)
-        return grid / np.maximum(np.linalg.norm(grid, axis=1, keepdims=True), TINY)
-
-    responses = [cross_sections(y) for y in ([data.y] if space is None else [data.y, space.W @ data.y])]
-    found = []
-    for name, column in zip(data.encoder.names, data.values.T, strict=True):
-        matches = np.any([np.abs(cross_sections(column) @ y.T) > SAME for y in responses], axis=0)
-        np.fill_diagonal(matches, False)
-        if matches.any(axis=0).sum() >= min(2, panel.n_periods - 1):  # one period alone may be a starting level
-            found.append(name)
-    return found
+        responses = [cross_sections(y) for y in ([self.y] if space is None else [self.y, space.W @ self.y])]
+        found = []
+        for name, column in zip(self.encoder.names, self.values.T, strict=True):
+            matches = np.any([np.abs(cross_sections(column) @ y.T) > SAME for y in responses], axis=0)
+            np.fill_diagonal(matches, False)
+            if matches.any(axis=0).sum() >= min(2, panel.n_periods - 1):  # one period alone may be a starting level
+                found.append(name)
+        return found

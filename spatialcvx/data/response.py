@@ -15,15 +15,17 @@ from ..design.formula import FormulaEncoder
 from ..design.tables import Table, read_table
 from ..errors import collecting, few, warn
 from ..weights.frames import as_pandas, labels_of
-from ..weights.ids import is_default, locate
+from ..weights.ids import is_default, locate, match_rows
 from ..weights.weights import Weights
-from .rows import Rows
+from .rows import UnitTable
 
 _SINGLE = 1e-6
 """The relative rounding in a column of single floats."""
 
 
-def find_response(y: Any, table: Rows, encoder: Encoder, weights: Weights | None, formula: bool = True) -> pd.Series:
+def find_response(
+    y: Any, table: UnitTable, encoder: Encoder, weights: Weights | None, formula: bool = True
+) -> pd.Series:
     """y as it was passed or, unless ``formula`` is False, the left side of the formula."""
     left = encoder.response(table) if formula and isinstance(encoder, FormulaEncoder) else None
     if left is not None and y is None:
@@ -35,8 +37,8 @@ def find_response(y: Any, table: Rows, encoder: Encoder, weights: Weights | None
     return given if left is None else left
 
 
-def _labelled_like(y: Any, table: Rows) -> Table:
-    """The table, indexed by the values of ``unit=`` and ``period=`` if those, and not its own labels, are y's."""
+def _labelled_like(y: Any, table: UnitTable) -> Table:
+    """The table, indexed by its ``ids`` or ``keys`` if those, and not its own labels, are y's."""
     if table.ids is None or not isinstance(y, pd.Series | pd.DataFrame) or is_default(y.index):
         return table
     labels, keys = y.index, table.ids if table.keys is None else table.keys
@@ -104,18 +106,17 @@ def _order(labels: pd.Index, table: Table, ids: pd.Index | None) -> Any:
         return slice(None)
     if labels.equals(index):
         return slice(None)
-    if labels.is_unique and ((found := locate(index, labels)) >= 0).all():
-        return found
-    if is_default(labels):
-        return slice(None)
-    if is_default(index):
-        return _order(labels, Table(table.frame, None, table.named), ids)
-    if not labels.is_unique:
-        raise ValueError(f"The index of y has repeated ids: {few(labels[labels.duplicated()])}. Keep one of each.")
-    raise ValueError(
-        f"y has no value for the units {few(index[found < 0])} of X. Index both by the same ids, "
-        "or pass y.to_numpy() to match them by position."
-    )
+
+    def complaint(absent: pd.Index) -> str:
+        if not labels.is_unique:
+            return f"The index of y has repeated ids: {few(labels[labels.duplicated()])}. Keep one of each."
+        return (
+            f"y has no value for the units {few(absent)} of X. Index both by the same ids, "
+            "or pass y.to_numpy() to match them by position."
+        )
+
+    order = match_rows(index, labels, is_default(labels) or is_default(index), complaint)
+    return _order(labels, replace(table, index=None), ids) if order is None else order
 
 
 def read_classes(y: pd.Series) -> tuple[Array, Array]:
@@ -151,7 +152,7 @@ def warn_against_order(y: pd.Series) -> None:
         )
 
 
-def on_formula_scale(y: pd.Series, table: Rows, encoder: Encoder, trained: Array) -> pd.Series:
+def on_formula_scale(y: pd.Series, table: UnitTable, encoder: Encoder, trained: Array) -> pd.Series:
     """The y that was passed to ``score``, on the scale of a left side such as ``log(price)``.
 
     It may be on that scale already, or be the column itself. ``trained`` is the response of the fit.

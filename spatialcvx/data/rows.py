@@ -13,7 +13,7 @@ from ..arrays import Array
 from ..design.tables import Table, read_table
 from ..errors import few, suggest, warn
 from ..weights.frames import as_pandas
-from ..weights.ids import is_default, locate
+from ..weights.ids import is_default, locate, match_rows
 from ..weights.places import centres, link_length, links_are_short, read_geometries
 from ..weights.weights import Weights
 from .settings import Settings
@@ -23,7 +23,7 @@ FEWEST_IDS = 20
 
 
 @dataclass(frozen=True, kw_only=True)
-class Rows(Table):
+class UnitTable(Table):
     """A table, with what else tells its rows apart: the values of ``unit=`` and ``period=``, and its geometry."""
 
     ids: pd.Index | None = None
@@ -52,7 +52,7 @@ class Reading:
     by_label: bool
 
 
-def read_rows(X: Any, settings: Settings) -> Rows:
+def read_rows(X: Any, settings: Settings) -> UnitTable:
     """X with its ids and periods set apart. They and the index's levels are columns only if a formula names them."""
     table = read_table(X)
 
@@ -69,7 +69,7 @@ def read_rows(X: Any, settings: Settings) -> Rows:
         if isinstance(name, str) and is_named(name) and name not in frame.columns:
             frame = pd.concat([frame, as_pandas(pd.Series(index.get_level_values(level)))], axis=1)
     geometry = read_geometries(X) if isinstance(X, pd.DataFrame) else None
-    return Rows(**vars(table) | {"frame": frame}, ids=ids, periods=periods, geometry=geometry)
+    return UnitTable(**vars(table) | {"frame": frame}, ids=ids, periods=periods, geometry=geometry)
 
 
 def _key_column(table: Table, argument: str, name: Any) -> pd.Index:
@@ -93,7 +93,7 @@ def ids_or_positions(weights: Weights) -> pd.Index:
     return pd.RangeIndex(weights.n) if weights.ids is None else weights.ids
 
 
-def read_units(table: Rows, weights: Weights, match: str) -> Reading:
+def read_units(table: UnitTable, weights: Weights, match: str) -> Reading:
     """Match the rows to the weights: by ``unit=``, else by the index if it holds their ids, else by position."""
     if table.ids is not None:
         name = table.ids.name
@@ -113,7 +113,7 @@ def _by_label(units: Array) -> Reading:
     return Reading(units, "by label", "match='label'", True)
 
 
-def _by_position(table: Rows, weights: Weights) -> Reading:
+def _by_position(table: UnitTable, weights: Weights) -> Reading:
     if len(table.frame) != weights.n:
         remedy = "give the weights ids with sx.Weights(weights, ids=...) and index X by them"
         if weights.ids is not None:
@@ -129,15 +129,16 @@ def _by_position(table: Rows, weights: Weights) -> Reading:
     return Reading(np.arange(weights.n), how, "match='position'", False)
 
 
-def _find(table: Rows, labels: pd.Index, weights: Weights) -> Array:
+def _find(table: UnitTable, labels: pd.Index, weights: Weights) -> Array:
     """The positions of the labels, which must be ids of the weights and must not repeat."""
     where = "the index of X" if table.ids is None else repr(labels.name)
-    found = locate(labels, ids_or_positions(weights))
-    if (found < 0).any():
-        raise ValueError(
-            f"{np.sum(found < 0)} labels in {where} are unknown to the weights: {few(labels[found < 0].unique())}. "
-            + _remedy_for_unknown(table, weights)
-        )
+
+    def complaint(unknown: pd.Index) -> str:
+        told = f"{len(unknown)} labels in {where} are unknown to the weights: {few(unknown.unique())}."
+        return f"{told} {_remedy_for_unknown(table, weights)}"
+
+    found = match_rows(labels, ids_or_positions(weights), False, complaint)
+    assert found is not None
     repeated = pd.Index(found).duplicated()
     if repeated.any():
         remedy = "Keep one row a unit; a panel needs unit= and period=."
@@ -147,7 +148,7 @@ def _find(table: Rows, labels: pd.Index, weights: Weights) -> Array:
     return found
 
 
-def _remedy_for_unknown(table: Rows, weights: Weights) -> str:
+def _remedy_for_unknown(table: UnitTable, weights: Weights) -> str:
     if table.ids is not None and weights._origin == "positions":
         return "The weights have only row numbers. Give them ids, in their order: sx.Weights(weights, ids=...)."
     known = f"The weights' ids are {few(ids_or_positions(weights))}."
@@ -161,7 +162,7 @@ def _remedy_for_unknown(table: Rows, weights: Weights) -> str:
     return remedy
 
 
-def _id_columns(table: Rows, weights: Weights) -> list[Reading]:
+def _id_columns(table: UnitTable, weights: Weights) -> list[Reading]:
     """A reading for each column, or level of a MultiIndex, that holds ids of the weights, each once."""
     if len(table.frame) < min(weights.n, FEWEST_IDS):
         return []
@@ -179,7 +180,7 @@ def _id_columns(table: Rows, weights: Weights) -> list[Reading]:
     return readings
 
 
-def warn_of_other_readings(table: Rows, weights: Weights, taken: Reading) -> None:
+def warn_of_other_readings(table: UnitTable, weights: Weights, taken: Reading) -> None:
     """Warn if the rows can be read in another way that gives another fit, and the data do not rule that out."""
     trusted = weights._origin != "positions"
     is_labelled = taken.by_label and not is_default(table.index)
@@ -201,7 +202,7 @@ def warn_of_other_readings(table: Rows, weights: Weights, taken: Reading) -> Non
         _warn_if_places_are_shuffled(centres(table.geometry), centres(weights._places)[taken.units])
 
 
-def warn_of_codes(table: Rows, weights: Weights) -> None:
+def warn_of_codes(table: UnitTable, weights: Weights) -> None:
     """Warn if the values of ``unit=`` are taken for row numbers of weights that have no ids, and may be mere codes."""
     if table.ids is None or weights._origin not in ("positions", "index"):
         return
@@ -218,7 +219,7 @@ def warn_of_codes(table: Rows, weights: Weights) -> None:
     )
 
 
-def _index_readings(table: Rows, weights: Weights, taken: Reading) -> list[Reading]:
+def _index_readings(table: UnitTable, weights: Weights, taken: Reading) -> list[Reading]:
     """The other of label and position, where one side has only row numbers and the other has them reordered."""
     index = table.index
     if index is None or len(index) != weights.n:
@@ -238,11 +239,11 @@ def _graphs_differ(weights: Weights, one: Reading, other: Reading) -> bool:
     return bool((links[one.units][:, one.units] != links[other.units][:, other.units]).nnz)
 
 
-def _geometry_agrees(table: Rows, weights: Weights, reading: Reading) -> bool:
+def _geometry_agrees(table: UnitTable, weights: Weights, reading: Reading) -> bool:
     return table.geometry is not None and links_are_short(weights._matrix, reading.units, centres(table.geometry))
 
 
-def _warn_of_choice(table: Rows, weights: Weights, taken: Reading, others: list[Reading]) -> None:
+def _warn_of_choice(table: UnitTable, weights: Weights, taken: Reading, others: list[Reading]) -> None:
     rival, evidence = others[0], ""
     if table.geometry is not None:
         points = centres(table.geometry)
@@ -269,7 +270,7 @@ def _warn_if_places_are_shuffled(points: Array, expected: Array) -> None:
         )
 
 
-def doubt_about_subset(table: Rows, weights: Weights) -> str:
+def doubt_about_subset(table: UnitTable, weights: Weights) -> str:
     """A sentence for the warning about a restricted graph, if the labels of the subset may be mere row numbers."""
     index, ids = table.index, weights.ids
     if index is None or ids is None or index.dtype.kind not in "iu" or index.name or len(index) == weights.n:

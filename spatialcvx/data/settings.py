@@ -10,12 +10,15 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 
+from ..arrays import Array
 from ..errors import check_choice, check_count, shorten, warn
 from ..fitting.criteria import CRITERIA
 from ..fitting.driver import Driver
 from ..inference.parallel import as_seed
-from ..operator.operator import METHODS
+from ..operator.operator import METHODS, Operator
+from ..process.process import SpatialProcess
 from ..rules.rule import RHO, RHO_ERROR
 from ..solve.engine import Engine
 from ..terms.losses import LOSSES, Loss, is_squared, quantile_level
@@ -62,6 +65,13 @@ class Settings:
 
     def driver(self) -> Driver:
         return Driver(Engine(self.solver, self.conic), self.tol, self.max_iter)
+
+    def operator(self, links: sp.csr_array) -> Operator:
+        return Operator(links, self.normalize, self.method, self.seed)
+
+    def held(self, process: SpatialProcess) -> Array:
+        """theta where the user fixed it, and NaN elsewhere."""
+        return np.array([getattr(self, name, None) for name in process.names], float) * process.scales
 
     @property
     def shrinks(self) -> bool:

@@ -6,7 +6,7 @@ import re
 import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from numbers import Integral
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -70,19 +70,17 @@ class Encoder:
         for name, found in self.levels.items():
             warn_of_twins(name, found)
 
+    def record(self) -> dict[str, Any]:
+        """All that it knows, for a saved model."""
+        return {name: getattr(self, name) for name in ("inputs", "intercept", "levels", "lost")}
+
     @classmethod
-    def from_levels(
-        cls,
-        inputs: Sequence[str],
-        intercept: bool,
-        levels: Mapping[str, Sequence[Any]],
-        lost: Mapping[str, Sequence[Any]] | None = None,
-    ) -> Encoder:
-        """The encoder of an earlier fit."""
-        made = Encoder.__new__(Encoder)
-        made.inputs, made.intercept = list(inputs), intercept
-        made.levels = {name: pd.Index(levels[name], tupleize_cols=False) for name in inputs if name in levels}
-        made.lost = {name: list(found) for name, found in (lost or {}).items()}
+    def from_record(cls, record: Mapping[str, Any]) -> Self:
+        made = cls.__new__(cls)
+        vars(made).update({"lost": {}, **record})
+        made.levels = {
+            name: pd.Index(made.levels[name], tupleize_cols=False) for name in made.inputs if name in made.levels
+        }
         made._describe()
         return made
 
@@ -133,7 +131,7 @@ class Encoder:
         return table.frame[self.inputs]
 
     def lacks_a_past(self, table: Table) -> Array:
-        """Which rows are of a period that only serves as the past of later ones, as the first does under a lag."""
+        """Which rows only serve as the past of later ones, as the first do under a lag."""
         return np.zeros(len(table.frame), bool)
 
     def __call__(self, table: Table, lost_as_gaps: bool = False) -> Array:

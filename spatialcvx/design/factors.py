@@ -19,10 +19,9 @@ from formulaic.parser.types import Factor
 from formulaic.utils.cast import as_columns
 
 from ..arrays import Array
-from .formula_code import LEARNERS, Columns, execute_code, unwrapped
+from .formula_code import LEARNERS, Columns, Earlier, execute_code, unwrapped
 from .formula_text import called, parse, unparse
 from .tables import is_factor, is_gap, numbers
-from .timeline import Timeline
 
 # Functions that are meant to see gaps. Any other would turn one into a value: NaN > 0 is False.
 _ASKS = {"isna", "isnull", "notna", "notnull", "isnan", "isnat", "isinf", "isfinite"}
@@ -31,7 +30,7 @@ _LOOKS_AT_OTHER_ROWS = {"lag", "shift", "diff", "pct_change", "rolling", "cumsum
 _CHOOSES = {"where", "mask", "select"}
 _MODULES = {"np", "contr"}
 
-_ROUNDING = 1e-6
+_AGREEMENT = 1e-6
 """Two evaluations agree to this share, even in single floats."""
 
 
@@ -75,7 +74,7 @@ class Evaluated:
         if self.is_categorical:
             return list(self.values[known]) == list(other.values[known])
         size = np.abs(other.table()[known]).max(initial=0)
-        return np.allclose(self.table()[known], other.table()[known], rtol=0, atol=_ROUNDING * size)
+        return np.allclose(self.table()[known], other.table()[known], rtol=0, atol=_AGREEMENT * size)
 
 
 class FactorCode:
@@ -155,11 +154,11 @@ class FactorCode:
         frame: pd.DataFrame,
         state: dict[str, Any],
         categorical: bool | None = None,
-        timeline: Timeline | None = None,
+        earlier: Earlier | None = None,
     ) -> Evaluated:
         """The factor in each row. Transforms such as ``center`` use ``state``, or fill it if it is empty.
 
-        ``categorical`` says whether it was found to be so in training. A panel's rows have a ``timeline``.
+        ``categorical`` says whether it was found to be so in training.
         """
         aware = self._calls(_ASKS | _FILLS | _LOOKS_AT_OTHER_ROWS)
         branches = [branch for call in self._calls(_CHOOSES) for branch in call.args[1:]]
@@ -174,7 +173,7 @@ class FactorCode:
         # Rows with a gap are held back, so that np.median(x) and the like see none.
         rows = np.flatnonzero(~gaps | bool(aware))
         columns = {name: _plain(frame[name].iloc[rows]) for name in self.reads}
-        execute = partial(execute_code, aliases=self._aliases, state=state, timeline=timeline)
+        execute = partial(execute_code, aliases=self._aliases, state=state, earlier=earlier)
         with np.errstate(all="ignore"):
             made = self._run(columns, execute)
             gaps[rows] |= self._compared_gaps(columns, execute, len(rows))

@@ -19,27 +19,25 @@ from formulaic.parser.types import Factor, Term
 from formulaic.transforms.contrasts import TreatmentContrasts
 
 from ..arrays import Array
-from ..errors import check_dense, collecting, shorten, suggest, warn
-from ..weights.ids import locate
+from ..errors import check_dense, shorten, suggest
 from .encoding import COPIES, FEWER_COLUMNS, Encoder, find_levels, warn_of_twins
 from .factors import Evaluated, FactorCode
 from .formula_code import OLD_READING
 from .formula_text import left_code, right_text, split_sides, warn_of_idle_powers, warn_of_precedence
 from .tables import OBJECT, Table
-from .timeline import Timeline
+from .timeline import History
 
 
 class FormulaEncoder(Encoder):
     """The right side of a formula. ``also`` are further columns of the table to pass through.
 
-    All that it knows is in the arguments of ``from_spec``. ``levels`` and ``lost`` are by factor, such as ``C(zone)``.
+    All that it knows is in its ``record``. ``levels`` and ``lost`` are by factor, such as ``C(zone)``.
     """
 
     formula: str
     spec: ModelSpec
     left_state: dict[str, Any]
-    history: pd.DataFrame | None
-    """If a panel's formula has a lag: the training columns that it reads, by unit and period."""
+    history: History
 
     def __init__(
         self, table: Table, formula: str, intercept: bool, also: Sequence[str] = (), has_effects: bool = False
@@ -47,7 +45,7 @@ class FormulaEncoder(Encoder):
         """Without ``intercept`` there is none. With effects the columns are coded as for one, whatever is said."""
         if not isinstance(formula, str):
             raise ValueError(f"formula must be text such as 'price ~ rooms'; got {shorten(repr(formula), 60)}.")
-        self.formula, self.lost, self.left_state, self.history = formula, {}, {}, None
+        self.formula, self.lost, self.left_state = formula, {}, {}
         columns = list(table.frame.columns)
         with self._explained(columns):
             warn_of_precedence(formula)
@@ -58,36 +56,34 @@ class FormulaEncoder(Encoder):
             right = SimpleFormula(list(dict.fromkeys(terms)))
             codes = codes_of(right, columns)
             every = [*codes.values(), *filter(None, [left])]
-            if table.keys is not None and (lagging := [code for code in every if code.lags]):
-                read = [name for name in columns if any(name in code.reads for code in lagging)]
-                self.history = table.frame[read].set_axis(table.keys).copy()
-                Timeline(table.keys).warn_if_uneven()
+            self.history = History.of(table, every)
             state: dict[str, Any] = {}
-            factors = {factor: self._evaluate(code, table.frame, state, table.keys) for factor, code in codes.items()}
-            for code in every if table.keys is not None else ():
-                self._warn_of_row_order(code, table)
+            factors = {
+                factor: self.history.evaluate(code, table.frame, state, table.keys) for factor, code in codes.items()
+            }
+            self.history.warn_of_row_order(every, table)
         self.inputs = [name for name in columns if any(name in code.reads for code in codes.values())]
         self._learn(right, state, factors, np.arange(len(table.frame)))
         for name, found in self.levels.items():
             warn_of_twins(name, found)
 
+    def record(self) -> dict[str, Any]:
+        names = "formula", "spec", "inputs", "lost", "left_state"
+        return {name: getattr(self, name) for name in names} | {"history": self.history.frame}
+
     @classmethod
-    def from_spec(
-        cls,
-        formula: str,
-        spec: ModelSpec,
-        inputs: Sequence[str],
-        lost: Mapping[str, Sequence[Any]] | None = None,
-        left_state: Mapping[str, Any] | None = None,
-        history: pd.DataFrame | None = None,
-    ) -> Self:
-        """The encoder of an earlier fit. ``left_state`` is what a transform on the left, such as scale(y), learnt."""
+    def from_record(cls, record: Mapping[str, Any]) -> Self:
+        """``left_state`` is what a transform on the left, such as scale(y), learnt."""
         made = cls.__new__(cls)
-        made.formula, made.spec, made.inputs, made.history = formula, spec, list(inputs), history
-        made.lost = {name: list(found) for name, found in (lost or {}).items()}
-        made.left_state = dict(left_state or {})
+        vars(made).update({"lost": {}, "left_state": {}, **record, "history": History(record.get("history"))})
         made._describe()
         return made
+
+    @staticmethod
+    def mark_old_reading(record: dict[str, Any]) -> None:
+        """Make a record of version 0.2 or earlier keep the reading that it was fitted with."""
+        record["spec"].transform_state[OLD_READING] = {}
+        record["left_state"] = record.get("left_state", {}) | {OLD_READING: {}}
 
     def _left(self, frame: pd.DataFrame, known_only: bool = True) -> FactorCode | None:
         """The left side. Unless ``known_only``, every name in it counts as a column, whether or not it is there."""
@@ -112,59 +108,16 @@ class FormulaEncoder(Encoder):
         # Further columns become terms without passing through the parser, so that no name is read as code.
         return [*parsed, *(Term([Factor(name, eval_method="lookup")]) for name in also)]
 
-    def _evaluate(
-        self,
-        code: FactorCode,
-        frame: pd.DataFrame,
-        state: dict[str, Any],
-        keys: pd.MultiIndex | None,
-        categorical: bool | None = None,
-    ) -> Evaluated:
-        """A factor in some rows. In a panel a lag looks among these first, and then among the training rows."""
-        if self.history is None or keys is None or not code.lags:
-            return code.evaluate(frame, state, categorical)
-        timeline, earlier = Timeline(keys).followed_by(Timeline(self.history.index))
-        parts = [frame[code.reads], self.history[code.reads].iloc[earlier]]
-        longer = pd.concat(parts, ignore_index=True) if earlier.size else frame
-        if locate(keys.unique(1), self.history.index.unique(1)).min() < 0:
-            timeline.warn_if_uneven()
-        return code.evaluate(longer, state, categorical, timeline).take(np.arange(len(frame)))
-
-    def _warn_of_row_order(self, code: FactorCode, table: Table) -> None:
-        """A term of a panel must not change when the rows are sorted by unit, or by period."""
-        if not code.may_read_other_rows or code.subject is not None:
-            return
-        assert table.keys is not None
-        unit, period = Timeline(table.keys).units, Timeline(table.keys).likely_times()
-        as_given = self._evaluate(code, table.frame, {}, table.keys)
-        for order in (np.lexsort([period, unit]), np.lexsort([unit, period])):
-            frame = table.frame[code.reads].iloc[order].reset_index(drop=True)
-            if not self._evaluate(code, frame, {}, table.keys[order]).equals(as_given.take(order)):
-                warn(
-                    f"{code.text} depends on the order of the rows, so in a panel it may take values from another "
-                    "unit or a later period. lag(x) is the same unit's earlier value, and I(x - lag(x)) its change. "
-                    "For anything else, sort by period and make a column with groupby."
-                )
-                return
-
     def lagging(self) -> list[FactorCode]:
         """The factors on the right that have a lag."""
         return [code for code in codes_of(self.spec.terms, self.inputs).values() if code.lags]
 
     def lacks_a_past(self, table: Table) -> Array:
-        if self.history is None:
+        if self.history.frame is None:
             return super().lacks_a_past(table)
-        assert table.keys is not None
         left = self._left(table.frame, known_only=False)
-        codes = [code for code in (*self.lagging(), left) if code and code.lags and set(code.reads) <= set(table.frame)]
-        period = Timeline(table.keys).times
-        lacking = np.zeros(len(period), bool)
-        for code in codes:
-            with collecting():  # the columns themselves give any warnings
-                state = self.left_state if code is left else self.spec.transform_state
-                known = ~self._evaluate(code, table.frame, state, table.keys).gaps
-            lacking |= (period < period[known].min(initial=len(period))) | (period > period[known].max(initial=-1))
-        return lacking
+        states = [(code, self.spec.transform_state) for code in self.lagging()]
+        return self.history.lacks_a_past(states if left is None else [*states, (left, self.left_state)], table)
 
     def _learn(self, right: Any, state: dict[str, Any], factors: dict[Factor, Evaluated], rows: Array) -> None:
         """Have formulaic lay out the columns for the levels in ``rows``. It needs no data for that."""
@@ -247,10 +200,12 @@ class FormulaEncoder(Encoder):
     def evaluate(
         self, frame: pd.DataFrame, codes: dict[Factor, FactorCode] | None = None, keys: pd.MultiIndex | None = None
     ) -> dict[Factor, Evaluated]:
-        """Some factors, by default all, with what their transforms learnt in training. ``keys`` are a panel's."""
+        """Some factors, by default all, with what their transforms learnt in training."""
         with self._explained(list(frame.columns)):
             return {
-                factor: self._evaluate(code, frame, self.spec.transform_state, keys, self._is_categorical(factor))
+                factor: self.history.evaluate(
+                    code, frame, self.spec.transform_state, keys, self._is_categorical(factor)
+                )
                 for factor, code in (codes or codes_of(self.spec.terms, self.inputs)).items()
             }
 
@@ -340,7 +295,7 @@ class FormulaEncoder(Encoder):
                 return None
             if left.column is not None:
                 return table.frame[left.column]
-            made = self._evaluate(left, table.frame, self.left_state, table.keys)
+            made = self.history.evaluate(left, table.frame, self.left_state, table.keys)
         if made.is_categorical:
             return made.values.mask(made.gaps).rename(left.text)
         if isinstance(made.values, dict):

@@ -5,6 +5,7 @@ from __future__ import annotations
 import ast
 import copy
 import re
+from collections.abc import Callable
 from functools import partial
 from numbers import Integral
 from typing import Any
@@ -14,12 +15,18 @@ import pandas as pd
 from formulaic.materializers.types import FactorValues
 from formulaic.transforms import TRANSFORMS
 
+from ..arrays import Array
 from ..errors import warn
 from .formula_text import MATHS, called, unparse
 from .tables import is_gap
-from .timeline import Timeline
 
 Columns = dict[str, pd.Series]
+
+State = dict[str, Any]
+"""What the transforms have learnt, by their text."""
+
+Earlier = Callable[[int], Array]
+"""For each row, that of the same unit so many steps before, or -1."""
 
 LEARNERS = {"center", "scale", "standardize", "poly", "bs", "cr", "cs", "cc"}
 """The transforms that remember the training data."""
@@ -37,11 +44,11 @@ def state_of(transform: str, state: dict[str, Any]) -> dict[str, Any]:
 
 
 def execute_code(
-    tree: ast.expr, columns: Columns, aliases: dict[str, str], state: dict[str, Any], timeline: Timeline | None
+    tree: ast.expr, columns: Columns, aliases: dict[str, str], state: dict[str, Any], earlier: Earlier | None
 ) -> Any:
     """The value of an expression. ``aliases`` has its names in backticks, and ``state`` what its transforms learnt."""
     quoted = {alias: columns[name] for alias, name in aliases.items()}
-    scope = _FUNCTIONS | columns | quoted | {"_lag_": partial(_lag, timeline)}
+    scope = _FUNCTIONS | columns | quoted | {"_lag_": partial(_lag, earlier)}
     code = ast.Expression(_Rewriter(aliases, state, scope).visit(copy.deepcopy(tree)))
     return eval(compile(ast.fix_missing_locations(code), "<formula>", "eval"), scope)
 
@@ -71,17 +78,17 @@ def _learning(name: str, text: str, state: dict[str, Any], data: Any, *arguments
     return TRANSFORMS[name](values, *arguments, _state=state, **options)
 
 
-def _lag(timeline: Timeline | None, values: Any, k: Any = 1, *, offset: Any = None) -> Any:
-    """The same unit's value k periods before. Outside a panel it is that of the row k above, as in formulaic."""
+def _lag(earlier: Earlier | None, values: Any, k: Any = 1, *, offset: Any = None) -> Any:
+    """The same unit's value k steps ``earlier``. Without those it is that of the row k above, as in formulaic."""
     k = k if offset is None else offset
     if not isinstance(k, Integral):
         raise ValueError(f"lag takes a whole number of periods, as in lag(x, 2); got {k!r}.")
     if isinstance(values, dict) or np.ndim(values) != 1:
         raise ValueError("lag takes one column. Put it inside the other function, as in bs(lag(x), df=4).")
     column = pd.Series(unwrapped(values))
-    if timeline is None:
+    if earlier is None:
         return column.shift(k)
-    source = timeline.earlier(int(k))
+    source = earlier(int(k))
     column = column.astype(float) if column.dtype.kind == "b" else column
     lagged = column.iloc[source].set_axis(column.index).where(source >= 0)
     return FactorValues(lagged, values.__formulaic_metadata__) if isinstance(values, FactorValues) else lagged

@@ -138,15 +138,9 @@ def _outline(text: str, spans: list[tuple[int, int]]) -> str:
 
 def _brackets(text: str, groups_too: bool) -> list[tuple[int, int]]:
     """The insides of the outermost calls and braces, which hold Python; with ``groups_too``, of all brackets."""
-    masked = _outline(text, [])
-    spans, depth, start = [], 0, 0
-    for at, letter in enumerate(masked):
-        is_call = at > 0 and re.match(r"[\w)\]]", masked[at - 1]) is not None
-        if letter in "([{" and (depth or groups_too or is_call or letter == "{"):
-            depth += 1
-            start = at + 1 if depth == 1 else start
-        elif letter in ")]}" and depth:
-            depth -= 1
-            if depth == 0:
-                spans.append((start, at))
-    return spans
+    masked, spans = _outline(text, []), [(0, 0)]
+    for start, end in sorted(_all_brackets(masked)):
+        is_call = start > 0 and re.match(r"[\w)\]]", masked[start - 1]) is not None
+        if start >= spans[-1][1] and (groups_too or is_call or masked[start] == "{"):
+            spans.append((start + 1, end))
+    return spans[1:]

@@ -44,8 +44,7 @@ class Training:
 
     @cached_property
     def factors(self) -> dict[Factor, Evaluated]:
-        history = self.encoder.history
-        factors = self.encoder.evaluate(self.frame, self.codes, None if history is None else history.index)
+        factors = self.encoder.evaluate(self.frame, self.codes, self.encoder.history.keys)
         return {factor: made.take(self.rows) for factor, made in factors.items()}
 
     def evaluate(self, factor: Factor, units: Array, changed: dict[str, Any]) -> Evaluated:

@@ -3,13 +3,11 @@
 from __future__ import annotations
 
 from contextlib import suppress
-from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
 
 from ..arrays import SINGLE, Array, fits_single, is_single
-from ..families.continuous import Continuous
 
 SINGLE_NOISE = 7e-8
 """Twice the root mean square of one rounding in single floats, as a share of the value."""
@@ -31,13 +29,13 @@ def is_constant(values: Array) -> Array:
     return constant | (nearly & is_single(values)) if (nearly & ~constant).any() else constant
 
 
-class Design:
+class DesignMatrix:
     """The columns that vary, at unit scale, then a column of ones if the model has a level.
 
     The level belongs to the intercept or, without one, to the user's first constant column. Other constant
     columns are ``idle``: their coefficient is 0. The user's coefficients, with the intercept last, are
-    ``to_user`` times ours; adding c to every fitted value adds c times ``level`` to them. The ``contrasts`` of
-    a panel are centred already, whatever their own mean. Means and scales are weighted by any ``weights``.
+    ``to_user`` times ours; adding c to every fitted value adds c times ``level`` to them. Columns of
+    ``contrasts`` are centred already, whatever their own mean. Means and scales are weighted by any ``weights``.
     ``rounding`` is the noise in each of our columns from being stored in single floats; NaN if it cannot have been.
     """
 
@@ -74,10 +72,8 @@ class Design:
         if np.any(np.abs(mean) > self.scale):  # only then can the rounding pass for variation
             for j, source in enumerate(self.active):
                 column = values[:, source]
-                if fits_single(column):
-                    self.rounding[j] = SINGLE_NOISE * abs(mean[j]) / self.scale[j] * is_single(column)
-                else:
-                    self.rounding[j] = np.nan
+                noise = SINGLE_NOISE * abs(mean[j]) / self.scale[j]
+                self.rounding[j] = noise * is_single(column) if fits_single(column) else np.nan
         places = self.active, np.arange(len(self.active))
         self.to_user = sp.csr_array((1 / self.scale, places), shape=(len(self.level), self.matrix.shape[1]))
         if self.centred:
@@ -86,27 +82,6 @@ class Design:
     def sizes(self, standardize: bool) -> Array:
         """For each active column, the size that the penalty sees in a unit of our coefficient."""
         return (self.sd if standardize else 1.0) / self.scale
-
-
-@dataclass(frozen=True)
-class Outcome:
-    """y and its spatial lags, less their centres and divided by ``spread``."""
-
-    y: Array
-    lags: Array
-    centre: float
-    lag_centres: Array
-    spread: float
-
-
-def standardize_outcome(y: Array, lags: Array, centred: bool, family: Continuous) -> Outcome:
-    """Only a model with a level may be ``centred``: the level takes up what is subtracted."""
-    centre, lag_centres = 0.0, np.zeros(lags.shape[1])
-    if centred:
-        centre = family.centre(y)
-        lag_centres = np.array([family.centre(lag) for lag in lags.T])
-    spread = family.spread(y, centre)
-    return Outcome((y - centre) / spread, (lags - lag_centres) / spread, centre, lag_centres, spread)
 
 
 def aliased(columns: Array, intercept: bool) -> Array:

@@ -31,7 +31,7 @@ class Table:
 
     @property
     def keys(self) -> pd.MultiIndex | None:
-        """The unit and the period of each row, if it is a panel."""
+        """If units have several rows: the unit of each, and its place in time."""
         return None
 
     def units(self, rows: Array) -> str:

@@ -4,15 +4,19 @@ from __future__ import annotations
 
 import re
 from contextlib import suppress
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from ..arrays import Array
-from ..errors import few, warn
+from ..errors import collecting, few, warn
 from ..rules.order import GIVE_AN_ORDER, is_ordered, natural_order
 from ..weights.ids import locate
+from .factors import Evaluated, FactorCode
+from .formula_code import State
+from .tables import Table
 
 UNEVEN = 1.5
 """A step this many times the shortest skips a period. Months and years differ by far less."""
@@ -86,6 +90,73 @@ class Timeline:
                 theirs = pd.CategoricalIndex(theirs.to_numpy(), dtype=own.dtype, name=own.name)
             levels.append(_spelt_like(theirs.unique(), own).append(theirs[added]))
         return Timeline(pd.MultiIndex.from_arrays(levels)), added
+
+
+@dataclass(frozen=True)
+class History:
+    """What the lags of a panel's formula read of the training rows, by unit and period. Without those, None."""
+
+    frame: pd.DataFrame | None
+
+    @classmethod
+    def of(cls, table: Table, codes: list[FactorCode]) -> History:
+        read = [name for name in table.frame if any(code.lags and name in code.reads for code in codes)]
+        if table.keys is None or not read:
+            return cls(None)
+        Timeline(table.keys).warn_if_uneven()
+        return cls(table.frame[read].set_axis(table.keys).copy())
+
+    @property
+    def keys(self) -> pd.MultiIndex | None:
+        return None if self.frame is None else self.frame.index
+
+    def evaluate(
+        self,
+        code: FactorCode,
+        frame: pd.DataFrame,
+        state: State,
+        keys: pd.MultiIndex | None,
+        categorical: bool | None = None,
+    ) -> Evaluated:
+        """A factor in some rows. A lag looks among these first, and then among the training rows."""
+        if self.frame is None or keys is None or not code.lags:
+            return code.evaluate(frame, state, categorical)
+        timeline, earlier = Timeline(keys).followed_by(Timeline(self.frame.index))
+        parts = [frame[code.reads], self.frame[code.reads].iloc[earlier]]
+        longer = pd.concat(parts, ignore_index=True) if earlier.size else frame
+        if locate(keys.unique(1), self.frame.index.unique(1)).min() < 0:
+            timeline.warn_if_uneven()
+        return code.evaluate(longer, state, categorical, timeline.earlier).take(np.arange(len(frame)))
+
+    def lacks_a_past(self, codes: list[tuple[FactorCode, State]], table: Table) -> Array:
+        """Which rows are of a period in which some lag has no value at all."""
+        period = Timeline(table.keys).times
+        lacking = np.zeros(len(period), bool)
+        for code, state in codes:
+            if code.lags and set(code.reads) <= set(table.frame):
+                with collecting():  # the columns themselves give any warnings
+                    known = period[~self.evaluate(code, table.frame, state, table.keys).gaps]
+                lacking |= (period < known.min(initial=len(period))) | (period > known.max(initial=-1))
+        return lacking
+
+    def warn_of_row_order(self, codes: list[FactorCode], table: Table) -> None:
+        """A term of a panel must not change when the rows are sorted by unit, or by period."""
+        codes, keys = [code for code in codes if code.may_read_other_rows and code.subject is None], table.keys
+        if keys is None or not codes:
+            return
+        timeline = Timeline(keys)
+        unit, period = timeline.units, timeline.likely_times()
+        for code in codes:
+            as_given = self.evaluate(code, table.frame, {}, keys)
+            for order in (np.lexsort([period, unit]), np.lexsort([unit, period])):
+                frame = table.frame[code.reads].iloc[order].reset_index(drop=True)
+                if not self.evaluate(code, frame, {}, keys[order]).equals(as_given.take(order)):
+                    warn(
+                        f"{code.text} depends on the order of the rows, so in a panel it may take values from another "
+                        "unit or a later period. lag(x) is the same unit's earlier value, and I(x - lag(x)) its "
+                        "change. For anything else, sort by period and make a column with groupby."
+                    )
+                    break
 
 
 def _spelt_like(known: pd.Index, labels: pd.Index) -> pd.Index:

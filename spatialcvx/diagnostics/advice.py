@@ -10,7 +10,7 @@ from .diagnosis import Diagnosis
 from .specification import NotApplicable, Test
 
 LEVEL = 0.01
-"""The level of each test. A summary makes several, and should object to about one true model in twenty."""
+"""The level of each test. A summary makes several, and should speak against about one true model in twenty."""
 
 ACCEPTED = 0.05
 """Above this p-value the data are said to fit a common factor."""
@@ -23,20 +23,19 @@ MOST_COLUMNS = 100
 COPIES = 8
 """So it does if memory would not hold this many copies of the columns."""
 
-NO_OBJECTION = "The specification tests find nothing against this model; diagnostics() lists them."
+ALL_CLEAR = "The specification tests find nothing against this model; diagnostics() lists them."
 
 
-def objections(diagnosis: Diagnosis, robust: bool) -> list[str]:
+def advice(diagnosis: Diagnosis, robust: bool) -> list[str]:
     """``robust`` says that the standard errors allow for unequal variances already."""
     regressors, names = diagnosis.regressors, diagnosis.result.process.names
     if regressors is None:
         return []
-    cases = diagnosis.result.objective.cases
-    if cases is not None and cases.unequal:
+    if diagnosis.result.sample.heteroskedastic:
         return ["The specification tests in diagnostics() assume equal variances, so they are not applied here."]
     if _p_value(diagnosis, "stated_weights") < LEVEL:  # the other tests lean on the weights
         return [_about_weights(diagnosis, robust)]
-    if cases is not None and math.isnan(diagnosis.result.residuals.sum()):
+    if math.isnan(diagnosis.result.residuals.sum()):
         return ["The specification tests need every unit's y and equation, so none was made."]
     thorough = regressors.columns.shape[1] <= MOST_COLUMNS and COPIES * regressors.columns.nbytes < memory_left()
     try:
@@ -51,7 +50,7 @@ def objections(diagnosis: Diagnosis, robust: bool) -> list[str]:
     if not thorough:
         return [*sentences, "With so many columns, most of the specification tests are left to diagnostics()."]
     # SARAR has both kinds of dependence, and so no test of them.
-    return sentences or ([NO_OBJECTION] if len(names) == 1 else [])
+    return sentences or ([ALL_CLEAR] if len(names) == 1 else [])
 
 
 def _p_value(diagnosis: Diagnosis, name: str) -> float:
@@ -142,6 +141,6 @@ def _about_variances(diagnosis: Diagnosis, thorough: bool) -> str | None:
     else:
         return None
     remedy = "summary(robust=True), or fit with heteroskedastic=True"
-    if diagnosis.result.process.panel is not None:
+    if diagnosis.result.sample.is_clustered:
         remedy = "summary(cluster=True)"
     return f"The errors have unequal variances ({evidence}), so the standard errors may be wrong. Try {remedy}."

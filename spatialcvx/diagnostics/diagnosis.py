@@ -15,10 +15,9 @@ from ..operator.graph import degrees
 from ..process.dependent_errors import ErrorProcess
 from ..rules.rule import RHO, RHO_ERROR
 from ..sampling.g_matrices import Links
-from ..sampling.panel_operator import cross_section_of
 from . import specification
 from .regression import Span, error_profile, lag_profile
-from .specification import Multipliers, NotApplicable, Test
+from .specification import NotApplicable, ScoreTests, Test
 
 OF_LEAST_SQUARES = ("moran", "lm_error", "lm_lag", "robust_lm_error", "robust_lm_lag", "lm_sarma")
 TESTS = (*OF_LEAST_SQUARES, "residual_error", "common_factor", "hausman", "breusch_pagan")
@@ -80,7 +79,7 @@ class Diagnosis:
         result = self.result
         if made and (result.fit.lam or result.rules.labels or not result.family.is_likelihood(result.objective)):
             notes.append("The spatial tests are of Gaussian fits on the selected columns, without penalty or rules.")
-        if made and result.objective.cases is not None and result.objective.cases.unequal:
+        if made and result.sample.heteroskedastic:
             notes.append("They assume equal variances.")
         table.attrs["notes"] = notes
         return table
@@ -104,14 +103,9 @@ class Diagnosis:
     def _span(self) -> Span:
         return Span(self._weighted(self._checked.columns))
 
-    @property
-    def _roots(self) -> Array | None:
-        """Those of the case weights."""
-        cases = self.result.objective.cases
-        return None if cases is None or cases.are_alike else cases.roots
-
     def _weighted(self, values: Array) -> Array:
-        return values if self._roots is None else (values.T * self._roots).T
+        sample = self.result.sample
+        return values if sample.are_alike else (values.T * sample.equations.roots).T
 
     @cached_property
     def _y(self) -> Array:
@@ -128,16 +122,16 @@ class Diagnosis:
     def _links(self) -> Links:
         if self.result.process.graph is None:
             raise NotApplicable("the model has no weights")
-        return Links(self.result.process.graph, self._roots)
+        return self.result.sample.links(self.result.process.graph)
 
     @cached_property
     def _error_links(self) -> Links:
         process = self.result.process
-        return Links(process.error_graph, self._roots) if isinstance(process, ErrorProcess) else self._links
+        return self.result.sample.links(process.error_graph) if isinstance(process, ErrorProcess) else self._links
 
     @cached_property
-    def _multipliers(self) -> Multipliers:
-        return Multipliers(self._y, self._span, self._links, self._error_links)
+    def _score_tests(self) -> ScoreTests:
+        return ScoreTests(self._y, self._span, self._links, self._error_links)
 
     def _held(self, name: str, model: str) -> float | None:
         """The value at which a model's only spatial parameter is held, or None if it is estimated."""
@@ -153,9 +147,9 @@ class Diagnosis:
         if name == "moran":
             return specification.moran(self._y, self._span, self._error_links)
         if name == "lm_sarma":
-            return self._multipliers.joint()
-        which = Multipliers.LAG if name.endswith("lag") else Multipliers.ERROR
-        return self._multipliers.robust(which) if name.startswith("robust") else self._multipliers.plain(which)
+            return self._score_tests.joint()
+        which = ScoreTests.LAG if name.endswith("lag") else ScoreTests.ERROR
+        return self._score_tests.robust(which) if name.startswith("robust") else self._score_tests.plain(which)
 
     def residual_error(self) -> Test:
         return specification.residual_error(self._y, self._span, self._links, self._held(RHO, "lag model"))
@@ -178,7 +172,7 @@ class Diagnosis:
     def breusch_pagan(self) -> Test:
         """As in spatialreg, the columns are those that the residuals come from: filtered, if the errors are."""
         columns, process = self._checked.columns, self.result.process
-        if process.panel is not None and process.panel.has_effects:
+        if self.result.sample.effects:
             raise NotApplicable("removing the effects mixes the variances of different rows")
         if isinstance(process, ErrorProcess):
             columns = columns - self.result.theta[-1] * process.error_graph.lag(columns)
@@ -191,27 +185,28 @@ class Diagnosis:
 
         The columns alone miss the last, which is the case that biases rho.
         """
-        residuals, panel = self._errors, self.result.process.panel
+        residuals, sample = self._errors, self.result.sample
         mean = self._y - self._span.residual(self._y)
-        if self._roots is not None:
-            mean /= self._roots
-        if panel is not None and panel.has_effects:  # a unit's residuals depend on each other, so it counts once
-            residuals = np.linalg.norm(panel.by_unit(self._weighted(self.result.residuals)), axis=0)
-            causes = [np.sum(panel.by_unit(mean) ** 2, axis=0)]
+        if not sample.are_alike:
+            mean /= sample.equations.roots
+        if sample.effects:  # a unit's residuals depend on each other, so it counts once
+            residuals = np.linalg.norm(sample.by_unit(self._weighted(self.result.residuals)), axis=0)
+            causes = [np.sum(sample.by_unit(mean) ** 2, axis=0)]
         else:
             mean -= mean.mean()
             causes = [mean, mean**2]
         if graph := self.result.process.graph:
-            causes.append(np.resize(1 / np.maximum(degrees(cross_section_of(graph).W), 1), len(residuals)))
+            causes.append(np.resize(1 / np.maximum(degrees(graph.among_units.W), 1), len(residuals)))
         return specification.breusch_pagan(residuals, np.column_stack(causes))
 
     def stated_weights(self) -> Test:
-        """Whether the weighted residuals' size goes with the case weights, as it does unless those are precisions."""
-        cases = self.result.objective.cases
-        if cases is None or self.regressors is None or not np.ptp(cases.roots):
+        """Whether the weighted residuals' size goes with the observation weights, as it does unless those are
+        precisions."""
+        sample = self.result.sample
+        if self.regressors is None or not sample.has_uneven_weights:
             raise NotApplicable("the units all have one weight")
         rows = np.flatnonzero(np.isfinite(self.result.residuals))
-        roots = np.sqrt(cases.weights[rows])
+        roots = np.sqrt(sample.weights[rows])
         residuals = self.result.residuals[rows] * roots
         residuals = residuals if self.result.family.centres_errors else residuals - residuals.mean()
         leverage = np.sum(Span(self.regressors.columns[rows] * roots[:, None]).basis ** 2, axis=1)

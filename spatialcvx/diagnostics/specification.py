@@ -1,6 +1,6 @@
 """Specification tests, as functions of y, the columns and the weights.
 
-With case weights, y and the columns come multiplied by their roots, and ``Links`` does the same for W. If the
+With observation weights, y and the columns come multiplied by their roots, and ``Links`` does the same for W. If the
 weights are uneven, a few errors dominate We, and a score e'We is only normal given those. Its variance then takes
 the observed |We|² / sigma² in place of the expected tr(W'W).
 """
@@ -19,7 +19,6 @@ from ..operator.graph import degrees
 from ..operator.operator import Operator
 from ..operator.probes import Probes
 from ..sampling.g_matrices import Links
-from ..sampling.panel_operator import PanelMatrix, cross_section_of
 from .regression import Span, error_profile, lag_profile
 
 VANISHED = 1e-9
@@ -55,7 +54,7 @@ def moran(y: Array, span: Span, links: Links) -> Test:
     As in spdep, n counts the units that have a neighbour.
     """
     residuals, basis, W = span.residual(y), span.basis, links.W
-    among_units = cross_section_of(links.space).W
+    among_units = links.space.among_units.W
     linked = np.count_nonzero(degrees(among_units))
     n = len(y) - (among_units.shape[0] - linked) * (len(y) // among_units.shape[0])
     free = n - span.rank
@@ -63,10 +62,10 @@ def moran(y: Array, span: Span, links: Links) -> Test:
         raise NotApplicable("too few units have a neighbour")
     lagged = (W @ basis + W.T @ basis) / 2
     inner = basis.T @ lagged
-    trace = links.trace - np.trace(inner)  # of W, between the residuals
+    trace = links.space.trace - np.trace(inner)  # of W, between the residuals
     mean = trace / free
-    variance = _pair_trace(links, links) + 2 * np.sum(inner**2) - 4 * np.sum(lagged**2) - 2 * trace**2 / free
-    if variance <= VANISHED * _pair_trace(links, links):
+    variance = links.pair_trace(links) + 2 * np.sum(inner**2) - 4 * np.sum(lagged**2) - 2 * trace**2 / free
+    if variance <= VANISHED * links.pair_trace(links):
         raise NotApplicable("these weights give every set of residuals the same value")
     if links.is_uneven:
         variance = _score_covariance(residuals, span, [links])[0, 0]
@@ -79,26 +78,17 @@ def moran(y: Array, span: Span, links: Links) -> Test:
     )
 
 
-def _pair_trace(one: Links, other: Links) -> float:
-    """tr(M'N + MN): the covariance of e'Me and e'Ne for standard normal e."""
-    if isinstance(one.W, PanelMatrix):
-        return one.W.pair_trace(other.W)
-    if one.W is other.W is one.space.W:
-        return sum(one.space.network.link_traces)
-    return float(one.W.multiply(other.W + other.W.T).sum())
-
-
 def _score_covariance(residuals: Array, span: Span, each: list[Links]) -> Array:
     """That of e'We / sigma² for each W, where sigma² is estimated."""
     if any(links.is_uneven for links in each):
         spilled = span.residual(np.column_stack([links.W @ residuals for links in each])) / rms(residuals)
         return spilled.T @ spilled + np.array([[one.W.multiply(other.W.T).sum() for other in each] for one in each])
-    traces = np.array([links.trace for links in each])
-    pairs = np.array([[_pair_trace(one, other) for other in each] for one in each])
+    traces = np.array([links.space.trace for links in each])
+    pairs = np.array([[one.pair_trace(other) for other in each] for one in each])
     return pairs - 2 * np.outer(traces, traces) / len(residuals)
 
 
-class Multipliers:
+class ScoreTests:
     """The Lagrange multiplier tests of least squares (Anselin, Bera, Florax and Yoon, 1996).
 
     They all come from the scores of rho and rho_error at zero, and the covariance of the two.
@@ -111,7 +101,7 @@ class Multipliers:
         sigma2 = np.mean(residuals**2)
         signal = span.residual(lag.W @ (y - residuals))
         self.scores = np.array([residuals @ (lag.W @ y), residuals @ (error.W @ residuals)]) / sigma2
-        self.scores -= [lag.trace, error.trace]
+        self.scores -= [lag.space.trace, error.space.trace]
         self.covariance = _score_covariance(residuals, span, [lag, error])
         self.covariance[self.LAG, self.LAG] += signal @ signal / sigma2
 
@@ -143,7 +133,7 @@ def residual_error(y: Array, span: Span, links: Links, held: float | None = None
     filtered = y - rho * (W @ y)
     residuals = span.residual(filtered)
     sigma2 = np.mean(residuals**2)
-    score = residuals @ (W @ residuals) / sigma2 - links.trace
+    score = residuals @ (W @ residuals) / sigma2 - links.space.trace
     if held is not None:
         return chi_square(score**2 / _score_covariance(residuals, span, [links]).item(), 1)
 
@@ -164,7 +154,7 @@ def residual_error(y: Array, span: Span, links: Links, held: float | None = None
 
 def _traces(links: Links, rho: float) -> Array:
     """tr(MN) + tr(M'N) for each two of W, G and I. Under uneven weights tr(M'N) of W and G is left to be observed."""
-    plain = Links(links.space) if links.is_uneven else links  # case weights do not change tr(MN)
+    plain = Links(links.space) if links.is_uneven else links  # observation weights do not change tr(MN)
     W, solve = plain.W, plain.solver(rho)
     transposed = np.ones((3, 3))
     transposed[:2, :2] = not links.is_uneven

@@ -4,29 +4,35 @@ from __future__ import annotations
 
 import math
 from abc import abstractmethod
-from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 from sklearn.metrics import r2_score
 
-from ..arrays import TINY, Array, rms
+from ..arrays import TINY, Array, mad
 from ..inference.result import Result
-from ..objective.family import Family
+from ..objective.datafit import Datafit, residual_fit
 from ..objective.objective import Objective
-from ..objective.term import Point
-from ..process.prediction import conditional_shift
-from ..process.process import SpatialProcess
-from ..sampling.missing import HeldProjection, ProjectedPredictor
-from ..sampling.sample import Cases
-from ..terms.bounds import cccp
-from .sandwich import sandwich, unitwise_sandwich
+from ..process.prediction import NewUnits, conditional_shift
+from ..sampling.sample import EstimationSample
+from ..solve.tolerances import AT_KINK
+from ..terms.losses import Loss, is_squared
+from .family import LinearFamily, Outcome
+from .sandwich import sandwich
+
+WINDOW = 1.5
+"""A kink is spread over this many robust standard deviations, times n ** -1/5, on each side."""
+
+LEAST_SPREAD = 0.1
+"""That deviation is at least this share of the residuals' median size, in case they are nearly all equal."""
 
 
-class Continuous(Family):
-    """The loss's argument is the residual."""
+@dataclass(frozen=True)
+class Continuous(LinearFamily):
+    """The loss's argument is the residual. A fit's own datafit has the loss with its constants tuned."""
+
+    loss: Loss
 
     @abstractmethod
     def centre(self, values: Array) -> float:
@@ -36,150 +42,94 @@ class Continuous(Family):
     def spread(self, values: Array, centre: float) -> float:
         """A typical distance from ``centre``."""
 
-    def tuned_constants(self) -> dict[str, Any]:
-        return {"loss": self.loss, "scale": self.scale}
+    def standardized(self, y: Array, lags: Array, centred: bool) -> Outcome:
+        """Only a model with a level may be ``centred``: the level takes up what is subtracted."""
+        centre, lag_centres = 0.0, np.zeros(lags.shape[1])
+        if centred:
+            centre, lag_centres = self.centre(y), np.array([self.centre(lag) for lag in lags.T])
+        spread = self.spread(y, centre)
+        return Outcome((y - centre) / spread, (lags - lag_centres) / spread, centre, lag_centres, spread)
 
-    def dispersion(self, point: Point) -> float:
-        """kappa = mean(r loss'(r)). For the squared loss that is sigma² = mean(r²)."""
-        return self.scale**2 / point.n * float(point.u @ point.psi)
+    def datafit(
+        self, y: Array, design: Array, centred: bool, sample: EstimationSample, held: Array, conic: bool
+    ) -> tuple[EstimationSample, Datafit, Outcome]:
+        sample, y = sample.given(y, held, is_squared(self.loss)), filled(y)
+        outcome = self.standardized(y, sample.process.lags(y), centred)
+        predictor = sample.predictor(sample.process.predictor(outcome.y, outcome.lags, design))
+        return sample, residual_fit(predictor, self.loss, conic=conic), outcome
 
-    def step_weights(self, u: Array) -> Array:
-        """The loss is concave in r², so its tangent in r² bounds it: the concave-convex procedure (CCCP)."""
-        return cccp(self.loss, u)[0]
+    def kink_window(self, u: Array) -> float:
+        """How far to each side a kink is spread, to estimate the density of the residuals there."""
+        away = u[np.abs(u) > AT_KINK]  # over half of the residuals may be exactly zero
+        deviation = max(mad(away), LEAST_SPREAD * np.median(np.abs(away))) if away.size else 1.0
+        return float(WINDOW * deviation * len(u) ** -0.2)
 
     def bread_and_meat(self, objective: Objective, x: Array, directions: Array, robust: bool) -> tuple[Array, Array]:
-        if _is_unitwise(objective):
-            return unitwise_sandwich(objective, x, directions)
-        return sandwich(objective, x, directions, robust)
+        return sandwich(objective, x, directions, robust, self.kink_window)
 
     def covariance_method(self, objective: Objective, robust: bool) -> str:
-        if robust and objective.process.panel is not None:
+        if robust and objective.sample.is_clustered:
             return "a sandwich clustered by unit"
-        cases = objective.cases
-        if robust or (cases is not None and cases.unequal):
-            return "a heteroskedasticity-robust sandwich"
-        return "a sandwich"
+        return "a heteroskedasticity-robust sandwich" if robust or objective.sample.heteroskedastic else "a sandwich"
+
+    def errors(self, result: Result) -> Array:
+        """The weighted residuals of all the equations, in the units of y, with any missing responses filled in."""
+        if "errors" not in result.cache:
+            result.cache["errors"] = result.spread * result.objective.predictor.every_row(result.x)
+        return result.cache["errors"]
 
     def residuals(self, result: Result) -> Array:
-        if cases := result.objective.cases:
-            return unit_residuals(result, cases)
-        return result.spread * result.objective.predictor.argument(result.x)
+        sample, errors = result.sample, self.errors(result)
+        if sample.are_alike:
+            return errors
+        return sample.equations.unweighted(np.where(sample.has_response, errors, np.nan), np.nan)
 
     def sigma2(self, result: Result) -> float:
-        if cases := result.objective.cases:
-            return cases.mean_weight * error_variance(result, cases)
-        return float(np.mean(result.residuals**2))
+        return result.sample.mean_weight * float(np.sum(self.errors(result) ** 2)) / result.sample.n
 
     def loglik(self, result: Result) -> float:
         """The Gaussian log-likelihood at the estimates, whatever the loss."""
-        objective = result.objective
+        objective, sample = result.objective, result.sample
         logdet = objective.logdet(result.x)
         if objective.jacobian is None:  # the fit left it out, but the likelihood has it
             logdet = objective.process.logdet_at(result.theta)
-        sigma2 = max(self.sigma2(result), TINY)
-        if objective.cases is not None:
-            sigma2 /= objective.cases.mean_weight
-        return objective.n * float(logdet - (math.log(2 * math.pi * sigma2) + 1) / 2) + objective.log_weights / 2
+        sigma2 = max(self.sigma2(result), TINY) / sample.mean_weight
+        return objective.n * float(logdet - (math.log(2 * math.pi * sigma2) + 1) / 2) + sample.log_weights / 2
 
     def resampled(self, residuals: Array) -> Array:
         """The values that the bootstrap draws errors from."""
         return residuals
 
     def flipped(self, residuals: Array, generator: np.random.Generator) -> Array:
-        """The wild bootstrap's errors: each unit keeps the size of its own.
-
-        A panel's residuals have a row for each period. One sign for each unit keeps their correlation.
-        """
+        """The wild bootstrap's errors. The last axis runs over the units: one sign for each keeps its correlations."""
         return residuals * generator.choice([-1, 1], residuals.shape[-1])
 
-    def _wild(self, result: Result, generator: np.random.Generator, residuals: Array) -> Array:
-        panel = result.process.panel
-        if panel is None:
-            return self.flipped(residuals, generator)
-        return panel.reduce(self.flipped(panel.by_unit(residuals), generator).ravel())
+    def simulate(self, result: Result, generator: np.random.Generator, wild: bool) -> Array:
+        flip = partial(self.flipped, generator=generator) if wild or result.sample.heteroskedastic else None
+        change = result.sample.redrawn(self.errors(result), result.fit.score.df - 1, generator, self.resampled, flip)
+        return result.y + result.process.spread_errors(result.theta, change)
 
-    def predict(
-        self,
-        result: Result,
-        process: SpatialProcess,
-        theta: Array,
-        mean: Array,
-        y: Array,
-        wanted: Array,
-        given: bool,
-        roots: Array,
-    ) -> Array:
-        """y at the ``wanted`` units of a graph, from each unit's own ``mean``; ``given`` the others' y, if set.
+    def describe(self, result: Result) -> tuple[str, list[str], list[str]]:
+        unusual = ["unequal variances"] * result.sample.heteroskedastic
+        if result.process.names and result.objective.jacobian is None:
+            unusual = ["no Jacobian term"]
+        return f"loss {type(self.loss).__name__}", unusual, [f"sigma2 = {self.sigma2(result):.4g}"]
 
-        ``roots`` are those of the units' weights.
-        """
-        spread = process.spread_mean(theta, mean)
-        if not given or not theta.any():
-            return spread[wanted]
-        return spread[wanted] + conditional_shift(sp.diags_array(roots) @ process.filter(theta), y - spread, wanted)
+    # Prediction
+
+    def predict(self, result: Result, new: NewUnits, given: bool) -> Array:
+        """y at the wanted units: E[y] or, ``given`` the others' y, the best linear predictor."""
+        spread = new.process.spread_mean(new.theta, new.mean)
+        if not given or not new.theta.any():
+            return spread[new.wanted]
+        return spread[new.wanted] + conditional_shift(new.weighted_filter(), new.y - spread, new.wanted)
 
     def accuracy(self, observed: Array, predicted: Array, weight: Array | None) -> float:
         """R²."""
         return float(r2_score(observed, predicted, sample_weight=weight))
 
-    def simulate(self, result: Result, generator: np.random.Generator, wild: bool) -> Array:
-        if cases := result.objective.cases:
-            flip = partial(self._wild, result, generator) if wild or cases.unequal else None
-            change = redrawn(result, cases, generator, self.resampled, flip)
-            return result.y + result.process.spread_errors(result.theta, change)
-        residuals, n = result.residuals, len(result.residuals)
-        errors = self._wild(result, generator, residuals) if wild else generator.choice(self.resampled(residuals), n)
-        # Residuals are smaller than errors, by the degrees of freedom that the fit spent.
-        spent = result.fit.score.df - self.dispersion_df
-        errors = errors * np.sqrt(n / max(n - spent, 1))
-        return result.y + result.process.spread_errors(result.theta, errors - residuals)
 
-    def remarks(self, result: Result) -> list[str]:
-        if result.process.names and result.objective.jacobian is None:
-            return ["no Jacobian term"]
-        cases = result.objective.cases
-        return ["unequal variances"] if cases is not None and cases.unequal else []
-
-
-def _is_unitwise(objective: Objective) -> bool:
-    cases = objective.cases
-    if cases is None or objective.jacobian is None or not objective.process.names:
-        return False
-    return cases.is_tilted or cases.holes is not None
-
-
-Draw = Callable[[Array], Array]
-
-
-def equation_errors(result: Result) -> Array:
-    """The weighted residuals of all the equations, in the units of y, with the unknown responses filled in."""
-    predictor = result.objective.predictor
-    if isinstance(predictor, ProjectedPredictor | HeldProjection):
-        return result.spread * predictor.every_row(result.x)
-    return result.spread * predictor.argument(result.x)
-
-
-def unit_residuals(result: Result, cases: Cases) -> Array:
-    """Unweighted, and NaN for a unit without an equation or a response."""
-    return cases.on_units(np.where(cases.observed, equation_errors(result), np.nan), np.nan)
-
-
-def error_variance(result: Result, cases: Cases) -> float:
-    """That of a unit of mean weight."""
-    return float(np.sum(equation_errors(result) ** 2) / cases.n)
-
-
-def redrawn(result: Result, cases: Cases, generator: np.random.Generator, pool: Draw, flip: Draw | None) -> Array:
-    """What new errors add to each unit's residual. A unit without an equation keeps its own, whatever it is.
-
-    They are drawn from the ``pool`` of the residuals or, for the wild bootstrap, made by ``flip``.
-    """
-    old = equation_errors(result)
-    # Residuals are smaller than errors: by what the holes took, and by the degrees of freedom that the fit spent.
-    spent = result.fit.score.df - result.family.dispersion_df
-    size = np.sqrt(np.sum(old**2) / max(cases.n - spent, 1))
-    known = old[cases.observed] * size / max(rms(old[cases.observed]), TINY)
-    new = generator.choice(pool(known), len(old))
-    if flip is not None:
-        new[cases.observed] = flip(known)
-    return cases.on_units(new - old)
+def filled(y: Array) -> Array:
+    """y with a typical value where it is missing. No result depends on which."""
+    missing = np.isnan(y)
+    return np.where(missing, np.median(y[~missing]), y) if missing.any() else y

@@ -1,114 +1,94 @@
-"""Dependence between binary responses: y_i is 1 where a latent normal, inv(A) e scaled, is below a threshold."""
+"""The latent normals behind dependent responses, and the covariance of the binary ones that they give.
+
+With y_i = 1 where z_i < t_i, and c_ij the correlation of z_i and z_j, the tetrachoric series (Pearson, 1900) is
+
+    Cov(y_i, y_j) = sum_k h_k(t_i) h_k(t_j) c_ij^k / k,
+
+where h_k is the normal density times the normalised Hermite polynomial of degree k - 1.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+from numpy.polynomial.polynomial import polyval
+from scipy.special import ndtr
 
-from ..arrays import TINY, Array
-from ..objective.objective import Objective
+from ..arrays import Array
 from ..operator.operator import Operator
-from ..terms.links import density, probability
 
 EXACT_UP_TO = 2000
-"""Up to this many units the dense correlation matrix of the latent variables is affordable."""
+"""Up to this many rows the dense correlation matrix of the latent variables is affordable."""
 
 DRAWS = 400
 DRAWS_AT_ONCE = 8
-
-MOST_COLUMNS = 30
-"""The design effect is a mean over the selected columns and at most this many others."""
-
-RANK_CUTOFF = 1e-9
-"""A direction with less than this share of the largest information is collinear with the others."""
 
 MOST_TERMS, SERIES_TOL = 200, 1e-6
 SUBNORMAL = 1e-30
 """Powers of a correlation below this are set to zero before they underflow, which is slow."""
 
+BISECTIONS = 20
+
 
 @dataclass(frozen=True)
-class Dependence:
-    """The latent model behind the responses ``y``."""
+class Latent:
+    """z = diag(s)⁻¹ inv(A) K e, (n,), for independent standard normal e. Each z_i has the variance 1.
 
-    graph: Operator
-    y: Array
-    seed: int
-
-    def moments(self, objective: Objective, x: Array, design: Array, rough: bool = False) -> tuple[Array, Array]:
-        """The marginal likelihood's information along the columns of ``design``, and its score's variance."""
-        margins = objective.predictor.argument(x)
-        link = objective.family.loss
-        sign = 2 * self.y - 1
-        gain = -link.derivative(margins) - link.derivative(-margins)  # density / (p (1 - p))
-        # The normal quantile of each probability, taken from the nearer tail to keep its digits.
-        tail = np.clip(probability(link, -np.abs(margins)), TINY, 0.5)
-        thresholds = -ndtri(tail) * np.copysign(1, sign * margins)
-        loadings = design * (sign * gain)[:, None]
-        rho = objective.layout.theta(x).item()
-        variance = score_covariance(self.graph, rho, thresholds, loadings, self.seed, rough)
-        return (design.T * (gain * density(link, margins))) @ design, variance
-
-    def design_effect(self, objective: Objective, x: Array) -> float:
-        """How many times larger dependence makes the likelihood ratio of a useless column, on average.
-
-        It is the ratio of the score's variance to the information, for each column given the selected ones.
-        """
-        coefficients = x[objective.layout.coefficients]
-        selected = np.flatnonzero(coefficients)
-        if not objective.layout.theta(x).any() or not len(selected):
-            return 1.0
-        columns = np.append(selected, np.flatnonzero(coefficients == 0)[:MOST_COLUMNS])
-        information, variance = self.moments(objective, x, objective.predictor.jacobian(x)[:, columns], True)
-
-        # Directions of unit information among the selected columns, then the part of each other that is new.
-        inside = len(selected)
-        values, vectors = np.linalg.eigh(information[:inside, :inside])
-        least = RANK_CUTOFF * values.max()
-        basis = np.zeros((len(columns), np.sum(values > least)))
-        basis[:inside] = vectors[:, values > least] / np.sqrt(values[values > least])
-        new = (np.eye(len(columns)) - basis @ basis.T @ information)[:, inside:]
-        new = new[:, _squares(new, information) > least]
-        moves = np.hstack([basis, new])
-        if not moves.size:
-            return 1.0
-        return max(float(np.mean(_squares(moves, variance) / _squares(moves, information))), 1.0)
-
-
-def _squares(columns: Array, matrix: Array) -> Array:
-    """c' matrix c for each column c."""
-    return np.einsum("ij,ij->j", columns, matrix @ columns)
-
-
-def score_covariance(
-    graph: Operator, rho: float, thresholds: Array, loadings: Array, seed: int, rough: bool = False
-) -> Array:
-    """The covariance of ``loadings.T @ y``. ``rough`` is for a mean over columns, which needs less precision.
-
-    Cov(y_i, y_j) is a power series in the latent correlation, with Hermite polynomials of the thresholds for
-    coefficients. It is summed if the dense correlation matrix is small. Otherwise the first term takes one
-    solve, and the rest, which is uncorrelated with it, is simulated.
+    If the rows go through the units T times, ``repeats``, (T, T), is a root of the correlation between a unit's
+    errors, and K = repeats ⊗ I. Else K = I. Without a graph, A = I.
     """
-    inverse = graph.inverse(rho)
-    if graph.n <= (EXACT_UP_TO // 4 if rough else EXACT_UP_TO):
-        return _summed(inverse.solve(np.eye(graph.n)), thresholds, loadings)
-    sd = np.sqrt(graph.variances(inverse))[:, None]
-    chance, height = ndtr(thresholds)[:, None], _normal_density(thresholds)[:, None]
-    first = inverse.solve(loadings * height / sd, transpose=True)
-    total = first.T @ first
-    generator = np.random.default_rng(seed)
-    draws = DRAWS // 5 if rough else DRAWS
-    for _ in range(draws // DRAWS_AT_ONCE):
-        latent = inverse.solve(generator.normal(size=(graph.n, DRAWS_AT_ONCE))) / sd
-        rest = loadings.T @ ((latent < thresholds[:, None]) - chance + height * latent)
-        total += rest @ rest.T / draws
-    return total
+
+    graph: Operator | None
+    rho: float
+    seed: int
+    repeats: Array | None = None
+
+    @cached_property
+    def sd(self) -> Array:
+        variances = np.ones(1) if self.graph is None else self.graph.variances(self.graph.inverse(self.rho))
+        return np.sqrt(variances)[:, None]
+
+    def _spread(self, values: Array, transpose: bool = False) -> Array:
+        """inv(A) K @ values, or its transpose's. The two factors commute."""
+        if self.repeats is not None:
+            root = self.repeats.T if transpose else self.repeats
+            values = (root @ values.reshape(len(root), -1)).reshape(values.shape)
+        return values if self.graph is None else self.graph.inverse(self.rho).solve(values, transpose)
+
+    def of(self, errors: Array) -> Array:
+        """z for each column of errors e."""
+        return self._spread(errors) / self.sd
+
+    def simulated(self, function: Callable[[Array], Array], loadings: Array, rough: bool) -> Array:
+        """The covariance of loadings.T @ function(z), which has mean 0. A ``rough`` one takes fewer draws."""
+        generator, draws = np.random.default_rng(self.seed), DRAWS // 5 if rough else DRAWS
+        total = np.zeros((loadings.shape[1],) * 2)
+        for _ in range(draws // DRAWS_AT_ONCE):
+            sums = loadings.T @ function(self.of(generator.normal(size=(len(loadings), DRAWS_AT_ONCE))))
+            total += sums @ sums.T / draws
+        return total
+
+    def binary_covariance(self, thresholds: Array, loadings: Array, rough: bool) -> Array:
+        """The covariance of loadings.T @ y. The series is summed if the dense correlation matrix is small.
+
+        Otherwise its first term takes one solve, and the rest, which is uncorrelated with that, is simulated.
+        """
+        if len(thresholds) <= (EXACT_UP_TO // 4 if rough else EXACT_UP_TO):
+            return _summed(self._spread(np.eye(len(thresholds))), thresholds, loadings)
+        t, height = thresholds[:, None], next(_hermite(thresholds))[:, None]
+        first, chance = self._spread(loadings * height / self.sd, transpose=True), ndtr(t)
+        return first.T @ first + self.simulated(lambda z: (z < t) - chance + height * z, loadings, rough)
 
 
-def _normal_density(t: Array) -> Array:
-    return np.exp(-(t**2) / 2) / np.sqrt(2 * np.pi)
+def _hermite(t: Array) -> Iterator[Array]:
+    """h_1(t), h_2(t), ..., by their recurrence."""
+    previous, current = np.zeros(t.shape), np.exp(-(t**2) / 2) / np.sqrt(2 * np.pi)
+    for k in range(1, MOST_TERMS):
+        yield current
+        previous, current = current, (t * current - np.sqrt(k - 1) * previous) / np.sqrt(k)
 
 
 def _summed(inverse: Array, thresholds: Array, loadings: Array) -> Array:
@@ -118,14 +98,28 @@ def _summed(inverse: Array, thresholds: Array, loadings: Array) -> Array:
     largest = np.abs(correlation).max()
     total = (loadings.T * (ndtr(thresholds) * ndtr(-thresholds))) @ loadings  # each unit's own variance
     power = correlation.copy()
-    previous, current = np.zeros(len(thresholds)), _normal_density(thresholds)
-    for k in range(1, MOST_TERMS):
-        term = loadings * current[:, None]
+    for k, heights in enumerate(_hermite(thresholds), 1):
+        term = loadings * heights[:, None]
         total += term.T @ power @ term / k
         if largest**k / k < SERIES_TOL:
             break
         power *= correlation
         power[np.abs(power) < SUBNORMAL] = 0
-        # The recurrence of the normalised Hermite polynomials.
-        previous, current = current, (thresholds * current - np.sqrt(k - 1) * previous) / np.sqrt(k)
     return total
+
+
+def tetrachoric_root(residuals: Array, thresholds: Array) -> Array:
+    """A root of the latent correlation, (T, T), under which the series gives the observed products of the residuals.
+
+    Both arguments are (T, units), and NaN where y is missing. The sums run over the units.
+    """
+    known, residuals = ~np.isnan(residuals), np.nan_to_num(residuals)
+    series = [(known * h) @ (known * h).T / k for k, h in enumerate(_hermite(np.nan_to_num(thresholds)), 1)]
+    coefficients, observed = np.array([0 * series[0], *series]), residuals @ residuals.T
+    correlation = np.zeros(observed.shape)
+    for step in 0.5 ** np.arange(1, BISECTIONS):
+        correlation += step * np.sign(observed - polyval(correlation, coefficients, tensor=False))
+    np.fill_diagonal(correlation, 1)
+    values, vectors = np.linalg.eigh(correlation)  # estimated pair by pair, it need not be positive definite
+    root = vectors * np.sqrt(np.maximum(values, 0))
+    return root / np.linalg.norm(root, axis=1)[:, None]

@@ -3,20 +3,20 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
-import scipy.sparse as sp
 from scipy.stats import norm
 from sklearn.metrics import d2_pinball_score
 
 from ..arrays import TINY, Array
 from ..fitting.criteria import Score
 from ..inference.result import Result
-from ..objective.family import AT_KINK
-from ..objective.objective import Face, Objective
+from ..objective.datafit import ResidualFit
+from ..objective.objective import Objective, Support
 from ..objective.term import Point
-from ..process.prediction import conditional_moments
-from ..process.process import SpatialProcess
+from ..process.prediction import NewUnits, conditional_moments
+from ..solve.tolerances import AT_KINK
 from ..terms.losses import Loss, is_squared, quantile_level
 from .continuous import Continuous
 from .gaussian import Gaussian
@@ -28,7 +28,7 @@ DRAWS = 100_000
 
 
 @dataclass(frozen=True)
-class CalibratedScore(Score):
+class ScaledScore(Score):
     """A useless column gains ``inflation`` times a chi-square in deviance, so every charge grows as much."""
 
     def __getitem__(self, criterion: str) -> float:
@@ -56,27 +56,31 @@ class QuantileFamily(Robust):
         low, high = np.quantile(u, np.clip([tau - share, tau + share], 0, 1))
         return float(high - low) / 2 if high - low > AT_KINK else super().kink_window(u)
 
-    def adjusted(self, score: Score, objective: Objective, point: Point, face: Face) -> Score:
-        return CalibratedScore(**vars(score))
+    def adjusted(self, score: Score, objective: Objective, point: Point, support: Support) -> Score:
+        return ScaledScore(**vars(score))
 
     def design_effect(self, objective: Objective, x: Array) -> float:
         """The scale of the likelihood ratio (Koenker and Machado, 1999): 2.2 for normal errors at tau = 0.95."""
-        assert self.kink is not None
-        point, (left, right) = objective.at(x), self.kink
-        curvature = float(curvatures(self, point.u, int(np.count_nonzero(x))).mean())
-        return max(-left * right * self.scale**2 / max(2 * curvature * point.loss, TINY), 1.0)
+        datafit = cast(ResidualFit, objective.datafit)
+        assert datafit.kink is not None
+        point, (left, right) = objective.at(x), datafit.kink
+        curvature = float(curvatures(datafit, point.u, int(np.count_nonzero(x)), self.kink_window).mean())
+        return max(-left * right * datafit.scale**2 / max(2 * curvature * point.loss, TINY), 1.0)
 
-    def residual_centre(self, residuals: Array) -> float:
-        return float(np.nanmedian(residuals))
+    def residual_scale(self, result: Result) -> tuple[float, float]:
+        return float(np.nanmedian(result.weighted_residuals)), super().residual_scale(result)[1]
+
+    def describe(self, result: Result) -> tuple[str, list[str], list[str]]:
+        name, unusual, figures = super().describe(result)
+        return name, [f"quantile {self.tau:g}", *unusual], figures
 
     def sigma2(self, result: Result) -> float:
-        cases = result.objective.cases
-        return float(np.nanvar(result.weighted_residuals)) * (1.0 if cases is None else cases.mean_weight)
+        return float(np.nanvar(result.weighted_residuals)) * result.sample.mean_weight
 
     def flipped(self, residuals: Array, generator: np.random.Generator) -> Array:
         """Each unit takes a side of zero at random, and there the rank in size that it has on its own side.
 
-        In a panel it takes the sides that a random unit has in all the periods, which keeps their correlation.
+        A unit with several rows takes the sides that a random unit has in all of its, which keeps their correlation.
         """
         # The fit puts some residuals at zero, and their sign is rounding.
         residuals = np.where(np.abs(residuals) <= AT_KINK * np.abs(residuals).mean(), 0.0, residuals)
@@ -90,43 +94,31 @@ class QuantileFamily(Robust):
         is_below = np.where(residuals == 0, generator.random(residuals.shape) < self.tau, residuals < 0)
         return np.where(generator.choice(is_below, is_below.shape[1], axis=1), -below, above)
 
-    def predict(
-        self,
-        result: Result,
-        process: SpatialProcess,
-        theta: Array,
-        mean: Array,
-        y: Array,
-        wanted: Array,
-        given: bool,
-        roots: Array,
-    ) -> Array:
+    def predict(self, result: Result, new: NewUnits, given: bool) -> Array:
         """The tau quantile of y: its mean, plus the multiple of its standard deviation that suits the known units.
 
         Spreading the fitted quantile over the graph would give the y of a world in which every unit's error is
         at its quantile at once.
         """
+        process, theta, mean, y, wanted, _ = new
         if not theta.any():
             return mean[wanted]
         residuals = result.residuals[np.isfinite(result.residuals)]
         centre = process.spread_mean(theta, mean) + process.spread_errors(theta, np.full(len(y), residuals.mean()))
         known = np.isfinite(y)
         if given and known.any():
-            shift, variances = conditional_moments(sp.diags_array(roots) @ process.filter(theta), y - centre)
+            shift, variances = conditional_moments(new.weighted_filter(), y - centre)
             centre = centre + shift
         else:
             variances = process.variances(theta)
         sds = np.sqrt(variances)
         if known.any():
             misses = ((y - centre) / sds)[known]
-        else:  # a panel's new period: made-up errors stand in for known ones
+        else:  # with no known y, simulated errors stand in
             shape = len(y), 1 + DRAWS // len(y)
             errors = np.random.default_rng(result.seed).choice(np.sort(residuals - residuals.mean()), shape)
             misses = process.spread_errors(theta, errors) / sds[:, None]
         return (centre + sds * np.quantile(misses, self.tau))[wanted]
-
-    def remarks(self, result: Result) -> list[str]:
-        return [f"quantile {self.tau:g}", *super().remarks(result)]
 
     def accuracy(self, observed: Array, predicted: Array, weight: Array | None) -> float:
         """D²: the share of a constant quantile's check loss that the predictions remove."""

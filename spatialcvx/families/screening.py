@@ -18,9 +18,9 @@ from scipy.special import logit
 from ..arrays import Array
 from ..errors import ConvergenceWarning, warn
 from ..inference.result import Result
-from ..process.process import SpatialProcess
+from ..rules.rule import RHO, RHO_ERROR
 from ..sampling.missing import regress
-from ..sampling.sample import Cases
+from ..sampling.sample import EstimationSample
 from ..terms.scale import residual_scale
 
 CUTOFF = 3.0
@@ -55,13 +55,24 @@ class Suspects(NamedTuple):
 
 
 def screened_fit(
-    y: Array, fit: Callable[[Array], Result], suspects: Callable[[Result], Suspects], only_lagged: Array
+    y: Array, fit: Callable[[Array], Result], errors: Callable[[Array, Result], Array], sample: EstimationSample
 ) -> Result:
     """Fit, set aside the values that look wrong, and fit again, until the same ones do.
 
-    The ``only_lagged`` units have a y but no equation of their own. A wrong value there would take rho to 0, where
-    no residual shows it, so they are first judged by fits without them.
+    ``errors`` gives any y's residuals at a fit. Some units have a y but no equation of their own. A wrong value
+    there would take rho to 0, where no residual shows it, so they are first judged by fits without them.
     """
+    has_none = sample.missing_covariates | (sample.observation_weights == 0)
+    only_lagged = has_none & ~np.isnan(y) & (RHO in sample.process.names)
+    if only_lagged.any() and RHO_ERROR in sample.process.names:
+        warn(
+            f"With dependent errors the screen can miss a wrong y in the {only_lagged.sum():,} units that have no "
+            "equation of their own, and rho then falls towards 0. Compare with a fit in which their y is NaN."
+        )
+
+    def suspects(result: Result) -> Suspects:
+        return wrong_values(errors(y, result), sample, result.theta)
+
     screened = np.zeros(len(y), bool)
     if only_lagged.any():
         screened = _settled(np.where(only_lagged, np.nan, y), fit, suspects, screened)[1]
@@ -92,29 +103,29 @@ def _settled(
     return result, tried[-1]
 
 
-def wrong_values(errors: Array, cases: Cases, process: SpatialProcess, theta: Array, lacking: Array) -> Suspects:
-    """Which units' y look wrong, given all the units' residuals at a fit. Some are ``lacking`` their mean."""
-    n, equations = len(errors), cases.equations
-    rooted = sp.diags_array(np.sqrt(cases.weights), format="csr")[equations]
+def wrong_values(errors: Array, sample: EstimationSample, theta: Array) -> Suspects:
+    """Which units' y look wrong, given all the units' residuals at a fit."""
+    n, equations, process, missing = len(errors), sample.equations.rows, sample.process, sample.missing
+    rooted = sp.diags_array(np.sqrt(sample.weights), format="csr")[equations]
     shocks = _unit_columns(rooted)
     slips = shocks
     if process.names:
         moves = process.filter(theta)
-        if cases.holes is not None and not cases.holes.responses:  # beside an unknown mean, y shows only in the lags
-            moves = moves - process.error_filter(theta) @ sp.diags_array(1.0 * lacking)
+        if missing is not None and not missing.only_responses:  # with a missing covariate, y shows only in the lags
+            moves = moves - process.error_filter(theta) @ sp.diags_array(1.0 * sample.missing_covariates)
         slips = _unit_columns(rooted @ moves)
     cosines = slips.multiply(shocks).sum(axis=0)
-    # The holes take up all that an unknown y could explain, so it is never a suspect.
-    holes = slips[:, :0] if cases.holes is None else cases.holes.at(theta).columns
-    typical = equations[cases.observed]
+    # These columns take up all that a missing y could explain, so it is never a suspect.
+    profiled = slips[:, :0] if missing is None else missing.at(theta).columns
+    typical = equations[sample.has_response]
     # Wrong values in the fit may have shifted its level.
-    errors = cases.roots * (errors[equations] - np.median(errors[typical]))
+    errors = sample.equations.roots * (errors[equations] - np.median(errors[typical]))
 
     # A suspect gets both explanations at first, so that it spoils nobody's residual whichever is true.
     suspect = np.zeros(n, bool)
     for _ in range(MOST_SWEEPS):
-        has_shock = suspect & (cases.weights > 0) & (cosines < PARALLEL)
-        columns = sp.hstack([slips[:, suspect], shocks[:, has_shock], holes], format="csc")
+        has_shock = suspect & (sample.weights > 0) & (cosines < PARALLEL)
+        columns = sp.hstack([slips[:, suspect], shocks[:, has_shock], profiled], format="csc")
         sizes = regress(columns, errors)
         slip, shock = np.zeros((2, n))
         slip[suspect], shock[has_shock], _ = np.split(sizes, np.cumsum([suspect.sum(), has_shock.sum()]))
@@ -129,7 +140,7 @@ def wrong_values(errors: Array, cases: Cases, process: SpatialProcess, theta: Ar
         suspect = (suspect | new) & ~cleared
 
     # A shock must be the better explanation, and also a needed one: wrong values side by side can mimic shocks.
-    columns = sp.hstack([slips[:, suspect], holes], format="csc")
+    columns = sp.hstack([slips[:, suspect], profiled], format="csc")
     unexplained = shocks.T @ (errors - columns @ regress(columns, errors))
     apart = 1 - np.minimum(cosines, PARALLEL) ** 2
     leads = np.minimum((shock**2 - slip**2) * apart, unexplained**2 / apart) / (2 * scale**2)

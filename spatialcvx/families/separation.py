@@ -1,4 +1,7 @@
-"""Separation: a direction along which no unit's fit gets worse, so that the likelihood has no maximum."""
+"""Separation: a direction d with (2 y_i - 1) z_i'd >= 0 for all i, so that the likelihood has no maximum.
+
+It is found by a linear programme (Konis, 2007), here under the rules and the penalty.
+"""
 
 from __future__ import annotations
 
@@ -7,12 +10,11 @@ from scipy.optimize import linprog
 
 from ..arrays import Array, row_space
 from ..errors import SeparationWarning, few
-from ..fitting.search import without
 from ..inference.result import Result
 from ..objective.objective import Objective
-from ..objective.term import WeakRidge
 from ..solve.faces import ConicPiece
-from ..solve.pieces import TIGHT, Piece, Quadratic, Rows
+from ..solve.pieces import Piece, Quadratic, Rows
+from ..solve.tolerances import TIGHT
 
 PRIOR_SD = 5.0
 """The weak ridge is a N(0, 5²) prior on each standardised coefficient."""
@@ -21,20 +23,17 @@ NEGLIGIBLE = 1e-6
 """An entry of the separating direction below this share of the largest is the solver's rounding."""
 
 
-def with_ridge(objective: Objective, covariates: Array, curvature: float | None = None) -> Objective:
-    """The objective with a ridge on the covariates: by default the weak one."""
-    curvatures = np.zeros(objective.layout.size)
-    curvatures[covariates] = 1 / (PRIOR_SD**2 * objective.n) if curvature is None else curvature
-    return objective.with_term(WeakRidge(curvatures, automatic=curvature is None))
+def with_weak_ridge(objective: Objective, covariates: Array, separating: tuple[int, ...] = ()) -> Objective:
+    return objective.with_ridge(covariates, 1 / (PRIOR_SD**2 * objective.n), automatic=True, separating=separating)
 
 
-def separating_entries(objective: Objective, x: Array) -> Array:
+def separating_entries(objective: Objective, x: Array, signs: Array) -> Array:
     """A few coefficients that separate the classes, if any do, along a direction from x that nothing resists.
 
-    A rule with room to spare at x resists nothing, so x must be as far as the fit goes.
+    ``signs`` are 2 y - 1. A rule with slack at x resists nothing, so x must be as far as the fit goes.
     """
     allowed, resisted = _resistance(objective, x)
-    margins = objective.predictor.jacobian(x)
+    margins = signs[:, None] * objective.predictor.jacobian(x)
     columns = np.flatnonzero(allowed)
     if not len(columns):
         return columns
@@ -74,26 +73,21 @@ def _resisted(piece: Piece, x: Array) -> Array:
     return np.zeros((0, len(x)))
 
 
-def _without_automatic_ridge(objective: Objective) -> Objective:
-    ridge = objective.find(WeakRidge)
-    return without(objective, WeakRidge) if ridge is not None and ridge.automatic else objective
-
-
 def _separate_alone(result: Result, design: Array) -> list[int]:
     """Unshrunk columns that each separate the classes before the spatial filter mixes the units."""
     coefficients = result.objective.layout.coefficients
     signed = design * np.sign(result.x[coefficients])
-    ones, zeros = signed[result.y == 1], signed[result.y == 0]
-    allowed, resisted = _resistance(_without_automatic_ridge(result.objective), result.x)
+    ones, zeros = (signed[(result.y == side) & (result.sample.weights > 0)] for side in (1, 0))
+    allowed, resisted = _resistance(result.objective.without_automatic_ridge(), result.x)
     free = (allowed & (result.x != 0) & np.all(resisted * np.sign(result.x) >= -NEGLIGIBLE, axis=0))[coefficients]
     return np.flatnonzero((ones.min(axis=0) >= zeros.max(axis=0)) & (np.ptp(signed, axis=0) > 0) & free).tolist()
 
 
-def separation_caveats(
-    result: Result, runaways: Array, design: Array, names: list[str]
+def separation_warnings(
+    result: Result, separating: list[int], design: Array, names: list[str]
 ) -> list[tuple[str, type[Warning]]]:
-    if runaways.size:
-        culprits = _separate_alone(result, design) or runaways.tolist()
+    if separating:
+        culprits = _separate_alone(result, design) or separating
         text = (
             f"Separation: the columns {few([names[j] for j in culprits], 12)} predict some or all of y "
             "perfectly, so no maximum likelihood estimate exists. A weak ridge, a N(0, 5²) prior on standardised "

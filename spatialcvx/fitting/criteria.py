@@ -1,4 +1,7 @@
-"""Degrees of freedom and information criteria."""
+"""Degrees of freedom and information criteria.
+
+AIC = deviance + 2 df,  BIC = deviance + df log n,  EBIC = BIC + 2 log C(p, selected)  (Chen and Chen, 2008).
+"""
 
 from __future__ import annotations
 
@@ -8,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import row_space
-from ..objective.objective import Face, Objective
+from ..objective.objective import Objective, Support
 from ..objective.term import Point
 from ..solve.pieces import Piece, Quadratic
 
@@ -27,6 +30,8 @@ class Score:
     - ``prior`` is -2 log of the weak ridge's prior, which a nearly separating fit must pay for.
     - Dependence makes a useless column gain ``inflation`` in deviance, not 1. The excess is charged, and
       under AIC twice (Varin and Vidoni, 2005).
+
+    ``deviance`` is for observation weights of mean 1. ``weight`` is their mean, if they multiply the likelihood.
     """
 
     deviance: float
@@ -37,6 +42,7 @@ class Score:
     refund: float = 0.0
     prior: float = 0.0
     inflation: float = 1.0
+    weight: float = 1.0
 
     def __getitem__(self, criterion: str) -> float:
         df = self.df + self.refund
@@ -46,7 +52,7 @@ class Score:
         return self.deviance + self._charge(criterion, df) + self.prior + excess
 
     def plain(self, criterion: str) -> float:
-        return self.deviance + self._charge(criterion, self.df)
+        return self.weight * self.deviance + self._charge(criterion, self.df)
 
     def _charge(self, criterion: str, df: float) -> float:
         if criterion == "aic":
@@ -56,49 +62,49 @@ class Score:
         return df * math.log(self.n)
 
 
-def degrees_of_freedom(objective: Objective, point: Point, pieces: list[Piece], face: Face) -> float:
-    """The dimension of the face, on which a zero or a tie counts once, less what shrinkage takes from it."""
-    freedom = 1.0 * face.free
+def degrees_of_freedom(objective: Objective, point: Point, pieces: list[Piece], support: Support) -> float:
+    """The free entries less the rank of the binding rows (Tibshirani and Taylor, 2012), less what shrinkage takes."""
+    freedom = 1.0 * support.free
     rank = 0
-    if face.rows.any():
-        bound = row_space(face.rows)[0]
-        freedom[face.free] -= np.sum(bound**2, axis=1)
+    if support.rows.any():
+        bound = row_space(support.rows)[0]
+        freedom[support.free] -= np.sum(bound**2, axis=1)
         rank = bound.shape[1]
     lost = 0.0
     if len(objective.targets.groups):
-        curvature = objective.family.mean_curvature(point)
+        curvature = objective.datafit.mean_curvature(point)
         lost += sum(piece.lost_df(point.x, freedom, curvature) for piece in pieces)
     if ridges := [piece for piece in pieces if isinstance(piece, Quadratic) and piece.costs_df]:
-        lost += _lost_to_ridges(objective, point, ridges, face)
-    return float(face.free.sum() - rank - lost)
+        lost += _lost_to_ridges(objective, point, ridges, support)
+    return float(support.free.sum() - rank - lost)
 
 
-def _lost_to_ridges(objective: Objective, point: Point, ridges: list[Quadratic], face: Face) -> float:
-    """tr(inv(H + S) S) over the face, for the loss's curvature H and the ridges' S.
+def _lost_to_ridges(objective: Objective, point: Point, ridges: list[Quadratic], support: Support) -> float:
+    """tr(inv(H + S) S) over the support, for the loss's curvature H and the ridges' S.
 
     theta is held, unless a prior bears on it.
     """
-    spatial = objective.layout.spatial_entries
+    spatial = objective.layout.theta_entries
     on_theta = np.any([piece.curvature(spatial, 0.0).diagonal() for piece in ridges], axis=0)
     coefficients = objective.layout.join(True, on_theta)
-    columns = np.flatnonzero(face.free & coefficients)
-    loss = objective.loss.information(point, columns)
+    columns = np.flatnonzero(support.free & coefficients)
+    loss = objective.datafit.information(point, columns)
     if on_theta.any() and objective.jacobian is not None:
-        parabolas = objective.jacobian.convexify(point, objective.family.dispersion(point))
+        parabolas = objective.jacobian.convexify(point, objective.datafit.dispersion(point))
         loss = loss + sum(piece.curvature(columns, 0.0) for piece in parabolas if isinstance(piece, Quadratic))
     ridge = np.sum([piece.curvature(columns, 0.0) for piece in ridges], axis=0)
-    if face.rows.any():
-        inner = row_space(face.rows[:, coefficients[face.free]])[1]
+    if support.rows.any():
+        inner = row_space(support.rows[:, coefficients[support.free]])[1]
         loss, ridge = inner.T @ loss @ inner, inner.T @ ridge @ inner
     return float(np.trace(np.linalg.solve(loss + ridge, ridge)))
 
 
-def score(objective: Objective, point: Point, ratio: float) -> Score:
-    """The score of a solution. ``ratio`` is the weight of log|A| in its deviance."""
-    x, family = point.x, objective.family
+def score(objective: Objective, point: Point, ratio: float) -> tuple[Score, Support]:
+    """The score of a solution, and its support. ``ratio`` is the weight of log|A| in its deviance."""
+    x = point.x
     pieces = objective.regularizing(point)
-    face = Face.of(pieces, x, objective.estimated)
-    df = degrees_of_freedom(objective, point, pieces, face) + family.dispersion_df
+    support = Support.of(pieces, x, objective.estimated)
+    df = degrees_of_freedom(objective, point, pieces, support) + objective.datafit.dispersion_df
 
     targets = objective.targets
     counted = targets.selectable | ~targets.selectable.any()  # a ridge alone keeps all its targets
@@ -108,4 +114,4 @@ def score(objective: Objective, point: Point, ratio: float) -> Score:
     choices = math.lgamma(total + 1) - math.lgamma(half + 1) - math.lgamma(total - half + 1)
 
     deviance = objective.deviance(point.loss, objective.logdet(x), ratio)
-    return family.adjusted(Score(deviance, df, selected, choices, objective.n), objective, point, face)
+    return Score(deviance, df, selected, choices, objective.n), support

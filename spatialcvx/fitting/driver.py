@@ -60,7 +60,7 @@ class Driver:
         gains: list[float] = []
 
         for _ in range(min(rounds or self.max_iter, self.max_iter)):
-            sigma2 = objective.family.dispersion(point)  # closed form
+            sigma2 = objective.datafit.dispersion(point)  # closed form
             pieces = objective.convexify(point, sigma2)  # CCCP, LLA, a parabola for rho, the rules
             step = Step.around(point.x, pieces, objective.moving(point.x), damping.weight, not self.engine.conic)
             answer = self.engine.solve(step, active)  # the active set if KKT holds, else CVXPY
@@ -84,11 +84,11 @@ class Driver:
 
 def has_converged(objective: Objective, point: Point, step: Step, answer: Answer, tol: float) -> bool:
     """Whether the step moves the fitted values by less than ``tol`` times the size of the residuals."""
-    size = max(point.loss, LEAST_LOSS * objective.family.scale**2)
+    size = max(point.size, LEAST_LOSS * objective.datafit.scale**2)
     if answer.active is not None and not step.atoms:
         move = answer.x - step.centre
         return bool(move @ step.hessian @ move <= tol**2 * size)
     # x is only as precise as the solver, or the loss has kinks: judge by the objective.
-    hops = objective.family.kink is not None and not objective.predictor.linear
+    hops = objective.datafit.kink is not None and not objective.predictor.linear
     precision = KINKED_PRECISION if hops else SOLVER_PRECISION
     return bool(step.value(step.centre) - step.value(answer.x) <= max(tol**2, precision) * size)

@@ -1,4 +1,4 @@
-"""The warm-started path over lam."""
+"""The path over lam: each fit starts from its neighbour's, as in glmnet (Friedman, Hastie and Tibshirani, 2010)."""
 
 from __future__ import annotations
 
@@ -12,12 +12,13 @@ import numpy as np
 from ..arrays import Array, rms
 from ..objective.function_penalty import FunctionPenalty
 from ..objective.objective import Objective
-from ..objective.penalty import PenaltyPlan, PenaltyTerm
-from ..objective.targets import PenaltyGroups
+from ..objective.penalty import PenaltyTerm
+from ..objective.targets import Targets
 from ..objective.term import Point
 from .criteria import Score, score
 from .driver import ROUGH, Driver, Solution
-from .search import minimize_widely
+from .search import minimize_globally
+from .task import Strategy
 
 WIDE = 0.5
 """A problem with more parameters than this for each unit has no usable fit of all its columns."""
@@ -42,7 +43,7 @@ GROWTH, MOST_GROWTHS = 1.5, 29
 """Under rules the solution may still change above the grid, so the path goes on up in such steps."""
 
 ALL_BUT_STILL = 1e-3
-"""A smooth function shrinks for ever. Its path ends when a step of GROWTH moves no coefficient by this much."""
+"""A smooth penalty never reaches zero. Its path ends when a step of GROWTH moves no coefficient by this much."""
 
 SAME = 1e-5
 """Fits whose targets differ by less are one: rough fits are no more precise."""
@@ -70,25 +71,24 @@ class Path:
 
     driver: Driver
     objective: Objective
-    plan: PenaltyPlan
+    penalty: PenaltyTerm
+    strategy: Strategy
     ratio: float
     tick: Callable[[], object] = no_tick
     inflation: float = 1.0
 
     @property
-    def targets(self) -> PenaltyGroups:
-        return self.plan.targets
-
-    def term(self, lam: float) -> PenaltyTerm:
-        return self.plan.at(lam, self.objective.scaling.unit)
+    def targets(self) -> Targets:
+        return self.penalty.targets
 
     def score(self, objective: Objective, solution: Solution) -> Score:
-        found = score(objective, solution.at, self.ratio)
+        found, support = score(objective, solution.at, self.ratio)
+        found = self.strategy.adjusted(found, objective, solution.at, support)
         return found if self.inflation == 1 else replace(found, inflation=self.inflation)
 
     def fit(self, lam: float, start: Solution, tol: float = ROUGH) -> PathPoint:
-        objective = self.objective.penalized(self.term(lam))
-        solution = minimize_widely(self.driver, objective, start, tol)
+        objective = self.objective.penalized(self.penalty.at(lam))
+        solution = minimize_globally(self.driver, objective, start, tol)
         self.tick()
         return PathPoint(float(lam), solution, self.score(objective, solution))
 
@@ -100,11 +100,11 @@ class Path:
 
     def lengths(self, x: Array) -> Array:
         """Those of the targets that the path keeps or drops."""
-        return self.targets.lengths(x)[self.plan.selecting]
+        return self.targets.lengths(x)[self.penalty.selecting]
 
     def share_of_slope(self, lam: float, x: Array) -> Array:
         """For each of those, the share of its slope at zero that the penalty still has at x."""
-        term, selecting = self.term(lam), self.plan.selecting
+        term, selecting = self.penalty.at(lam), self.penalty.selecting
         return term.slopes(self.targets.lengths(x))[selecting] / term.slopes_at_zero[selecting]
 
     @cached_property
@@ -115,16 +115,16 @@ class Path:
     @cached_property
     def _unit_weights(self) -> Array:
         """The penalty's slope at zero for each unit of lam."""
-        weights = self.term(self._typical_lam).slopes_at_zero[self.plan.selecting] / self._typical_lam
+        weights = self.penalty.at(self._typical_lam).slopes_at_zero[self.penalty.selecting] / self._typical_lam
         if not np.all(np.isfinite(weights) & (weights > 0)):
-            penalties = " + ".join(repr(cover.penalty) for cover in self.plan.covers)
+            penalties = " + ".join(repr(cover.penalty) for cover in self.penalty.covers)
             raise ValueError(f"The penalty {penalties} needs a finite, positive derivative at 0.")
         return weights
 
     def threshold(self, start: Solution) -> float:
         """About the lam below which some zero of ``start`` would leave zero."""
         gradient = self.objective.loss_gradient(self.objective.at(start.x))
-        pulls = self.targets.pulls(gradient, start.x)[self.plan.selecting] / self._unit_weights
+        pulls = self.targets.pulls(gradient, start.x)[self.penalty.selecting] / self._unit_weights
         return float(pulls.max(where=self.lengths(start.x) == 0, initial=0.0))
 
     def grid(self, start: Solution, count: int) -> Array:
@@ -133,8 +133,8 @@ class Path:
             return self._grid_of_targets(start, count)
         point = self.objective.at(start.x)
         pulls = np.abs(self.objective.loss_gradient(point))
-        pulls += np.abs(start.x) * self.objective.family.mean_curvature(point)
-        ends = list(self._grid_of_targets(start, 2)) if self.plan.relative.any() else []
+        pulls += np.abs(start.x) * self.objective.datafit.mean_curvature(point)
+        ends = list(self._grid_of_targets(start, 2)) if self.penalty.relative.any() else []
         for function, relative in self._functions:
             slopes, noise = relative * function.slopes(start.x), self._noise(point)
             if np.isnan(slopes).all():
@@ -145,28 +145,28 @@ class Path:
     @cached_property
     def _functions(self) -> list[tuple[FunctionPenalty, float]]:
         """The penalties given as functions whose lam follows the path's, and their multiples of it."""
-        shares = [share for share in self.plan.functions if share.relative > 0]
+        shares = [share for share in self.penalty.shares if share.relative > 0]
         return [(share.function, share.relative) for share in shares if isinstance(share.function, FunctionPenalty)]
 
     def _noise(self, point: Point) -> float:
         """The standard deviation of the loss's gradient in a standardised coefficient."""
-        return max(float(self.objective.family.scale * np.linalg.norm(point.psi)) / self.objective.n, LEAST_NOISE)
+        return max(float(self.objective.datafit.scale * np.linalg.norm(point.psi)) / self.objective.n, LEAST_NOISE)
 
     def _grid_of_targets(self, start: Solution, count: int) -> Array:
-        objective, family = self.objective, self.objective.family
+        objective, datafit = self.objective, self.objective.datafit
         point = objective.at(start.x)
-        if not self.plan.selecting.any():
-            return self._ridge_grid(count) * family.mean_curvature(point)
+        if not self.penalty.selecting.any():
+            return self._ridge_grid(count) * datafit.mean_curvature(point)
         floor = self._noise(point) / self._unit_weights.max()
         # A lasso zeroes a coefficient when its weight reaches the coefficient's size times the loss's curvature.
-        zeroing = self.lengths(start.x) * family.mean_curvature(point) / self._unit_weights
+        zeroing = self.lengths(start.x) * datafit.mean_curvature(point) / self._unit_weights
         top = max(self.threshold(start), zeroing.max(), floor) * PAST_THE_KINK
         bottom = np.clip(BELOW_NOISE * floor, top / MOST_SPAN, top / LEAST_SPAN)
         return np.geomspace(bottom, top, count)
 
     def _ridge_grid(self, count: int) -> Array:
-        curvatures = self.term(self._typical_lam).curvatures(np.ones(len(self.targets))) / self._typical_lam
-        curvatures = curvatures[self.plan.relative > 0]
+        curvatures = self.penalty.at(self._typical_lam).curvatures(np.ones(len(self.targets))) / self._typical_lam
+        curvatures = curvatures[self.penalty.relative > 0]
         if not np.all(np.isfinite(curvatures) & (curvatures > 0)):
             raise ValueError("The penalty needs a finite, positive derivative at 0, or one that rises from 0.")
         return np.geomspace(LEAST_RIDGE / self.objective.n / curvatures.max(), MOST_RIDGE / curvatures.min(), count)
@@ -191,7 +191,9 @@ class Path:
                 break
             points.append(point)
         while (
-            len(points) > 1 and (self.plan.selecting.any() or self._functions) and self._at_limit(points[1], points[0])
+            len(points) > 1
+            and (self.penalty.selecting.any() or self._functions)
+            and self._at_limit(points[1], points[0])
         ):
             del points[0]
         return points
@@ -199,7 +201,7 @@ class Path:
     @cached_property
     def largest_df(self) -> float:
         """Where the path of a wide problem ends, at n / log n targets: near saturation the criteria mislead."""
-        if self.objective.crowding <= WIDE:
+        if self.objective.p_over_n <= WIDE:
             return math.inf
         n, targets = self.objective.n, self.targets
         per_target = round(targets.root_size.max() ** 2)
@@ -218,16 +220,16 @@ class Path:
                 break
             if not self.objective.predictor.has_null_model:
                 best = min(earlier.score[criterion] for earlier in points)
-                if point.score[criterion] > best + self.objective.n:  # hopeless: the loss has grown e-fold
+                if point.score[criterion] > best + self.objective.n:  # the loss has grown by a factor of e
                     break
         return points
 
     def _at_limit(self, lower: PathPoint, upper: PathPoint, of_functions: float = SAME) -> bool:
-        """Whether only the rules keep the fit from shrinking further."""
+        """Whether a larger lam changes nothing more, as when the rules keep coefficients from zero."""
         x = lower.solution.x
-        # SCAD also stands still while it leaves a coefficient unshrunk, so ask that the penalty presses.
+        # SCAD's fit is also constant while its slope is zero, so the slopes must be at least half of lam.
         pressed = np.all(self.share_of_slope(lower.lam, x) >= 1 / 2)
         move = x - upper.solution.x
         if any(np.abs(move[function.entries]).max() > of_functions for function, _ in self._functions):
             return False
-        return bool(pressed) and (not self.plan.selecting.any() or rms(self.lengths(move)) <= SAME)
+        return bool(pressed) and (not self.penalty.selecting.any() or rms(self.lengths(move)) <= SAME)

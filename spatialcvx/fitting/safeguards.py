@@ -9,11 +9,10 @@ import numpy as np
 from ..arrays import Array
 from ..objective.objective import Objective
 from ..objective.term import Point
+from ..solve.tolerances import ROUNDING
 
 HALVINGS = 25
 
-ROUNDING = 2e-13
-"""A full step is taken even if the objective rises by this share, which is its rounding error."""
 
 RELAX = 5.0
 TIGHTEN = 10.0
@@ -30,14 +29,11 @@ MEMORY = 6
 FAST_ENOUGH = 1e-3
 """Rounds whose squared length falls by this factor need no help."""
 
-RANK_CUTOFF = 1e-8
+PARALLEL = 1e-8
 """Successive moves are nearly parallel; directions weaker than this are rounding."""
 
 LONGEST_IN_THETA = 0.2
 """How far atanh(theta) may be extrapolated."""
-
-EXACT = 1e-14
-"""Extrapolation magnifies rounding in a rule, and breaking the rule would pass for a gain."""
 
 
 class Move(NamedTuple):
@@ -56,7 +52,7 @@ def line_search(objective: Objective, point: Point, target: Array, dispersion: f
     """Go to ``target`` or, with ``backtrack``, as far towards it as lowers the objective."""
     before = objective.value(point, dispersion)
     x, fraction = target, 1.0
-    allowance = ROUNDING * (abs(before) + point.loss)
+    allowance = 2 * ROUNDING * (abs(before) + point.size)  # a full step may raise the objective by its rounding
     for _ in range(HALVINGS if backtrack else 1):
         reached = objective.at(objective.retract(x))
         gain = before - objective.value(reached, dispersion)
@@ -87,7 +83,7 @@ class Damping(NamedTuple):
 
 
 class Anderson:
-    """Anderson's method over the rounds spent on one pattern of signs.
+    """Anderson's (1965) extrapolation over rounds with one pattern of signs: LLA and CCCP converge only linearly.
 
     A point is taken only if it keeps those signs and the rules, and lowers the objective. The driver always
     ends on an ordinary round, so what it certifies is unchanged.
@@ -100,7 +96,7 @@ class Anderson:
 
     def extrapolate(self, before: Point, move: Move) -> Move:
         """The move, carried further if that is better."""
-        if not move.is_full or self.objective.family.kink is not None:
+        if not move.is_full or self.objective.datafit.kink is not None:
             return move
         x = move.point.x
         if not self._same_signs(before.x, x):
@@ -113,10 +109,10 @@ class Anderson:
             return move
 
         # The mix of the earlier rounds whose own step would be shortest.
-        mix = np.linalg.lstsq(np.diff(self.steps, axis=0).T, step, rcond=RANK_CUTOFF)[0]
+        mix = np.linalg.lstsq(np.diff(self.steps, axis=0).T, step, rcond=PARALLEL)[0]
         if further := self._try(move, -mix @ np.diff(self.points, axis=0)):
             return further
-        # That fails when the rounds creep away from a saddle. Then stride on, in ever longer steps.
+        # That fails when the rounds move slowly away from a saddle point. Then the step is doubled while that helps.
         while further := self._try(move, step):
             move = further
             step = 2 * step
@@ -129,15 +125,17 @@ class Anderson:
     def _try(self, move: Move, step: Array) -> Move | None:
         objective, layout = self.objective, self.objective.layout
         x = move.point.x + step
-        if (np.abs(layout.theta(step)) > LONGEST_IN_THETA * (1 - layout.theta(x) ** 2)).any():
+        moves = zip(objective.process.parameters, layout.theta(x), layout.theta(step), strict=True)
+        if any(abs(moved) > LONGEST_IN_THETA * parameter.speed(value) for parameter, value, moved in moves):
             return None
-        if objective.constraints.rows.violation(x) > EXACT or not self._same_signs(x, move.point.x):
+        # Extrapolation magnifies rounding in a rule, and breaking the rule would pass for a gain.
+        if objective.linear.rows.violation(x) > ROUNDING / 10 or not self._same_signs(x, move.point.x):
             return None
         x = objective.retract(x)
         if not objective.contains(x):
             return None
         trial = objective.at(x)
-        dispersion = objective.family.dispersion(trial)
+        dispersion = objective.datafit.dispersion(trial)
         gain = objective.value(move.point, dispersion) - objective.value(trial, dispersion)
         if not gain > 0:
             return None

@@ -1,4 +1,7 @@
-"""A fit from nothing: find theta's valley by golden section on its profile, then let the driver go on."""
+"""The search over theta, whose profile may have several local minima: golden section, and then the driver.
+
+A rule on an impact adds more, as it can be met by a small coefficient or by a small rho.
+"""
 
 from __future__ import annotations
 
@@ -15,10 +18,10 @@ from ..errors import InfeasibleRulesError, SolverFailedError
 from ..objective.impact_rows import TRIAL_RHOS
 from ..objective.impact_rules import ImpactRules
 from ..objective.objective import Objective
-from ..solve.pieces import TIGHT
+from ..solve.tolerances import TIGHT
 from .driver import ROUGH, Driver, Solution
 
-VALLEY = 0.05
+PRECISION = 0.05
 """The search ends at this precision in theta."""
 
 
@@ -30,35 +33,33 @@ OBJECTIVE_TIE = 1e-7
 
 
 def origin(objective: Objective) -> Solution:
-    """No coefficients, and the theta nearest to 0 that is allowed."""
-    nearest = np.clip(0.0, *objective.constraints.limits.T)
+    """No coefficients, and the allowed theta that is nearest to 0."""
+    nearest = np.clip(0.0, *objective.linear.limits.T)
     return Solution(objective.layout.join(0.0, np.where(np.isnan(objective.held), nearest, objective.held)))
 
 
 def cold_start(driver: Driver, objective: Objective) -> Solution:
     """The best of the fits that start from the lowest point along each entry of theta."""
     start = origin(objective)
-    plain = without(objective, ImpactRules)  # those would need the multiplier over the whole range of rho
+    plain = objective.without(ImpactRules)  # those would need the multiplier over the whole range of rho
     starts = [golden_section(driver, plain, start, int(entry)) for entry in np.flatnonzero(np.isnan(objective.held))]
-    fits = [minimize_widely(driver, objective, each) for each in starts or [start]]
+    fits = [minimize_globally(driver, objective, each) for each in starts or [start]]
     return reduce(partial(better, objective), fits)
 
 
-def minimize_widely(driver: Driver, objective: Objective, start: Solution, tol: float = ROUGH) -> Solution:
-    """The minimum that ``start`` leads to or, with two spatial parameters, its twin if that is lower.
+def minimize_globally(driver: Driver, objective: Objective, start: Solution, tol: float = ROUGH) -> Solution:
+    """The lowest of the minimum that ``start`` leads to, those that a rule on an impact makes, and the process's twin.
 
-    Under a rule on an impact it is the best of the valleys in rho.
-
-    A lag and dependent errors leave much the same pattern in y, and only the columns tell them apart. So there is
-    often a second minimum near the point where the two change places, and any change in the columns may favour it.
+    Any change in the columns may favour another of them, so each fit of a path looks again.
     """
     found = driver.minimize(objective, start, tol)
-    valley = best_valley(driver, objective, start, found, thorough=tol < ROUGH)
-    if valley is not found:
-        found = driver.minimize(objective, valley, tol)
-    if np.isnan(objective.held).sum() < 2:
+    lowest = best_minimum(driver, objective, start, found, thorough=tol < ROUGH)
+    if lowest is not found:
+        found = driver.minimize(objective, lowest, tol)
+    other = objective.process.twin(objective.layout.theta(found.x))
+    if other is None or not np.isnan(objective.held).all():
         return found
-    exchanged = np.clip(objective.layout.theta(found.x)[::-1], *objective.constraints.limits.T)
+    exchanged = np.clip(other, *objective.linear.limits.T)
     try:
         twin = better(objective, found, driver.minimize(objective, trial(driver, objective, found, exchanged)))
     except SolverFailedError:  # it has run into a corner of the range, where the level is all but undetermined
@@ -68,8 +69,8 @@ def minimize_widely(driver: Driver, objective: Objective, start: Solution, tol: 
 
 def trial(driver: Driver, objective: Objective, start: Solution, theta: Array) -> Solution:
     """A rough fit of the coefficients at this theta."""
-    rough = replace(objective.loss, predictor=objective.predictor.rough())
-    held = replace(objective, loss=rough, jacobian=None).holding(theta)
+    rough = replace(objective.datafit, predictor=objective.predictor.rough())
+    held = replace(objective, datafit=rough, jacobian=None).holding(theta)
     return driver.minimize(held, Solution(objective.layout.with_theta(start.x, theta), start.active), TRIAL_TOL)
 
 
@@ -79,8 +80,8 @@ def golden_section(driver: Driver, objective: Objective, start: Solution, entry:
     Each trial refits the coefficients. With those held, the search would crawl: Wy is nearly collinear with Z.
     """
     layout = objective.layout
-    low, high = objective.constraints.limits[entry]
-    if high - low < VALLEY:
+    low, high = objective.linear.limits[entry]
+    if high - low < PRECISION:
         return start
     fits: dict[float, Solution] = {}
     deviances: dict[float, float] = {}
@@ -94,7 +95,7 @@ def golden_section(driver: Driver, objective: Objective, start: Solution, entry:
         deviances[value] = objective.deviance(fits[value].at.loss, logdet)
         return deviances[value]
 
-    minimize_scalar(profile, bounds=(low, high), method="bounded", options={"xatol": VALLEY})
+    minimize_scalar(profile, bounds=(low, high), method="bounded", options={"xatol": PRECISION})
     return fits[min(deviances, key=deviances.__getitem__)]
 
 
@@ -102,26 +103,21 @@ def better(objective: Objective, one: Solution, other: Solution) -> Solution:
     """The lower of two local minima; the first if they tie."""
     dispersion = _common_dispersion(objective, one, other)
     gain = objective.value(one.at, dispersion) - objective.value(other.at, dispersion)
-    return other if gain > OBJECTIVE_TIE * one.at.loss else one
+    return other if gain > OBJECTIVE_TIE * one.at.size else one
 
 
 def _common_dispersion(objective: Objective, one: Solution, other: Solution) -> float:
-    """The objective depends on it. At the logarithmic mean of their own, Gaussian fits rank as their likelihoods do."""
-    low, high = sorted(max(objective.family.dispersion(fit.at), TINY) for fit in (one, other))
+    """The kappa at which to compare two fits: the logarithmic mean of theirs. Gaussian fits then rank as by
+    likelihood."""
+    low, high = sorted(max(objective.datafit.dispersion(fit.at), TINY) for fit in (one, other))
     return (high - low) / math.log1p((high - low) / low) if high > low else low
 
 
-def without(objective: Objective, kind: type) -> Objective:
-    """The objective without its terms of one class."""
-    others = tuple(term for term in objective.others if not isinstance(term, kind))
-    return objective if len(others) == len(objective.others) else replace(objective, others=others)
-
-
-def best_valley(driver: Driver, objective: Objective, start: Solution, found: Solution, thorough: bool) -> Solution:
+def best_minimum(driver: Driver, objective: Objective, start: Solution, found: Solution, thorough: bool) -> Solution:
     """The lowest of ``found`` and the minima that lie near the dips of the profile; ``found`` itself if it is.
 
-    Unless ``thorough``, it looks only where a path is likely to change valley: under a rule on a spillover, when a
-    coefficient has entered or left since the ``start``. Rules on direct and total impacts are all but flat.
+    Unless ``thorough``, it looks only where a path is likely to jump between minima: under a rule on a spillover, when
+    a coefficient has entered or left since the ``start``. Rules on direct and total impacts are all but flat.
     """
     rules = objective.find(ImpactRules)
     if rules is None or rules.entry is None:
@@ -133,7 +129,7 @@ def best_valley(driver: Driver, objective: Objective, start: Solution, found: So
     if not tangents.high.any() and tangents.values(found.x).min() > TIGHT:
         return found
     rho = found.x[rules.entry]
-    trials = np.unique(np.clip(TRIAL_RHOS, *objective.constraints.limits[rules.rows.place]))
+    trials = np.unique(np.clip(TRIAL_RHOS, *objective.linear.limits[rules.rows.place]))
     best = found
     for side in (trials[trials < rho][::-1], trials[trials > rho]):
         walked = [(0.0, found), *_walk(driver, objective, found, rules, side), (-np.inf, found)]
@@ -156,7 +152,7 @@ def _walk(
         if not held.estimates_theta:  # log|A| is then a constant, and a rough one will do
             held = replace(held, jacobian=None)
         moved = layout.with_theta(start.x, np.where(np.isnan(theta), layout.theta(start.x), theta))
-        loose = without(held, ImpactRules)
+        loose = held.without(ImpactRules)
         start = driver.minimize(loose, Solution(moved, start.active), TRIAL_TOL)
         if _gain(objective, found, loose, start) <= 0:
             return

@@ -9,6 +9,7 @@ estimate. Its variance is the correction's own, plus what the errors of alpha an
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -16,10 +17,11 @@ import pandas as pd
 from ..arrays import Array
 from ..errors import check_dense, warn
 from ..inference.covariance import covariance_root, critical_value
-from ..objective.family import Family
+from ..inference.result import Result
+from ..objective.datafit import ResidualFit
 from .basis import ORDER, Basis
 from .errors import MOST_LEVERAGE, loss_moments
-from .parameters import IndexResult
+from .parameters import index_map
 
 KNOTS_PER_CUBE_ROOT = 1.5
 """The bands have at least this many knots times n^(1/3): a low bump may get none from BIC."""
@@ -56,28 +58,30 @@ class Correction:
     following: Array
 
 
-def band_table(result: IndexResult, t: Array, level: float) -> pd.DataFrame:
+def band_table(result: Result, t: Array, level: float) -> pd.DataFrame:
     """The columns are (function, ``estimate`` or ``lower`` or ``upper``), and NaN outside the fitted range."""
     critical = critical_value(level)
     if "correction" not in result.cache:
         result.cache["correction"] = _correct(result)
     correction: Correction = result.cache["correction"]
-    index = result.standardized(t)
-    basis = result.predictor.basis
+    index = index_map(result).standardized(t)
+    basis = index_map(result).predictor.basis
     outside = (index < basis.low) | (index > basis.high)
     rich = correction.basis(index)
-    estimates = result.functions(t)
-    mixing = result.mixing()
+    estimates = index_map(result).functions(t)
+    mixing = index_map(result).mixing()
 
     columns = {}
-    for j, name in enumerate(result.function_names):
+    for j, name in enumerate(index_map(result).columns.functions):
         own = mixing[j, correction.used]
         centre = estimates[:, j] + rich @ (own @ correction.coefficients)
         pooled = np.linalg.norm(rich @ np.tensordot(own, correction.pooled, 1), axis=1)
         local = np.linalg.norm(rich @ np.tensordot(own, correction.local, 1), axis=1)
-        drift = rich @ np.tensordot(own, correction.following, 1) + result.function_moves(j, t, correction.moves)
+        drift = rich @ np.tensordot(own, correction.following, 1) + index_map(result).function_moves(
+            j, t, correction.moves
+        )
         half_width = critical * np.hypot(np.maximum(pooled, local), np.linalg.norm(drift, axis=1))
-        if not own.any():  # there was no room to fit it again
+        if not own.any():  # there were too few units to fit it again
             half_width[:] = np.nan
         band = {
             "estimate": estimates[:, j],
@@ -85,21 +89,21 @@ def band_table(result: IndexResult, t: Array, level: float) -> pd.DataFrame:
             "upper": np.maximum(centre + half_width, estimates[:, j]),
         }
         for kind, values in band.items():
-            columns[name, kind] = np.where(outside, np.nan, np.clip(values, *result.sign_limits(j)))
+            columns[name, kind] = np.where(outside, np.nan, np.clip(values, *index_map(result).sign_limits(j)))
     return pd.DataFrame(columns, pd.Index(t, name="index"))
 
 
-def _choose_size(result: IndexResult) -> tuple[Array, int]:
+def _choose_size(result: Result) -> tuple[Array, int]:
     """The columns to fit again and their number of knots, within one coefficient for two units."""
-    predictor = result.predictor
-    room = predictor.n // 2
+    predictor = index_map(result).predictor
+    most = predictor.n // 2
     fitted = len(predictor.basis.knots)
     wanted = max(2 * fitted + 1, min(round(KNOTS_PER_CUBE_ROOT * predictor.n ** (1 / 3)), MOST_KNOTS))
     wanted = min(wanted, len(np.unique(predictor.index(result.x))) - ORDER)  # more would add nothing
     used = np.arange(predictor.z.shape[1])
-    if len(used) * (wanted + ORDER) > room:  # leave out the functions that the penalty dropped
+    if len(used) * (wanted + ORDER) > most:  # leave out the functions that the penalty dropped
         used = used[result.x[predictor.functions].reshape(len(used), -1).any(axis=1)]
-    affordable = room // max(len(used), 1) - ORDER
+    affordable = most // max(len(used), 1) - ORDER
     if affordable < wanted / 2:
         warn(
             f"{predictor.n:,} units are too few to give {len(used)} functions the knots that would remove their "
@@ -108,26 +112,26 @@ def _choose_size(result: IndexResult) -> tuple[Array, int]:
     return used, max(min(wanted, affordable), fitted)
 
 
-def _correct(result: IndexResult) -> Correction:
-    predictor = result.predictor
-    family = result.family
+def _correct(result: Result) -> Correction:
+    predictor = index_map(result).predictor
+    datafit = cast(ResidualFit, result.objective.datafit)
     used, n_knots = _choose_size(result)
     index = predictor.index(result.x)
     basis = Basis("bspline", index, n_knots)
     check_dense(predictor.n, len(used) * basis.size, "These bands", "Use fewer functions.")
     design = (predictor.z[:, used, None] * basis(index)[:, None, :]).reshape(predictor.n, -1)
     ridge = RIDGE * predictor.n * np.eye(design.shape[1])
-    u = predictor.argument(result.x) / family.scale
-    coefficients = _reweighted_fit(family, design, u, ridge)
+    u = predictor.argument(result.x) / datafit.scale
+    coefficients = _reweighted_fit(datafit, design, u, ridge)
 
     inverse = np.linalg.inv(design.T @ design + ridge)
     smoother = design @ inverse
     leverage = np.minimum(np.sum(smoother * design, axis=1), MOST_LEVERAGE)
-    spread, curvature = loss_moments(family, u)
+    spread, curvature = loss_moments(datafit, u)
     spread *= np.sqrt(predictor.n / max(predictor.n - result.fit.score.df, 1))  # residuals are smaller than errors
-    scores = family.loss.derivative(u - design @ coefficients) / (1 - leverage)
-    pooled = family.scale / curvature * spread * np.linalg.cholesky(inverse)
-    local = family.scale / curvature * np.linalg.qr(smoother * scores[:, None]).R.T
+    scores = datafit.loss.derivative(u - design @ coefficients) / (1 - leverage)
+    pooled = datafit.scale / curvature * spread * np.linalg.cholesky(inverse)
+    local = datafit.scale / curvature * np.linalg.qr(smoother * scores[:, None]).R.T
 
     moves = covariance_root(result).copy()
     moves[predictor.functions] = 0  # the correction takes the place of the functions' own errors
@@ -139,7 +143,7 @@ def _correct(result: IndexResult) -> Correction:
     return Correction(
         basis,
         used,
-        by_column(family.scale * coefficients),
+        by_column(datafit.scale * coefficients),
         by_column(pooled),
         by_column(local),
         moves,
@@ -147,14 +151,14 @@ def _correct(result: IndexResult) -> Correction:
     )
 
 
-def _reweighted_fit(family: Family, design: Array, u: Array, ridge: Array) -> Array:
-    """The coefficients that minimise the family's loss of u - design @ coefficients."""
+def _reweighted_fit(datafit: ResidualFit, design: Array, u: Array, ridge: Array) -> Array:
+    """The coefficients that minimise the datafit's loss of u - design @ coefficients."""
     left = u
     for _ in range(REWEIGHTINGS):
-        weighted = design.T * family.step_weights(np.copysign(np.maximum(np.abs(left), LEAST_RESIDUAL), left))
+        weighted = design.T * datafit.step_weights(np.copysign(np.maximum(np.abs(left), LEAST_RESIDUAL), left))
         coefficients = np.linalg.solve(weighted @ design + ridge, weighted @ u)
         before = left
         left = u - design @ coefficients
-        if family.least_squares or np.abs(left - before).max() < SETTLED:
+        if datafit.least_squares or np.abs(left - before).max() < SETTLED:
             break
     return coefficients

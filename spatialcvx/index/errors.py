@@ -8,12 +8,15 @@ scores (HC3). Wherever that is the larger, it holds.
 
 from __future__ import annotations
 
+from typing import cast
+
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
 from ..arrays import TINY, Array, mad, rms
-from ..objective.family import AT_KINK, Family
+from ..objective.datafit import ResidualFit
 from ..objective.objective import Objective
+from ..solve.tolerances import AT_KINK
 from .predictor import IndexPredictor
 
 MOST_LEVERAGE = 0.9
@@ -35,7 +38,7 @@ NO_VARIANCE = 1e-9
 """Relative to the largest standard error. Below it lie the direction's own length, and what rules pin."""
 
 
-def widened(objective: Objective, x: Array, directions: Array, bread: Array, root: Array) -> Array:
+def inflated(objective: Objective, x: Array, directions: Array, bread: Array, root: Array) -> Array:
     """``root``, stretched until the direction's covariance is at least the second estimate."""
     predictor = objective.predictor
     assert isinstance(predictor, IndexPredictor)
@@ -58,15 +61,15 @@ def widened(objective: Objective, x: Array, directions: Array, bread: Array, roo
 
 def _influence(objective: Objective, predictor: IndexPredictor, x: Array, directions: Array, bread: Array) -> Array:
     """How far the direction would move if a unit were left out: a row for each unit."""
-    family = objective.family
-    u = predictor.argument(x) / family.scale
-    psi = family.scale * family.loss.derivative(u)
+    datafit = cast(ResidualFit, objective.datafit)
+    u = predictor.argument(x) / datafit.scale
+    psi = datafit.scale * datafit.loss.derivative(u)
     jacobian = predictor.jacobian(x)
     design = jacobian @ directions
     leverage = np.minimum(np.sum(np.linalg.qr(design).Q ** 2, axis=1), MOST_LEVERAGE)
-    if family.kink is not None:
+    if datafit.kink is not None:
         # Such a bread rests on the few units near the kink, and is too rough to set the Hessian's terms against.
-        bread = loss_moments(family, u)[1] * design.T @ design
+        bread = loss_moments(datafit, u)[1] * design.T @ design
         psi[np.abs(u) <= AT_KINK] = 0  # there the sign is rounding
 
     # What J'J leaves out of the Hessian: psi times the residuals' second derivatives. Each has the direction in it.
@@ -85,12 +88,12 @@ def _influence(objective: Objective, predictor: IndexPredictor, x: Array, direct
     return scores @ (half @ half.T @ directions[entries].T)
 
 
-def loss_moments(family: Family, u: Array) -> tuple[float, float]:
+def loss_moments(datafit: ResidualFit, u: Array) -> tuple[float, float]:
     """The root mean square of the loss's slope at the scaled residuals u, and its mean curvature."""
     away = u[np.abs(u) > AT_KINK]  # a kinked loss fits some units exactly, which says nothing of the errors
     if away.size:
         u = away
-    slope = family.loss.derivative
+    slope = datafit.loss.derivative
     # Over a window that shrinks with n, so that a kink counts too (Powell, 1991).
     width = max(mad(u) * len(u) ** -0.2, AT_KINK)
     return rms(slope(u)), float(np.mean(slope(u + width) - slope(u - width)) / (2 * width))

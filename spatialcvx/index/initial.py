@@ -15,7 +15,7 @@ from ..arrays import Array, mad
 from .basis import Basis
 
 # Keeps a divisor above zero. The data are standardised, so it is far below any real size.
-TINY = 1e-12
+FLOOR = 1e-12
 # A share of each diagonal entry: enough to factor dependent columns, too little to move a fit.
 _RIDGE = 1e-9
 # In robust standard deviations. Cauchy's weights are then 95% efficient for normal errors.
@@ -52,7 +52,7 @@ def regress(design: Array, target: Array, weights: Array | float = 1.0) -> Array
     """Weighted least squares, with a touch of ridge in case the columns are dependent."""
     weighted = design.T * weights
     gram = weighted @ design
-    gram.flat[:: len(gram) + 1] += _RIDGE * gram.diagonal() + TINY
+    gram.flat[:: len(gram) + 1] += _RIDGE * gram.diagonal() + FLOOR
     return dposv(gram, weighted @ target)[1]
 
 
@@ -74,7 +74,7 @@ class IndexData:
         """Cauchy's weights, for a robust fit."""
         if not self.robust:
             return 1.0
-        return 1 / (1 + (residuals / (_CAUCHY_WIDTH * mad(residuals) + TINY)) ** 2)
+        return 1 / (1 + (residuals / (_CAUCHY_WIDTH * mad(residuals) + FLOOR)) ** 2)
 
     def capped(self, residuals: Array) -> Array:
         """The residuals, with the gross ones cut back for a robust fit."""
@@ -88,7 +88,7 @@ class IndexData:
         squares = fit.residuals**2
         if self.robust:
             squares = np.minimum(squares, _SQUARE_CAP * np.median(squares))
-        return len(squares) * math.log(squares.mean() + TINY**2)
+        return len(squares) * math.log(squares.mean() + FLOOR**2)
 
     def correlation(self, direction: Array, other: Array) -> float:
         """How alike the indices along two directions are, whichever way they run."""

@@ -3,19 +3,19 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
 
 from ..arrays import Array
-from ..data.dataset import Dataset, PredictionData
+from ..data.dataset import Dataset, PredictionSample
 from ..data.durbin import with_durbin
 from ..design.encoding import Encoder, as_list, pick
 from ..design.formula import FormulaEncoder
-from ..design.standardize import Design, is_constant
+from ..design.standardize import DesignMatrix, is_constant
 from ..design.tables import Table
-from ..errors import check_choice, check_count, check_dense, few, warn
+from ..errors import SpatialWarning, check_choice, check_count, check_dense, few, warn
 from ..inference.result import Result
 from ..models import checks
 from ..models.continuous import ContinuousModel
@@ -24,7 +24,7 @@ from ..progress import shows_progress
 from ..rules.rule import INTERCEPT, RHO
 from .bands import band_table
 from .basis import MARGIN, ORDER
-from .parameters import IndexColumns, IndexResult
+from .parameters import IndexColumns, index_map
 from .spec import IndexSpec
 
 _POLICIES = ("constant", "linear", "raise")
@@ -86,6 +86,7 @@ class SpatialSingleIndex(ContinuousModel):
     extrapolate: str = "constant"
 
     _option = "index"
+    _heading = "Index (alpha)"
 
     def _encoder(self, table: Table) -> Encoder:
         if not as_list(self.index):
@@ -131,18 +132,18 @@ class SpatialSingleIndex(ContinuousModel):
         spared = pick("unpenalized", self.unpenalized, columns, groups | {INTERCEPT: [], RHO: []})
         return data, IndexSpec(
             data.settings,
-            self._process(data, data.sample.space, data.units),
-            Design(z, intercept),
+            family,
+            data.sample(self._process(data, data.matching.space, data.units)),
+            DesignMatrix(z, intercept),
             varying,
             spared,
             data.variables(variables, varying),
-            family,
+            self.jacobian,
             index_columns,
             (u - index_columns.mean) / index_columns.scale,
             self.constraints,
             self.basis,
             n_knots,
-            self.jacobian,
             data.encoder.blocks_among(index),
             data.unordered,
         )
@@ -154,25 +155,20 @@ class SpatialSingleIndex(ContinuousModel):
             return None
         return check_count("n_knots", self.n_knots, 0)
 
-    def _index_result(self) -> IndexResult:
-        result = self._fitted()
-        assert isinstance(result, IndexResult)
-        return result
-
     def _label(self, result: Result) -> None:
         super()._label(result)
-        assert isinstance(result, IndexResult)
-        sizes = zip(result.columns.functions, result.sizes(result.x), strict=True)
+        own = index_map(result)
+        sizes = zip(own.columns.functions, own.sizes(own.x), strict=True)
         self.selected_ = [name for name, size in sizes if size > 0 and name != INTERCEPT]
-        self.index_range_ = float(result.index_values.min()), float(result.index_values.max())
-        self.n_knots_ = len(result.predictor.basis.knots)
+        self.index_range_ = float(own.index_values.min()), float(own.index_values.max())
+        self.n_knots_ = len(own.predictor.basis.knots)
 
     def functions(self, t: Any = None) -> pd.DataFrame:
         """The fitted functions, a column each, at the values ``t`` of the index u @ alpha.
 
         By default ``t`` is a grid over ``index_range_``. Beyond that range ``extrapolate`` applies.
         """
-        result = self._index_result()
+        result = index_map(self._fitted())
         low, high = self.index_range_
         at = _read_index(t, np.linspace(low, high, _CURVE_POINTS))
         margin = MARGIN * (high - low)
@@ -205,14 +201,53 @@ class SpatialSingleIndex(ContinuousModel):
             The columns are (function, ``estimate`` or ``lower`` or ``upper``). They are NaN outside the fitted
             range. So is the band of a dropped function, if the units are too few to fit all the functions again.
         """
-        result = self._index_result()
-        return band_table(result, _read_index(t, result.function_grid()), level)
+        result = self._fitted()
+        return band_table(result, _read_index(t, index_map(result).function_grid()), level)
 
-    def _mean(self, scene: PredictionData) -> Array:
-        names = self._index_result().columns
-        frame = pd.DataFrame(scene.values, columns=self._data.columns).assign(**{INTERCEPT: 1.0})
+    def _mean(self, new: PredictionSample) -> Array:
+        names = index_map(self._fitted()).columns
+        frame = pd.DataFrame(new.values, columns=self._data.columns).assign(**{INTERCEPT: 1.0})
         functions = self.functions(frame[names.index].to_numpy() @ self.coef_)
         return np.einsum("ij,ij->i", functions.to_numpy(), frame[names.functions].to_numpy())
+
+    def _fit_warnings(self, result: Result) -> list[tuple[str, type[Warning]]]:
+        told = super()._fit_warnings(result)
+        if doubt := index_map(result).doubt:
+            text = (
+                f"The search's starts disagree about alpha: {doubt}. So alpha and the functions may be far off, "
+                "whatever their intervals say. Use fewer index columns, see whether another random_state gives the "
+                "same alpha, or fit constant effects with SpatialLag."
+            )
+            told.append((text, SpatialWarning))
+        return told
+
+    def _changes(self) -> None:
+        if combined := [name for name, each in self._data.user_variables.by_name.items() if not each.is_plain]:
+            warn(f"A single-index model has impacts by column only: the terms of {few(combined)} are not combined.")
+
+    def _curve(self, name: str, at: Any) -> NoReturn:
+        raise ValueError("In a single-index model a variable's effect depends on the index. See functions().")
+
+    def _own_summary(self) -> tuple[list[str], dict[str, pd.DataFrame], list[str]]:
+        own = index_map(self._result)
+        functions = pd.DataFrame(own.functions(own.index_values), columns=own.columns.functions)
+        kept = functions.any()
+        tables = {"Functions": functions.loc[:, kept].agg(["min", "mean", "max"]).T} if kept.any() else {}
+        return [f"{own.predictor.basis.kind} basis with {self.n_knots_} knots"], tables, list(functions.columns[~kept])
+
+    def _path_lines(self) -> tuple[list[str], Array, str]:
+        own = index_map(self._result)
+        sizes, sds = (
+            np.array([own.sizes(point.solution.x) for point in self._result.fit.path]),
+            own.columns.z.std(axis=0),
+        )
+        return own.columns.functions, sizes * np.where(sds > 0, sds, 1), "size of function × sd of its column"
+
+    def _mapped(self) -> tuple[dict[str, Array], Array | None]:
+        own = index_map(self._result)
+        values = dict(zip(own.columns.functions, own.functions(own.index_values).T, strict=True))
+        places = own.predictor.u * own.columns.scale if len(own.columns.index) == 2 else None
+        return values | {"index": own.index_values}, places
 
 
 def _read_index(t: Any, default: Array) -> Array:

@@ -1,20 +1,25 @@
-"""A single-index fit in the user's units."""
+"""A single-index fit in the user's units: alpha at unit length, and the functions of the user's own index."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from typing import Self
 
 import numpy as np
+import pandas as pd
 import scipy.sparse as sp
 from scipy.optimize import nnls
 
 from ..arrays import Array
+from ..inference.parameters import ParameterMap
 from ..inference.result import Result
+from ..objective.constraints import Report
 from ..objective.objective import Objective
 from ..process.changes import Changes
 from ..process.multiplier import Multiplier
-from .errors import widened
+from .errors import inflated
 from .predictor import IndexPredictor
+from .rules import on_alpha, on_functions
 
 COEFFICIENT_STEP = 1e-6
 """The step of the central differences that give the slopes of the impacts."""
@@ -42,7 +47,7 @@ class IndexColumns:
 
 
 @dataclass(frozen=True)
-class IndexResult(Result):
+class IndexMap(ParameterMap):
     """The fit works on standardised index columns; alpha is reported for the user's own, at unit length.
 
     ``doubt`` is why the search may have missed alpha, if there is a reason.
@@ -50,6 +55,10 @@ class IndexResult(Result):
 
     columns: IndexColumns = field(kw_only=True)
     doubt: str | None = field(default=None, kw_only=True)
+
+    is_linear = False
+    fixed_because = "alpha has unit length"
+    notes = ("Those of alpha are widened for the misfit of the splines; bands() has the functions'.",)
 
     @property
     def predictor(self) -> IndexPredictor:
@@ -69,35 +78,31 @@ class IndexResult(Result):
 
     @property
     def labels(self) -> list[str]:
-        return self.columns.index + list(self.process.names)
+        return self.columns.index + list(self.objective.process.names)
 
-    def params(self, x: Array) -> Array:
+    def __call__(self, x: Array) -> Array:
         alpha = self._unscaled(x)
         alpha = alpha / np.linalg.norm(alpha) * np.sign(alpha[np.flatnonzero(alpha)[0]]) + 0.0
-        return np.append(alpha, list(self.spatial_params(x).values()))
+        return np.append(alpha, self.objective.layout.theta(x) / self.objective.process.scales)
 
-    def params_jacobian(self) -> sp.csr_array:
+    def jacobian(self, for_rules: bool = False) -> sp.csr_array:
         alpha = self._unscaled(self.x)
         length = np.linalg.norm(alpha)
         count = len(alpha)
         matrix = np.zeros((len(self.labels), len(self.x)))
         turn = (np.eye(count) - np.outer(alpha, alpha) / length**2) * self.sign / length
         matrix[:count, self.predictor.direction] = turn / self.columns.scale
-        matrix[count:, self.objective.layout.spatial] = np.diag(1 / self.process.radii)
+        if for_rules:  # they see alpha before it is scaled to unit length
+            matrix[:count] = self.objective.scaling.matrix[:count].toarray() * (self.sign / length)
+        matrix[count:, self.objective.layout.theta_part] = np.diag(1 / self.objective.process.scales)
         return sp.csr_array(matrix)
 
-    def widened(self, objective: Objective, x: Array, directions: Array, bread: Array, root: Array) -> Array:
-        return widened(objective, x, directions, bread, root)
+    def inflated(self, objective: Objective, x: Array, directions: Array, bread: Array, root: Array) -> Array:
+        return inflated(objective, x, directions, bread, root)
 
-    def ruled_params(self) -> sp.csr_array:
-        """The rules see alpha before it is scaled to unit length."""
-        count = len(self.columns.index)
-        rows = self.objective.scaling.matrix[:count] * (self.sign / np.linalg.norm(self._unscaled(self.x)))
-        return sp.csr_array(sp.vstack([rows, self.params_jacobian()[count:]]))
-
-    def natural_bounds(self) -> tuple[Array, Array]:
+    def bounds(self) -> tuple[Array, Array]:
         """At unit length, an entry of alpha is at most the length of its axis's projection on the rules' cone."""
-        low, high = super().natural_bounds()
+        low, high = super().bounds()
         count = len(self.columns.index)
         rows = self.rules.matrix[:, :count]
         outward = np.vstack([np.zeros(count), -rows, rows[self.rules.equality]]).T
@@ -107,12 +112,32 @@ class IndexResult(Result):
                 low[k] = -reach
         return low, high
 
-    def fixed_by_design(self) -> tuple[Array, str]:
-        return np.abs(self.params(self.x)) > ALONE, "alpha has unit length"
+    def fixed(self) -> Array:
+        return np.abs(self(self.x)) > ALONE
 
-    def rule_scale(self) -> Array:
-        on_alpha = self.rules.matrix[:, : len(self.columns.index)].any(axis=1)
-        return np.where(on_alpha, 1 / np.linalg.norm(self._unscaled(self.x)), 1.0)
+    def as_reported(self, linear: Report) -> Report:
+        scale = np.where(on_alpha(self.rules), 1 / np.linalg.norm(self._unscaled(self.x)), 1.0)
+        words = [
+            "a B-spline coefficient" if on else each
+            for on, each in zip(on_functions(self.rules), linear.words, strict=True)
+        ]
+        return Report(linear.owner, words, linear.slack * scale, linear.multiplier / scale)
+
+    def _way(self, refit: Self) -> float:
+        """-1 if a refit's index runs the other way round, and else 1."""
+        count = len(self.columns.index)
+        return np.copysign(1, (self(self.x)[:count] * self.columns.scale**2) @ refit(refit.x)[:count])
+
+    def aligned(self, refit: Self) -> Array:
+        values = refit(refit.x)
+        values[: len(self.columns.index)] *= self._way(refit)
+        return values + 0.0
+
+    def curves(self, refit: Self) -> pd.DataFrame:
+        """The two indices are compared from the centre of the data."""
+        grid, count, centre = self.function_grid(), len(self.columns.index), self.columns.mean
+        at = self._way(refit) * (grid - centre @ self(self.x)[:count]) + centre @ refit(refit.x)[:count]
+        return pd.DataFrame(refit.functions(at), grid, self.columns.functions)
 
     def _function_rows(self) -> Array:
         """Where the raw basis coefficients sit among the user's parameters: a row for each function."""
@@ -187,24 +212,8 @@ class IndexResult(Result):
         high = 0.0 if (signs < 0).any() else np.inf
         return low, high
 
-    @property
-    def function_names(self) -> list[str]:
-        return self.columns.functions
-
     def function_grid(self) -> Array:
         return np.linspace(self.index_values.min(), self.index_values.max(), GRID_POINTS)
-
-    def compared(self, refit: Result, grid: Array) -> tuple[Array, Array]:
-        """A refit's index is compared with this one's from the centre of the data, and the same way round."""
-        assert isinstance(refit, IndexResult)
-        count = len(self.columns.index)
-        centre = self.columns.mean
-        alpha = self.params(self.x)[:count]
-        params = refit.params(refit.x)
-        way = np.copysign(1, (alpha * self.columns.scale**2) @ params[:count])
-        curves = refit.functions(way * (grid - centre @ alpha) + centre @ params[:count])
-        params[:count] *= way
-        return params + 0.0, curves
 
     def impacts(self, x: Array, multiplier: Multiplier, changes: Changes, entries: Array) -> tuple[Array, Array]:
         def at(end: Array) -> Array:
@@ -227,3 +236,9 @@ class IndexResult(Result):
         sensitivity = np.einsum("ij,ij->i", basis.raw_slope(t), self.columns.z @ raw.T)
         through_index = np.outer(sensitivity, np.append(self._unscaled(x), 0.0)[self.columns.position])
         return values[:, self.variables.own] + through_index, values[:, self.variables.lag]
+
+
+def index_map(result: Result) -> IndexMap:
+    if not isinstance(result.parameters, IndexMap):
+        raise ValueError("Only a SpatialSingleIndex has functions. Use sx.plot.coefficients.")
+    return result.parameters

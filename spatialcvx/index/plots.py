@@ -11,7 +11,7 @@ from ..arrays import Array
 from ..errors import suggest
 from ..inference.bootstrap import Bootstrap
 from ..report.canvas import GREY, colour_scale, marker_size, new_axes, plain
-from .parameters import IndexResult
+from .parameters import IndexMap, index_map
 
 PANEL_SIZE = (3.9, 3.2)
 RUG_MARKS = 250
@@ -48,9 +48,7 @@ def functions(
     -------
     axes, or an array of them if there are several
     """
-    result = model._fitted()
-    if not isinstance(result, IndexResult):
-        raise ValueError("Only a SpatialSingleIndex has functions. Use sx.plot.coefficients.")
+    result = index_map(model._fitted())
     known = result.columns.functions
     if names is None:
         names = [name for name, size in zip(known, result.sizes(result.x), strict=True) if size] or known[:1]
@@ -82,7 +80,7 @@ def functions(
     return axes[0] if len(axes) == 1 else axes
 
 
-def _curve(ax: Any, result: IndexResult, name: str, t: Array, bands: pd.DataFrame | None) -> None:
+def _curve(ax: Any, result: IndexMap, name: str, t: Array, bands: pd.DataFrame | None) -> None:
     values = result.functions(t)[:, result.columns.functions.index(name)]
     colour = ax.plot(t, values, label=plain(name))[0].get_color()
     if bands is not None:
@@ -96,12 +94,12 @@ def _curve(ax: Any, result: IndexResult, name: str, t: Array, bands: pd.DataFram
         ax.autoscale_view()
     if ax.get_ylim()[0] < 0 < ax.get_ylim()[1]:
         ax.axhline(0, color=GREY, linewidth=0.8, zorder=0)
-    rug = np.quantile(result.index_values, np.linspace(0, 1, min(len(result.y), RUG_MARKS)))
+    rug = np.quantile(result.index_values, np.linspace(0, 1, min(len(result.index_values), RUG_MARKS)))
     ax.plot(rug, np.full(len(rug), 0.02), "|", color=GREY, ms=5, alpha=0.5, transform=ax.get_xaxis_transform())
     ax.set(xlabel="index", ylabel="coefficient", title=plain(name))
 
 
-def _plane(model: Any, result: IndexResult) -> Array:
+def _plane(model: Any, result: IndexMap) -> Array:
     """The positions in the index of its two columns."""
     columns = np.arange(2) if len(model.coef_) == 2 else np.flatnonzero(model.coef_)
     if len(columns) != 2:
@@ -111,7 +109,7 @@ def _plane(model: Any, result: IndexResult) -> Array:
     return columns
 
 
-def _surface(ax: Any, model: Any, result: IndexResult, name: str, plane: Array) -> None:
+def _surface(ax: Any, model: Any, result: IndexMap, name: str, plane: Array) -> None:
     columns = result.columns
     points = (result.predictor.u * columns.scale + columns.mean)[:, plane]
     grid = np.meshgrid(*(np.linspace(column.min(), column.max(), SURFACE_POINTS) for column in points.T))

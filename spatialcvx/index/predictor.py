@@ -57,7 +57,7 @@ class IndexPredictor(Predictor):
         # Only a turn of the direction moves the index, so take out the part of u that lies along it.
         across = self.u - np.outer(t, x[self.direction] / length)
         matrix[:, self.direction] = across * (self.sensitivity(x) / length)[:, None]
-        matrix[:, self.layout.spatial] = self.lags
+        matrix[:, self.layout.theta_part] = self.lags
         return np.negative(matrix, out=matrix)
 
     def subset(self, rows: Array) -> Predictor:

@@ -14,12 +14,11 @@ from ..errors import InfeasibleRulesError
 from ..rules.conflicts import check_feasible, linear_feasible
 from ..rules.rule import Comparison, Names, rule_error
 from ..rules.ruleset import RuleSet, compile_rules
+from ..solve.tolerances import ROUNDING
 from .basis import Basis
 
 # Starts the name of a function's raw coefficient, so that no column of the user's can have it.
 _HIDDEN = "\0"
-# A direction has unit length, so a smaller entry of its projection is rounding.
-_ROUNDING = 1e-12
 
 
 def index_rules(rules: Any, names: Names, functions: Sequence[str], basis: Basis) -> RuleSet:
@@ -92,4 +91,4 @@ def project(direction: Array, rows: Array, equality: Array) -> Array:
         return direction
     # By Moreau's decomposition, what is taken off is the projection on the polar cone.
     nearest = direction + nnls(normals.T, -direction, maxiter=100 * len(normals))[0] @ normals
-    return np.where(np.abs(nearest) < _ROUNDING, 0.0, nearest)
+    return np.where(np.abs(nearest) < 10 * ROUNDING, 0.0, nearest)

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..arrays import Array
 from .basis import ORDER, Basis
-from .initial import LEAST_GAIN, TINY, IndexData, InitialIndexFit, regress
+from .initial import FLOOR, LEAST_GAIN, IndexData, InitialIndexFit, regress
 from .starts import SAME_MINIMUM, Starts, room, screen, size_of_smallest_fit
 
 # Enough knots to show a function of two or three waves.
@@ -109,7 +109,7 @@ class Search:
         n_columns = np.count_nonzero(fit.direction)
         df = n_columns + fit.design.shape[1]
         # The factor n / (n - df / 2), much as in the corrected AIC, keeps a nearly saturated fit from winning.
-        price = math.log(n) * n / max(n - df / 2 - 1, TINY)
+        price = math.log(n) * n / max(n - df / 2 - 1, FLOOR)
         value = data.deviance(fit) + df * price
         if self.spare_flat:
             value -= np.maximum((fit.basis.size - 1) * price - self._gains_from_varying(fit), 0).sum()
@@ -193,7 +193,7 @@ class Search:
             return None
         jacobian = self.data.direction_jacobian(fit)[:, outside]
         scores = (fit.residuals * self.data.weights(fit.residuals)) @ jacobian
-        newcomer = outside[np.argmax(np.abs(scores) / (np.linalg.norm(jacobian, axis=0) + TINY))]
+        newcomer = outside[np.argmax(np.abs(scores) / (np.linalg.norm(jacobian, axis=0) + FLOOR))]
         direction = fit.direction.copy()
         direction[newcomer] = _NUDGE
         return self._refit(fit, direction, fit.functions, fit.n_knots)

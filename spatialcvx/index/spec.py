@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,11 +12,10 @@ import scipy.sparse as sp
 
 from ..arrays import Array, mad, rms
 from ..data.options import refuse_conflicts, rule_options
-from ..design.standardize import Outcome, standardize_outcome
 from ..diagnostics.diagnosis import Regressors
 from ..errors import InfeasibleRulesError, collecting, warn
 from ..families.continuous import Continuous
-from ..families.robust import Robust
+from ..families.family import Outcome
 from ..fitting.criteria import CRITERIA
 from ..fitting.driver import Driver, Solution
 from ..fitting.fit import Fit, fit
@@ -23,19 +23,20 @@ from ..fitting.path import no_tick
 from ..inference.result import Result
 from ..models import checks
 from ..models.spec import ModelSpec, Tick
-from ..objective.constraints import Constraints
+from ..objective.constraints import LinearRules
+from ..objective.datafit import residual_fit
 from ..objective.objective import Objective
-from ..objective.penalty import PenaltyPlan
-from ..objective.targets import PenaltyGroups
+from ..objective.penalty import PenaltyTerm
+from ..objective.targets import Targets
 from ..rules.expression import coef
 from ..rules.rule import Names
 from ..rules.ruleset import RuleSet
 from ..solve.group_norms import Groups
-from ..terms.losses import Huber
+from ..terms.losses import Huber, is_squared
 from ..terms.penalty_algebra import Penalty
 from .basis import ORDER, Basis
-from .initial import TINY, IndexData, InitialIndexFit
-from .parameters import IndexColumns, IndexResult
+from .initial import FLOOR, IndexData, InitialIndexFit
+from .parameters import IndexColumns, IndexMap, index_map
 from .predictor import IndexPredictor, UnitLength
 from .rules import check_index_rules, index_rules, is_oriented, leading_entries, on_alpha, project
 from .search import DIFFERENT_INDEX, Search
@@ -83,9 +84,12 @@ class IndexSpec(ModelSpec):
     constraints: Any
     kind: str
     n_knots: int | None
-    jacobian: bool
     blocks: dict[str, list[str]]
     unordered: list[str]
+
+    @property
+    def penalized(self) -> Array:
+        return np.flatnonzero([self.columns[j] not in self.unpenalized for j in self.design.active])
 
     def rules(self, basis: Basis, convention: Any = None) -> RuleSet:
         """The user's rules, then those of the sign convention."""
@@ -93,12 +97,12 @@ class IndexSpec(ModelSpec):
         names = Names(columns.index, self.process.names, blocks=self.blocks, unordered=self.unordered)
         return index_rules([self.constraints, convention], names, columns.functions, basis)
 
-    def plan(self, targets: PenaltyGroups) -> PenaltyPlan:
+    def penalty(self, objective: Objective) -> PenaltyTerm:
         assert self.settings.penalty is not None
         (part,) = self.settings.penalty.parts
         assert isinstance(part.penalty, Penalty)
-        plan = PenaltyPlan.uniform(targets, part.penalty)
-        return replace(plan, relative=part.multiple * plan.relative)
+        term = PenaltyTerm.uniform(objective.targets, part.penalty, objective.scaling.unit)
+        return replace(term, relative=part.multiple * term.relative)
 
     def check(self) -> RuleSet:
         """Check the rules and the columns, before any fitting."""
@@ -123,12 +127,12 @@ class IndexSpec(ModelSpec):
         in_use = layout.join(result.x[layout.coefficients] != 0, False)
         return Regressors(result.objective.predictor.jacobian(result.x)[:, in_use])
 
-    def __call__(self, y: Array, tick: Tick = no_tick) -> IndexResult:
-        outcome = standardize_outcome(y, self.process.lags(y), self.design.centred, self.family)
+    def __call__(self, y: Array, tick: Tick = no_tick) -> Result:
+        outcome = self.family.standardized(y, self.process.lags(y), self.design.centred)
         rules = self.check()
         target = outcome.y - outcome.lags @ np.nan_to_num(self.held)
         lag = outcome.lags @ np.isnan(self.held)
-        data = IndexData(target, lag, self.u, self.design.matrix, self.kind, not self.family.least_squares)
+        data = IndexData(target, lag, self.u, self.design.matrix, self.kind, not is_squared(self.family.loss))
         initial, doubt = self._search(data)
         fitting = _Fitting(self, y, outcome, data, initial, doubt, tick)
         if is_oriented(rules):
@@ -163,7 +167,7 @@ class IndexSpec(ModelSpec):
 
     def _on_basis(
         self, outcome: Outcome, basis: Basis, convention: list[Any]
-    ) -> tuple[IndexPredictor, RuleSet, Constraints]:
+    ) -> tuple[IndexPredictor, RuleSet, LinearRules]:
         design = self.design
         columns = self.index_columns
         predictor = IndexPredictor(outcome.y, outcome.lags, self.u, design.matrix, basis)
@@ -173,10 +177,10 @@ class IndexSpec(ModelSpec):
         to_functions = outcome.spread * sp.kron(design.to_user, basis.to_raw)
         to_user = sp.block_array([[None, sp.diags_array(1 / columns.scale)], [to_functions, None]], format="csr")
         level = np.append(np.zeros(len(columns.index)), np.kron(design.level, basis.one))
-        constraints = self.constraints_on_x(rules, to_user, level, outcome)
+        constraints = self.linear_rules(rules, to_user, level, outcome)
         return predictor, rules, constraints
 
-    def _objective(self, predictor: IndexPredictor, constraints: Constraints, sensitivity: float) -> Objective:
+    def _objective(self, predictor: IndexPredictor, constraints: LinearRules, sensitivity: float) -> Objective:
         """An entry of alpha is penalised by how far it moves the fitted values, which is ``sensitivity``."""
         names = self.index_columns.index
         shrunk = np.flatnonzero([name not in self.unpenalized and len(names) > 1 for name in names])
@@ -184,8 +188,10 @@ class IndexSpec(ModelSpec):
             np.full(len(shrunk), sensitivity), self.design.sizes(self.settings.standardize)[self.penalized]
         )
         groups = Groups.of(predictor.function_entries[self.penalized])
-        targets = PenaltyGroups(predictor.direction.start + shrunk, constraints.scaling.unit**0.5 * sizes, groups)
-        objective = self.objective(self.family, predictor, constraints, targets, self.jacobian)
+        targets = Targets(predictor.direction.start + shrunk, constraints.scaling.unit**0.5 * sizes, groups)
+        sample = self.sample.given(predictor.y, self.held, is_squared(self.family.loss))
+        datafit = residual_fit(predictor, self.family.loss, conic=self.settings.conic)
+        objective = self.objective(sample, datafit, constraints, targets)
         return objective.with_term(UnitLength(predictor.direction))
 
     def stage(self, outcome: Outcome, initial: InitialIndexFit, convention: list[Any]) -> Stage:
@@ -202,21 +208,25 @@ class IndexSpec(ModelSpec):
         return Stage(initial, rules, self._objective(predictor, constraints, sensitivity), predictor, start)
 
     def own_record(self, result: Result) -> dict[str, Any]:
-        assert isinstance(result, IndexResult)
         targets, labels = result.objective.targets, result.rules.labels
         return {
-            "basis": result.predictor.basis.record(),
+            "basis": index_map(result).predictor.basis.record(),
             "convention": labels[len(labels) - result.conventions :],
             "sensitivity": targets.factor[0] / result.spread if len(targets.singles) else 1.0,
-            "doubt": result.doubt,
+            "doubt": index_map(result).doubt,
         }
 
     def restored(self, y: Array, own: dict[str, Any], driver: Driver, fit_of: Callable[[Objective], Fit]) -> Result:
-        outcome = standardize_outcome(y, self.process.lags(y), self.design.centred, self.family)
+        outcome = self.family.standardized(y, self.process.lags(y), self.design.centred)
         predictor, rules, constraints = self._on_basis(outcome, Basis.from_record(own["basis"]), own["convention"])
         done = fit_of(self._objective(predictor, constraints, own["sensitivity"]))
-        found = {"conventions": len(own["convention"]), "columns": self.index_columns, "doubt": own["doubt"]}
-        return IndexResult(done, driver, rules, y, self.variables, self.settings.seed, **found)
+        return self.result(done, driver, rules, y, len(own["convention"]), own["doubt"])
+
+    def result(
+        self, done: Fit, driver: Driver, rules: RuleSet, y: Array, conventions: int, doubt: str | None
+    ) -> Result:
+        reporting = partial(IndexMap, columns=self.index_columns, doubt=doubt)
+        return Result(done, driver, self.family, rules, y, self.variables, self.settings.seed, conventions, reporting)
 
 
 @dataclass(frozen=True)
@@ -231,7 +241,7 @@ class _Fitting:
     doubt: str | None
     tick: Tick
 
-    def run(self, convention: list[Any]) -> IndexResult:
+    def run(self, convention: list[Any]) -> Result:
         stage = self._stage(self.initial, self.initial.direction, convention)
         if on_alpha(stage.rules).any():
             stage = self._obeying(stage, convention)
@@ -243,29 +253,21 @@ class _Fitting:
             if placing == _MOST_PLACINGS or (predictor.basis.low <= t.min() and t.max() <= predictor.basis.high):
                 break
             stage = self._stage(stage.initial, done.solution.x[predictor.direction], convention)
-        return IndexResult(
-            done,
-            driver,
-            stage.rules,
-            self.y,
-            self.spec.variables,
-            self.spec.settings.seed,
-            conventions=len(convention),
-            columns=self.spec.index_columns,
-            doubt=self.doubt,
-        )
+        return self.spec.result(done, driver, stage.rules, self.y, len(convention), self.doubt)
 
-    def with_convention(self, leads: list[int]) -> IndexResult:
+    def with_convention(self, leads: list[int]) -> Result:
         """The fit under rules that depend on the sign of alpha, whose first non-zero entry is one of ``leads``."""
         names = self.spec.index_columns.index
         scale = self.spec.index_columns.scale
         for lead in leads:
             convention = [*(coef(name) == 0 for name in names[:lead]), coef(names[lead]) >= 0]
             result = self.run(convention)
-            if result.sign > 0:  # otherwise the convention binds: this entry is zero, and a later one must lead
+            if (
+                index_map(result).sign > 0
+            ):  # otherwise the convention binds: this entry is zero, and a later one must lead
                 return result
         # No later entry may lead, so this one stays a hair above zero.
-        after = np.flatnonzero(result.x[result.predictor.direction])[0]
+        after = np.flatnonzero(result.x[index_map(result).predictor.direction])[0]
         warn(
             f"The rules make alpha start with a negative entry, {names[after]!r}, but its first non-zero entry must "
             f"be positive. So {names[lead]!r} is held just above zero. Reverse the rules, or reorder index=."
@@ -303,7 +305,7 @@ class _Fitting:
     def _obeying(self, stage: Stage, convention: list[Any]) -> Stage:
         """The best start that keeps the rules on alpha, with the index running either way."""
         rows = on_alpha(stage.rules)
-        cone = stage.objective.constraints.rules.matrix[rows, stage.predictor.direction]
+        cone = stage.objective.linear.rules.matrix[rows, stage.predictor.direction]
         axes = np.eye(self.data.u.shape[1])
         guesses = [stage.initial.direction, -stage.initial.direction, *axes, *-axes]
         projections = [project(guess, cone, stage.rules.equality[rows]) for guess in guesses]
@@ -311,14 +313,14 @@ class _Fitting:
         if not directions:
             raise InfeasibleRulesError([stage.rules.labels[number] for number in np.unique(stage.rules.owner[rows])])
 
-        scale = mad(stage.initial.residuals) + TINY  # one scale for all, or their losses would not compare
+        scale = mad(stage.initial.residuals) + FLOOR  # one scale for all, or their losses would not compare
         tried = []
         for direction in directions[:_OBEYING_STARTS]:
             for _ in range(2):  # the second time the knots follow the index
                 trial = self._stage(stage.initial, direction, convention)
-                objective = trial.objective.allowing(trial.objective.targets.lengths(stage.start) > 0)
+                objective = trial.objective.with_support(trial.objective.targets.lengths(stage.start) > 0)
                 if self.data.robust:
-                    objective = objective.with_family(Robust(Huber(), scale))
+                    objective = objective.with_loss(Huber(), scale)
                 driver = self.spec.settings.driver()
                 point = driver.minimize(objective, Solution(trial.start), _ROUGH_TOL, rounds=_ROUGH_ROUNDS).at
                 direction = point.x[trial.predictor.direction]

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..arrays import Array, mad
 from .basis import ORDER
-from .initial import TINY, IndexData, InitialIndexFit, regress
+from .initial import FLOOR, IndexData, InitialIndexFit, regress
 from .periodogram import find_peaks
 
 # Directions are compared on at most this many units: more would not change their order.
@@ -58,7 +58,7 @@ def screen(data: IndexData, kept: Array) -> tuple[Array, Array]:
     """The functions and index columns that forward selection among z, z u and z u² meets first."""
     n_columns = data.u.shape[1]
     powers = np.column_stack([data.u, data.u**2 - 1, np.ones(len(data.y))])
-    norms = np.sqrt((data.z**2).T @ powers**2) + TINY
+    norms = np.sqrt((data.z**2).T @ powers**2) + FLOOR
     design = np.column_stack([data.lag, data.z[:, kept]])
     residuals = data.y - design @ regress(design, data.y)
     functions = set(kept.tolist())
@@ -196,6 +196,6 @@ def _fit_constant_effects(data: IndexData) -> tuple[Array, Array]:
     for _ in range(_FEW_ROUNDS):  # a robust fit's weights need a few rounds to settle
         coefficients = regress(design, data.y, data.weights(residuals))
         residuals = data.y - design @ coefficients
-    shares = coefficients[:-1] ** 2 / (mad(residuals) ** 2 + TINY)  # of the residual variance; z is standardised
+    shares = coefficients[:-1] ** 2 / (mad(residuals) ** 2 + FLOOR)  # of the residual variance; z is standardised
     strongest = np.argsort(-shares)[: n // _UNITS_PER_WAVY_FUNCTION]
     return residuals, strongest[n * shares[strongest] > math.log(n)]

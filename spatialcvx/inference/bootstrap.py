@@ -70,10 +70,9 @@ class _Replicate:
     result: Result
     wild: bool
     seed: int
-    grid: Array
 
-    def __call__(self, number: int) -> tuple[Array, Array] | str:
-        """The refit's parameters and functions, or the reason that it failed."""
+    def __call__(self, number: int) -> tuple[Array, pd.DataFrame | None] | str:
+        """The refit's parameters and curves, or the reason that it failed."""
         generator = np.random.default_rng([self.seed, number])
         try:
             with collecting():  # the fit itself has given its warnings
@@ -82,7 +81,8 @@ class _Replicate:
             return f"{type(error).__name__}: {error}"
         if not new.fit.solution.converged:
             return "The fit did not converge."
-        return self.result.compared(new, self.grid)
+        own = self.result.parameters
+        return own.aligned(new.parameters), own.curves(new.parameters)
 
 
 def bootstrap(
@@ -96,8 +96,8 @@ def bootstrap(
     progress: bool | None,
 ) -> Bootstrap:
     critical_value(level)
-    grid = result.function_grid()
-    job = _Replicate(refit, result, wild, seed, grid)
+    own = result.parameters
+    job = _Replicate(refit, result, wild, seed)
     outcomes = dict(enumerate(run_jobs(job, range(check_count("n", n, 2)), n_jobs, progress, "bootstrap")))
     failures = pd.Series({k: told for k, told in outcomes.items() if isinstance(told, str)}, dtype=object)
     good = {k: outcome for k, outcome in outcomes.items() if not isinstance(outcome, str)}
@@ -105,18 +105,17 @@ def bootstrap(
         raise ValueError(f"Fewer than two bootstrap refits succeeded. {few(failures.unique(), 2)}")
     if len(failures):
         warn(f"{len(failures)} of {len(outcomes)} bootstrap refits failed; the reasons are in .failures.")
-    draws = pd.DataFrame([params for params, _ in good.values()], list(good), result.labels)
+    draws = pd.DataFrame([params for params, _ in good.values()], list(good), own.labels)
     columns = {
-        "estimate": result.params(result.x),
+        "estimate": own(result.x),
         "std_error": draws.std(),
         "lower": draws.quantile((1 - level) / 2),
         "upper": draws.quantile((1 + level) / 2),
         "selected": (draws != 0).mean(),
     }
-    table = pd.DataFrame(columns, result.labels)
-    if not result.function_names:
+    table = pd.DataFrame(columns, own.labels)
+    if (estimate := own.curves(own)) is None:
         return Bootstrap(table, draws, failures, table["selected"][list(result.rules.names.columns)], level)
     curves = np.array([curve for _, curve in good.values()])
-    selection = pd.Series(curves.any(axis=1).mean(axis=0), result.function_names, name="selected")
-    estimate = pd.DataFrame(result.compared(result, grid)[1], grid, result.function_names)
+    selection = pd.Series(curves.any(axis=1).mean(axis=0), estimate.columns, name="selected")
     return Bootstrap(table, draws, failures, selection, level, (estimate, curves))

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import norm as sparse_norm
 
 from ..arrays import Array
-from ..objective.impact_rules import ImpactRules
+from ..process.layout import EDGE
 from .covariance import critical_value, free_directions
 from .limits import cutter, intervals, own_bounds
 from .reference import Reference, reference
@@ -22,8 +22,6 @@ STUCK = 1e-9
 UNKNOWABLE = 1e2
 """A standard error of so many standardised units is that of a column which others repeat."""
 
-EDGE = 0.999
-"""An entry of theta beyond this is at the edge of its range."""
 
 NEAR_EDGE = 0.99
 """Beyond this a binary model's columns, once filtered, are all but collinear."""
@@ -31,40 +29,50 @@ NEAR_EDGE = 0.99
 
 def coefficient_table(result: Result, level: float, robust: bool, conditional: bool) -> pd.DataFrame:
     critical = critical_value(level)
-    estimate = result.params(result.x)
+    estimate = result.parameters(result.x)
     normal = reference(result, robust, conditional)
     centre, error = _normal_estimates(result, normal)
     notes = _notes(result, estimate)
     if normal.result is result:
         error[notes != ""] = np.nan
-    ran_off = np.abs(normal.result.theta).max(initial=0) > NEAR_EDGE >= np.abs(result.theta).max(initial=0)
+    ran_off = _furthest(normal.result) > NEAR_EDGE >= _furthest(result)
     reason = "the free fit runs to the edge of rho's range" if ran_off else "the information is singular"
     notes[np.isnan(error) & (notes == "")] = reason
 
-    within_rules = cutter(result, normal, result.ruled_params(), estimate)
+    within_rules = cutter(result, normal, result.parameters.jacobian(for_rules=True), estimate)
     bounds = own_bounds(result.rules)
-    low, high = np.reshape([bounds.get(name, (-np.inf, np.inf)) for name in result.labels], (-1, 2)).T
-    least, most = result.natural_bounds()
+    low, high = np.reshape([bounds.get(name, (-np.inf, np.inf)) for name in result.parameters.labels], (-1, 2)).T
+    least, most = result.parameters.bounds()
     low, high = np.maximum(low, np.minimum(least, estimate)), np.minimum(high, np.maximum(most, estimate))
 
     def cut(ends: Array) -> Array:
         return np.clip(within_rules(ends), low, high)
 
-    found = intervals(estimate, centre, error, critical, cut, normal.multiplicity(result.params_jacobian()))
+    found = intervals(estimate, centre, error, critical, cut, normal.multiplicity(result.parameters.jacobian()))
     if result.family.skews_theta:
         lower, upper = _on_atanh_scale(result, centre, critical * error, found.lower, found.upper)
         found = found._replace(lower=cut(np.minimum(lower, estimate)), upper=cut(np.maximum(upper, estimate)))
-    table = pd.DataFrame({"estimate": estimate, "std_error": error, **found._asdict(), "note": notes}, result.labels)
-    table.attrs["notes"] = remarks(result, normal, robust, conditional)
+    table = pd.DataFrame(
+        {"estimate": estimate, "std_error": error, **found._asdict(), "note": notes}, result.parameters.labels
+    )
+    table.attrs["notes"] = method_notes(result, normal, robust, conditional)
     return table
+
+
+def _furthest(result: Result) -> float:
+    """How far any parameter lies towards an end of its range."""
+    return max(
+        (abs(each.position(value)) for each, value in zip(result.process.parameters, result.theta, strict=True)),
+        default=0.0,
+    )
 
 
 def _normal_estimates(result: Result, normal: Reference) -> tuple[Array, Array]:
     """The reference's parameters in the result's conventions, and their standard errors."""
     other = normal.result
-    jacobian = other.params_jacobian()
-    params = result.compared(other, np.zeros(0))[0]
-    way = np.where(params * other.params(other.x) < 0, -1, 1)  # an index may have turned round
+    jacobian = other.parameters.jacobian()
+    params = result.parameters.aligned(other.parameters)
+    way = np.where(params * other.parameters(other.x) < 0, -1, 1)  # where a convention has flipped the sign
     error = np.linalg.norm(jacobian @ normal.root, axis=1)
     reach = sparse_norm(jacobian, axis=1)
     if other is not result:
@@ -77,17 +85,17 @@ def _normal_estimates(result: Result, normal: Reference) -> tuple[Array, Array]:
 def _on_atanh_scale(result: Result, centre: Array, half: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
     """The ends with those of theta made on the scale of its atanh, where it is closer to normal."""
     lower, upper = lower.copy(), upper.copy()
-    for name, radius in zip(result.process.names, result.process.radii, strict=True):
-        k = result.labels.index(name)
-        theta = np.clip(centre[k] * radius, -EDGE, EDGE)
-        reach = half[k] * radius / (1 - theta**2)
-        lower[k], upper[k] = np.tanh(np.arctanh(theta) + np.array([-reach, reach])) / radius
+    for parameter in result.process.parameters:
+        k, reach = result.parameters.labels.index(parameter.name), EDGE * parameter.half
+        value = np.clip(centre[k] * parameter.scale, parameter.middle - reach, parameter.middle + reach)
+        ends = parameter.around(value, half[k] * parameter.scale / parameter.speed(value))
+        lower[k], upper[k] = np.divide(ends, parameter.scale)
     return lower, upper
 
 
 def _notes(result: Result, estimate: Array) -> Array:
     """For each parameter, why the fit holds it in place; empty if it does not. Later reasons are more specific."""
-    jacobian, rules, labels = result.params_jacobian(), result.rules, result.labels
+    jacobian, rules, labels = result.parameters.jacobian(), result.rules, result.parameters.labels
     stuck = np.linalg.norm(jacobian @ free_directions(result), axis=1) <= STUCK * sparse_norm(jacobian, axis=1)
     notes = np.full(len(estimate), "", object)
     notes[stuck] = PINNED
@@ -95,8 +103,7 @@ def _notes(result: Result, estimate: Array) -> Array:
         alone = rules.equality & rules.hard & (np.count_nonzero(rules.matrix, axis=1) == 1)
         set_by_rule = {rules.names.all[j] for j in rules.matrix[alone].nonzero()[1]}
         notes[stuck & (estimate == 0) & [name not in set_by_rule for name in labels]] = DROPPED
-    fixed, reason = result.fixed_by_design()
-    notes[stuck & fixed] = reason
+    notes[stuck & result.parameters.fixed()] = result.parameters.fixed_because
     for k, name in enumerate(result.process.names):
         if stuck[labels.index(name)]:
             notes[labels.index(name)] = _why_theta_is_stuck(result, k)
@@ -107,24 +114,22 @@ def _why_theta_is_stuck(result: Result, k: int) -> str:
     objective = result.objective
     if not np.isnan(objective.held[k]):
         return FIXED
-    if abs(result.theta[k]) > EDGE:
+    if abs(result.process.parameters[k].position(result.theta[k])) > EDGE:
         return "at the edge of its range"
     if not objective.predictor.identifies_theta(result.x):
         return "not identified"
     return PINNED
 
 
-def remarks(result: Result, normal: Reference, robust: bool, conditional: bool) -> list[str]:
+def method_notes(result: Result, normal: Reference, robust: bool, conditional: bool) -> list[str]:
     """How the standard errors were found, and what they are conditional on."""
     told = [f"Standard errors from {result.family.covariance_method(result.objective, robust)}."]
-    if result.function_names:
-        told.append("Those of alpha are widened for the misfit of the splines; bands() has the functions'.")
+    told += result.parameters.notes
     given = []
     if result.fit.lam:
         given.append("the selection")
-    impacts = result.objective.find(ImpactRules)
-    on_impacts = impacts is not None and impacts.linearized(result.x)[0].tight(result.x).any()
-    if on_impacts or (result.rules.labels and len(result.objective.constraints.binding(result.x))):
+    pieces = (piece for each in result.objective.constraints for piece in each.convexify(result.fit.solution.at, 1.0))
+    if result.rules.labels and any(len(piece.binding(result.x)) for piece in pieces):
         given.append("the binding rules")
     if given and conditional:
         told.append(f"Intervals are conditional on {' and '.join(given)}; those of conditional=False are not.")

@@ -1,4 +1,8 @@
-"""The covariance of x, on the face where the fit lies."""
+"""The covariance of x, given its zeros and the rules that bind.
+
+With D, (len(x), df), the free directions, it is D inv(B) M inv(B)' D', where the *bread* B is the slope of the
+estimating equations along D and the *meat* M their variance (Huber, 1967). It is kept as a root L, with L L' = it.
+"""
 
 from __future__ import annotations
 
@@ -8,10 +12,9 @@ from scipy.special import ndtri
 
 from ..arrays import TINY, Array, product, quick_factor
 from ..errors import check_dense
-from ..objective.impact_rules import Priors
-from ..objective.objective import Face, Objective
+from ..objective.objective import Objective, Support
 from ..solve.pieces import Quadratic
-from .result import Result
+from .result import Family, Result
 
 SINGULAR = 1e14
 """A bread with a larger condition number, after scaling, has no digits left."""
@@ -36,20 +39,21 @@ def free_directions(result: Result) -> Array:
 
 def directions_at(objective: Objective, x: Array) -> Array:
     """The same for any minimum x of an objective."""
-    return Face.of(objective.regularizing(objective.at(x)), x, objective.moving(x)).directions()
+    return Support.of(objective.regularizing(objective.at(x)), x, objective.moving(x)).directions()
 
 
-def moments(objective: Objective, x: Array, directions: Array, robust: bool) -> tuple[Array, Array]:
+def moments(family: Family, objective: Objective, x: Array, directions: Array, robust: bool) -> tuple[Array, Array]:
     """The bread and the meat of the whole objective, along the directions."""
     if robust:
         check_dense(objective.n, len(x), "robust=True", "Leave it out, or use fewer columns.", SANDWICH_COPIES)
-    bread, meat = objective.family.bread_and_meat(objective, x, directions, robust)
+    bread, meat = family.bread_and_meat(objective, x, directions, robust)
     moved = np.flatnonzero(directions.any(axis=1))
-    for piece in objective.regularizing(objective.at(x)):
+    point = objective.at(x)
+    for piece in objective.regularizing(point):
         if isinstance(piece, Quadratic):  # a ridge stiffens the fit, and adds no noise
             bread = bread + objective.n * directions[moved].T @ piece.curvature(moved, 0.0) @ directions[moved]
-    if priors := objective.find(Priors):  # but a prior is an observation, with noise of its own
-        noise = priors.noise(x, objective.family.dispersion(objective.at(x))) @ directions
+    for constraint in objective.curved:  # but a prior is an observation, with noise of its own
+        noise = constraint.noise(x, objective.datafit.dispersion(point)) @ directions
         meat = meat + noise.T @ noise
     return bread, meat
 
@@ -58,7 +62,7 @@ def root_at(result: Result, objective: Objective, x: Array, directions: Array, r
     """A root of the covariance, inv(bread) meat inv(bread)', of a minimum x over the given directions."""
     if directions.shape[1] == 0:
         return directions
-    bread, meat = moments(objective, x, directions, robust)
+    bread, meat = moments(result.family, objective, x, directions, robust)
     scale = np.sqrt(np.abs(bread.diagonal())) + TINY
     bread = bread / np.outer(scale, scale)
     meat = meat / np.outer(scale, scale)
@@ -68,7 +72,7 @@ def root_at(result: Result, objective: Objective, x: Array, directions: Array, r
     if not dgecon(factors, np.linalg.norm(bread, 1))[0] * SINGULAR >= 1:
         return np.full(directions.shape, np.nan)
     root = product(directions / scale, dgetrs(factors, pivots, square_root((meat + meat.T) / 2))[0])
-    return result.widened(objective, x, directions / scale, bread, root)
+    return result.parameters.inflated(objective, x, directions / scale, bread, root)
 
 
 def square_root(variance: Array) -> Array:

@@ -8,6 +8,7 @@ import cvxpy as cp
 import numpy as np
 
 from ..conic.expressions import CVXPY_LOCK
+from ..objective.datafit import LeastSquares
 from ..rules.rule import INTERCEPT
 from ..solve.step import Step, standalone
 from .result import Result
@@ -18,12 +19,15 @@ def final_subproblem(result: Result) -> cp.Problem:
     objective = result.objective
     if objective.estimates_theta:
         objective = objective.holding(result.theta)
-    objective = replace(objective, loss=replace(objective.loss, prefer_atoms=True, compress=True))
+    datafit = replace(objective.datafit, conic=True)
+    objective = replace(
+        objective, datafit=replace(datafit, compress=True) if isinstance(datafit, LeastSquares) else datafit
+    )
     point = objective.at(result.x)
-    pieces = objective.convexify(point, objective.family.dispersion(point))
+    pieces = objective.convexify(point, objective.datafit.dispersion(point))
     step = Step.around(point.x, pieces, objective.estimated, screen=False)
     with CVXPY_LOCK:
-        if result.function_names:  # the user's parameters do not determine x, so it stays in our units
+        if not result.parameters.is_linear:  # the user's parameters do not determine x, so it stays in our units
             return standalone(step, cp.Variable(len(step.columns), name="beta"), objective.scaling.unit)
         return _in_users_units(result, step)
 

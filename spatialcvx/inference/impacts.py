@@ -1,4 +1,7 @@
-"""Direct, indirect and total impacts, with standard errors by the delta method."""
+"""Direct, indirect and total impacts (LeSage and Pace, 2009, section 2.7), with standard errors by the delta method.
+
+``process/multiplier.py`` has the formula. Their slopes are exact in the coefficients, and differences in theta.
+"""
 
 from __future__ import annotations
 
@@ -38,7 +41,9 @@ def _with_indirect(pair: Array) -> Array:
 
 def impacts_at(result: Result, x: Array, multiplier: Multiplier, changes: Changes | None = None) -> Array:
     """A row for each of ``KINDS``, and a column for each variable of ``changes``; by default, for each column."""
-    return _with_indirect(result.impacts(x, multiplier, changes or result.by_column, np.zeros(0, int))[0])
+    return _with_indirect(
+        result.family.impacts(result, x, multiplier, changes or result.by_column, np.zeros(0, int))[0]
+    )
 
 
 def impact_slopes(
@@ -46,16 +51,13 @@ def impact_slopes(
 ) -> Array:
     """The impacts' derivatives in some entries of x, along a last axis."""
     layout, changes = result.objective.layout, changes or result.by_column
-    spatial = np.isin(entries, layout.spatial_entries)
+    spatial = np.isin(entries, layout.theta_entries)
     slopes = np.zeros((len(KINDS), len(changes.names), len(entries)))
-    slopes[..., ~spatial] = _with_indirect(result.impacts(x, multiplier, changes, entries[~spatial])[1])
+    slopes[..., ~spatial] = _with_indirect(result.family.impacts(result, x, multiplier, changes, entries[~spatial])[1])
     for place in np.flatnonzero(spatial):
-        step = THETA_STEP * (1 - abs(x[entries[place]]))
+        step = THETA_STEP * result.process.parameters[entries[place] - layout.n_coefficients].margin(x[entries[place]])
         move = step * (np.arange(len(x)) == entries[place])
-        above, below = (
-            impacts_at(result, end, result.process.multiplier(layout.theta(end)), changes)
-            for end in (x + move, x - move)
-        )
+        above, below = (impacts_at(result, end, result.multiplier(end), changes) for end in (x + move, x - move))
         slopes[..., place] = (above - below) / (2 * step)
     return slopes
 
@@ -98,7 +100,7 @@ def _estimates(result: Result, robust: bool, changes: Changes, conditional: bool
     """The impacts, the reference's with their errors, and their multiplicity."""
     normal = reference(result, robust, conditional)
     other = normal.result
-    multiplier = other.process.multiplier(other.theta)
+    multiplier = other.multiplier(other.x)
     effects = centres = _cleaned(impacts_at(other, other.x, multiplier, changes))
     moving = np.flatnonzero(normal.root.any(axis=1))
     slopes = impact_slopes(other, other.x, multiplier, moving, changes)
@@ -108,7 +110,7 @@ def _estimates(result: Result, robust: bool, changes: Changes, conditional: bool
         errors[effects == 0] = np.nan
     else:
         centres = centres + slopes @ normal.step[moving]
-        effects = _cleaned(impacts_at(result, result.x, result.process.multiplier(result.theta), changes))
+        effects = _cleaned(impacts_at(result, result.x, result.multiplier(result.x), changes))
     errors[errors <= PINNED * np.maximum(np.abs(centres), errors[KINDS.index("total")])] = np.nan
     on_x = sp.eye_array(len(other.x), format="csr")[moving]
     return effects, centres, errors, normal.multiplicity(sp.csr_array(slopes[KINDS.index("total")]) @ on_x)

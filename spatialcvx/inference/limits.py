@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -18,12 +17,10 @@ from scipy.special import ndtr
 from ..arrays import Array
 from ..conic.cones import Nonnegative
 from ..conic.form import ConicForm, solve_conic
-from ..objective.constraints import Constraints
-from ..objective.impact_rules import ImpactRules
+from ..objective.constraints import Region
 from ..process.changes import Changes
 from ..rules.rule import RHO, split_impact
 from ..rules.ruleset import RuleSet
-from ..solve.pieces import Rows
 from .reference import Reference
 from .result import Result
 
@@ -73,8 +70,9 @@ def intervals(
 
 def cutter(result: Result, normal: Reference, slopes: sp.csr_array, estimates: Array) -> Callable[[Array], Array]:
     """The function that brings the ends of intervals in to what the hard rules allow. See ``Limits.cut``."""
-    points = _ends_of_rho(result, normal) if result.objective.find(ImpactRules) else [result.x]
-    regions = [Limits(result.objective.constraints, result.x, _impact_rows(result, point)) for point in points]
+    hard = result.objective.hard_part()
+    points = _ends_of_rho(result, normal) if any(each.entry is not None for each in hard.curved) else [result.x]
+    regions = [Limits(hard.region(point, hold_theta=True), result) for point in points]
 
     def cut(ends: Array) -> Array:
         found = np.array([region.cut(slopes, estimates, ends) for region in regions])
@@ -88,18 +86,11 @@ def _ends_of_rho(result: Result, normal: Reference) -> list[Array]:
     objective, names = result.objective, list(result.process.names)
     if RHO not in names or not np.isnan(objective.held[names.index(RHO)]):
         return [result.x]
-    entry = objective.layout.spatial_entries[names.index(RHO)]
+    entry = objective.layout.theta_entries[names.index(RHO)]
     reach = RHO_REACH * np.nan_to_num(np.linalg.norm(normal.root[entry]), nan=1.0)
     centres = result.x[entry], normal.result.x[entry] + normal.step[entry]
-    ends = np.clip([min(centres) - reach, max(centres) + reach], *objective.constraints.limits[names.index(RHO)])
+    ends = np.clip([min(centres) - reach, max(centres) + reach], *objective.linear.limits[names.index(RHO)])
     return [np.where(np.arange(len(result.x)) == entry, end, result.x) for end in ends]
-
-
-def _impact_rows(result: Result, point: Array) -> Rows | None:
-    """At a given rho the hard rules on impacts are linear. These are their rows at that of a point."""
-    term = result.objective.find(ImpactRules)
-    term = term and term.keeping(term.rows.table.hard)
-    return None if term is None else term.at_fixed_rho(point)
 
 
 class ImpactLimits:
@@ -112,16 +103,16 @@ class ImpactLimits:
         self.is_linear = result.family.has_linear_impacts
         self.views: list[tuple[Limits, list[sp.csr_array], list[Array]]] = []
         objective = result.objective
-        if result.function_names or not (result.rules.hard.any() or objective.find(ImpactRules)):
+        hard = objective.hard_part()
+        if not result.parameters.is_linear or not len(hard.region(result.x, hold_theta=False).rows):
             return
-        rules = replace(objective.constraints, functions={})
         parameters = objective.scaling(result.x)
         for point in _ends_of_rho(result, normal):
-            multiplier = result.process.multiplier(objective.layout.theta(point))
+            multiplier = result.multiplier(point)
             direct, total = multiplier.loadings(changes, len(parameters))
             kinds = direct, total - direct, total
             slopes = [sp.csr_array(kind @ objective.scaling.matrix) for kind in kinds]
-            region = Limits(rules, result.x, _impact_rows(result, point))
+            region = Limits(Region(hard.region(point, hold_theta=True).rows), result)
             self.views.append((region, slopes, [kind @ parameters for kind in kinds]))
 
     def cut(self, kind: int, estimates: Array, ends: Array) -> Array:
@@ -148,14 +139,11 @@ class _Cone(NamedTuple):
 class Limits:
     """The region that the hard rules allow, seen from a solution x."""
 
-    def __init__(self, constraints: Constraints, x: Array, more: Rows | None = None) -> None:
-        self.x = x
-        self.rows = constraints.rows.take(constraints.rows.hard)
-        self.involved = constraints.involved
-        if more is not None:
-            self.rows += more
-            self.involved = self.involved | more.matrix.any(axis=0)
-        self.functions = [rule.function.form for rule in constraints.functions.values() if rule.is_hard]
+    def __init__(self, region: Region, result: Result) -> None:
+        self.x = result.x
+        self.region = region + Region(result.objective.linear.range)
+        self.rows = self.region.rows
+        self.involved = self.rows.matrix.any(axis=0) | (not region.is_polyhedral)
 
     def cut(self, slopes: sp.csr_array, estimates: Array, ends: Array) -> Array:
         """``ends``, each brought in to the furthest value that estimate + slope @ (move of x) can take towards it."""
@@ -175,7 +163,7 @@ class Limits:
 
     def _cone(self, entries: Array) -> _Cone | None:
         """The rules that bear on some entries of x, if they all bind at one point, as signs and shapes do at 0."""
-        if self.functions or not entries.any():
+        if not self.region.is_polyhedral or not entries.any():
             return None
         links = sp.csr_array(self.rows.matrix != 0, dtype=float)
         _, part = connected_components(links.T @ links)
@@ -191,7 +179,7 @@ class Limits:
     def _share_allowed(self, slope: Array, cone: _Cone | None) -> float:
         """The greatest slope @ move, up to 1, over the moves that keep the rules."""
         length = float(np.linalg.norm(slope))
-        if not self.functions and self.rows.violation(self.x + slope / length**2) == 0:
+        if self.region.is_polyhedral and self.rows.violation(self.x + slope / length**2) == 0:
             return 1.0
         if cone is not None:  # over a cone, a linear function is greatest at the apex, or has no limit (Farkas)
             with suppress(RuntimeError):  # NNLS ran out of rounds
@@ -207,8 +195,7 @@ class Limits:
     @cached_property
     def _form(self) -> tuple[ConicForm, sp.csc_array]:
         """The rules on a move from x, and their matrix."""
-        form = sum(self.functions, ConicForm.of_rows(self.rows.matrix, self.rows.bound, self.rows.equality))
-        form = form.after(sp.eye_array(len(self.x)), self.x)
+        form = self.region.form().after(sp.eye_array(len(self.x)), self.x)
         return form, sp.csc_array(np.hstack([form.on_x, form.on_t]))
 
 
@@ -218,7 +205,7 @@ def own_bounds(rules: RuleSet | None, first: float = math.inf) -> dict[str, tupl
     if rules is None:
         return found
     names = rules.names.all
-    for row in np.flatnonzero(rules.hard & (rules.owner < first) & (np.count_nonzero(rules.matrix, axis=1) == 1)):
+    for row in np.flatnonzero(rules.hard_rows(first) & (np.count_nonzero(rules.matrix, axis=1) == 1)):
         j = np.flatnonzero(rules.matrix[row]).item()
         bound = rules.bound[row] / rules.matrix[row, j] + 0.0
         low, high = found.get(names[j], (-math.inf, math.inf))

@@ -16,7 +16,6 @@ from ..arrays import TINY, Array
 from ..errors import ConvergenceWarning, check_dense, warn
 from ..fitting.fit import unshrunk_fit
 from ..objective.objective import Objective
-from ..solve.engine import Engine
 from ..solve.pieces import unit_rows
 from .covariance import covariance_root, free_directions, moments, square_root
 from .result import Result
@@ -28,7 +27,7 @@ MOST_SELECTED = 0.5
 """With more selected parameters than this for each unit the model is not sparse, and no interval can be had."""
 
 
-JITTER = 1e-12
+LEAST_INFORMATION = 1e-12
 """Added to the information of each column. One that others repeat then has a huge variance, not none."""
 
 MOST_CONTROLS = 0.1
@@ -56,9 +55,9 @@ class Reference:
         if self.searched == 1:
             return np.ones(slopes.shape[0])
         objective = self.result.objective
-        candidate = np.isin(np.arange(len(self.step)), objective.allowing(False).penalty.excluded)
+        candidate = np.isin(np.arange(len(self.step)), objective.with_support(False).penalty.excluded)
         other = ~candidate
-        other[objective.layout.spatial] = False
+        other[objective.layout.theta_part] = False
         return np.where((abs(slopes) @ candidate > 0) & (abs(slopes) @ other == 0), self.searched, 1.0)
 
 
@@ -77,8 +76,8 @@ def _reference(result: Result, robust: bool) -> Reference:
     if not result.fit.lam and _changes_nothing(result, loose):
         return reference(result, robust, conditional=True)
 
-    if not result.fit.lam or objective.crowding <= 1 / result.family.units_per_column:
-        full = _refitted(result, loose.allowing(True), "full")
+    if not result.fit.lam or objective.p_over_n <= 1 / result.family.units_per_column:
+        full = _refitted(result, loose.with_support(True), "full")
         root = covariance_root(full, robust)
         if not result.fit.lam or not np.isnan(root).any():  # else collinear columns need the selection
             shortfall = full.family.variance_shortfall(root.shape[1], objective.n)
@@ -86,10 +85,10 @@ def _reference(result: Result, robust: bool) -> Reference:
             return Reference(full, root * np.sqrt(max(TOLERATED * shortfall, 1)), np.zeros(len(root)), method)
 
     targets = objective.targets
-    kept = (targets.lengths(result.x) > 0) | ~targets.selectable
+    kept = targets.kept(result.x)
     searched = max(np.sum(targets.selectable) / max(np.sum(kept & targets.selectable), 1), 1.0)
     targets.split(kept)[1][:] = True  # ties are let go
-    selected = loose.allowing(kept)
+    selected = loose.with_support(kept)
     if np.count_nonzero(result.x) > MOST_SELECTED * objective.n:
         nothing = np.full((len(result.x), 1), np.nan)
         return Reference(result, nothing, np.zeros(len(nothing)), "")
@@ -104,15 +103,15 @@ def _changes_nothing(result: Result, loose: Objective) -> bool:
     if not result.rules.labels:
         return True
     point = result.fit.solution.at
-    same_face = len(loose.face(point).rows) == len(result.objective.face(point).rows)
-    return same_face and loose.value(point, 1.0) == result.objective.value(point, 1.0)
+    same_support = len(loose.support(point).rows) == len(result.objective.support(point).rows)
+    return same_support and loose.value(point, 1.0) == result.objective.value(point, 1.0)
 
 
 def _refitted(result: Result, objective: Objective, name: str) -> Result:
     """The result of another objective on the same data. It is kept under ``name``."""
     if name not in result.cache:
-        driver = replace(result.driver, engine=Engine(result.driver.engine.solver))
-        start = unshrunk_fit(driver, objective, result.fit.solution)
+        driver = result.side_driver()
+        start = unshrunk_fit(driver, result.family, objective, result.fit.solution)
         if not start.solution.converged:
             warn("The fit that the intervals come from did not converge, so they are unreliable.", ConvergenceWarning)
         fit = replace(result.fit, objective=start.objective, solution=start.solution)
@@ -121,21 +120,27 @@ def _refitted(result: Result, objective: Objective, name: str) -> Result:
 
 
 def debiased(result: Result, robust: bool) -> tuple[Array, Array]:
-    """From the unshrunk fit of the selected columns: the root of the estimates' covariance, and their step from x."""
+    """Double selection (Belloni, Chernozhukov and Hansen, 2014): a root of the covariance, and the estimates' step from
+    x.
+
+    Each coefficient is estimated in a model of its own: the selected columns, its own, and those that predict its own.
+    A column that selection missed biases it only if it predicts both y and that column, and then one of the two
+    selections would have seen it. Each such fit is one Newton step from the ``result``, the unshrunk selected model.
+    """
     objective, x = result.objective, result.x
     check_dense(len(x), len(x), "Intervals for so many columns", "Use conditional=True.", COPIES)
     inside = free_directions(result)
     dropped = np.intersect1d(objective.penalty.excluded, np.flatnonzero(x == 0))
-    rules = objective.constraints.rules
+    rules = objective.linear.rules
     dropped = dropped[~rules.matrix[:, dropped].any(axis=0)]  # only equalities are left, and they hold these
     directions = np.hstack([inside, unit_rows(dropped, len(x)).T])
 
-    bread, meat = moments(objective, x, directions, robust)
-    meat = meat * objective.family.variance_shortfall(inside.shape[1], objective.n)
+    bread, meat = moments(result.family, objective, x, directions, robust)
+    meat = meat * result.family.variance_shortfall(inside.shape[1], objective.n)
     scale = np.sqrt(np.abs(bread.diagonal())) + TINY
     bread, meat = (each / np.outer(scale, scale) for each in (bread, meat))
-    bread = bread + JITTER * np.eye(len(scale))
-    meat = meat + JITTER * np.diag(meat.diagonal())
+    bread = bread + LEAST_INFORMATION * np.eye(len(scale))
+    meat = meat + LEAST_INFORMATION * np.diag(meat.diagonal())
 
     # The selected columns' gradient is zero already.
     gradient = np.append(np.zeros(inside.shape[1]), objective.n * objective.loss_gradient(objective.at(x))[dropped])
@@ -147,7 +152,7 @@ def _inverse_rows(bread: Array, selected: int, n: int) -> Array:
     """Row j is that of the inverse of the bread of column j's own model. The first columns are the ``selected``."""
     count, first = len(bread), np.arange(selected)
     explained = np.einsum("ij,ji->i", bread[:, first], np.linalg.solve(bread[np.ix_(first, first)], bread[first]))
-    variances = np.maximum(bread.diagonal() - explained, JITTER)  # of each column, given the selected ones
+    variances = np.maximum(bread.diagonal() - explained, LEAST_INFORMATION)  # of each column, given the selected ones
     # The largest squared t of so many useless columns is about 2 log p.
     threshold = 2 * math.log(max(count, n))
     rows = np.zeros((count, count))

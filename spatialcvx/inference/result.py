@@ -1,54 +1,49 @@
-"""A fit with all that is needed to read it in the user's units."""
+"""A fit with all that is needed to read it; and the family, which is what that reading asks of a kind of response."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
-import scipy.sparse as sp
-from scipy.sparse.linalg import norm as sparse_norm
 
 from ..arrays import Array
 from ..fitting.criteria import CRITERIA
 from ..fitting.driver import Driver
 from ..fitting.fit import Fit
-from ..objective.family import Family
-from ..objective.function_penalty import with_exact_ties
+from ..fitting.task import Strategy
 from ..objective.objective import Objective
 from ..process.changes import Changes
 from ..process.multiplier import Multiplier
+from ..process.prediction import NewUnits
 from ..process.process import SpatialProcess
-from ..rules.rule import INTERCEPT, RHO
+from ..rules.rule import RHO
 from ..rules.ruleset import RuleSet
+from ..sampling.sample import EstimationSample
+from ..solve.engine import Engine
 from ..terms.losses import OUTLIER
-
-
-@dataclass(frozen=True)
-class Variables:
-    """The variables that have impacts: the position of each among the columns, and of its lag; or -1."""
-
-    names: list[str]
-    own: Array
-    lag: Array
+from .parameters import ParameterMap, Variables
 
 
 @dataclass(frozen=True)
 class Result:
-    """The fit of a model with one coefficient for each column. The last ``conventions`` rules are the
-    library's own, not the user's."""
+    """``y`` is on the sample's own rows. The last ``conventions`` rules are the library's, not the user's."""
 
     fit: Fit
     driver: Driver
+    family: Family
     rules: RuleSet
     y: Array
     variables: Variables
     seed: int
     conventions: int = 0
-    screened: Array | None = field(default=None, kw_only=True)
+    reporting: Callable[..., ParameterMap] = ParameterMap
+    screened: Array | None = None
     cache: dict[Any, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     @property
@@ -60,8 +55,8 @@ class Result:
         return self.fit.objective
 
     @property
-    def family(self) -> Family:
-        return self.objective.family
+    def sample(self) -> EstimationSample:
+        return self.objective.sample
 
     @property
     def process(self) -> SpatialProcess:
@@ -71,10 +66,27 @@ class Result:
     def theta(self) -> Array:
         return self.objective.layout.theta(self.x)
 
+    @cached_property
+    def parameters(self) -> ParameterMap:
+        return self.reporting(self.objective, self.rules, self.variables, self.x)
+
+    @property
+    def users_rules(self) -> int:
+        """The number of rules that the user gave."""
+        return len(self.rules.labels) - self.conventions
+
     def spatial_params(self, x: Array) -> dict[str, float]:
         """theta by name, in the user's units."""
-        values = self.objective.layout.theta(x) / self.process.radii
+        values = self.objective.layout.theta(x) / self.process.scales
         return dict(zip(self.process.names, values.tolist(), strict=True))
+
+    def multiplier(self, x: Array) -> Multiplier:
+        """Impacts are of the observed rows, effects and all."""
+        return self.sample.observed.multiplier(self.objective.layout.theta(x))
+
+    def side_driver(self) -> Driver:
+        """A driver for further fits, whose steps are not counted as the fit's."""
+        return replace(self.driver, engine=Engine(self.driver.engine.solver))
 
     @property
     def spread(self) -> float:
@@ -82,97 +94,118 @@ class Result:
         return math.sqrt(self.objective.scaling.unit)
 
     @cached_property
-    def _order(self) -> Array:
-        """The intercept first."""
-        return np.argsort([name != INTERCEPT for name in self.rules.names.all], kind="stable")
-
-    @property
-    def labels(self) -> list[str]:
-        """The names of the reported parameters."""
-        names = self.rules.names.all
-        return [names[j] for j in self._order]
-
-    def params(self, x: Array) -> Array:
-        """The reported parameters at x."""
-        values = self.objective.scaling(x)
-        if len(self.objective.targets.ties):
-            values = self.objective.targets.with_exact_ties(values, x)
-        if self.objective.penalty.functions:
-            values = with_exact_ties(values)
-        return values[self._order] + 0.0  # adding 0 turns -0 into 0
-
-    def params_jacobian(self) -> sp.csr_array:
-        return self.objective.scaling.matrix[self._order]
-
-    def widened(self, objective: Objective, x: Array, directions: Array, bread: Array, root: Array) -> Array:
-        """A root of the covariance, with any allowance for a misfit that the model is known to have."""
-        return root
-
-    def ruled_params(self) -> sp.csr_array:
-        """The slopes in x of the parameters as the rules see them."""
-        return self.params_jacobian()
-
-    def natural_bounds(self) -> tuple[Array, Array]:
-        """The least and the greatest value of each parameter, where the model's own form limits it."""
-        return np.full(len(self.labels), -np.inf), np.full(len(self.labels), np.inf)
-
-    def fixed_by_design(self) -> tuple[Array, str]:
-        """Which parameters no data could move, and why."""
-        return sparse_norm(self.params_jacobian(), axis=1) == 0, "constant column"
-
-    def rule_scale(self) -> Array:
-        """For each row of the rules, the factor from its units in the fit to its reported units."""
-        return np.ones(len(self.rules.bound))
-
-    @cached_property
     def by_column(self) -> Changes:
         """Each column as a variable of its own."""
-        return Changes.of_columns(self.variables.names, self.variables.own, self.variables.lag, self.objective.n)
-
-    def impacts(self, x: Array, multiplier: Multiplier, changes: Changes, entries: Array) -> tuple[Array, Array]:
-        """Each variable's direct and total impact, a row each, and their derivatives in some coefficients of x."""
-        return self.family.impacts(self.objective, x, multiplier, changes, entries)
-
-    @property
-    def function_names(self) -> list[str]:
-        """The coefficients that are functions."""
-        return []
-
-    def function_grid(self) -> Array:
-        """Points that span the functions' range."""
-        return np.zeros(0)
-
-    def compared(self, refit: Result, grid: Array) -> tuple[Array, Array]:
-        """A refit's parameters, and its functions on the grid, in this fit's conventions."""
-        return refit.params(refit.x), np.zeros((0, 0))
+        rows = len(self.sample.observation_weights)
+        return Changes.of_columns(self.variables.names, self.variables.own, self.variables.lag, rows)
 
     @cached_property
     def residuals(self) -> Array:
+        """One for each of the sample's own rows; NaN without an equation or a response."""
         return self.family.residuals(self)
 
     @cached_property
     def observed_residuals(self) -> Array:
-        """One for each row of the data. With a panel's effects ``residuals`` are their contrasts, which are fewer."""
-        panel = self.process.panel
-        return self.residuals if panel is None else panel.restore(self.residuals)
+        return self.sample.restore(self.residuals)
 
     @cached_property
     def weighted_residuals(self) -> Array:
         """The ``observed_residuals``, each with the variance of a unit of mean weight."""
-        cases, panel = self.objective.cases, self.process.panel
-        if cases is None:
+        if self.sample.are_alike or not self.family.weights_are_precisions:
             return self.observed_residuals
-        weighted = self.residuals * np.sqrt(cases.weights)
-        return weighted if panel is None else panel.restore(weighted)
+        return self.sample.restore(self.residuals * np.sqrt(self.sample.weights))
 
     @cached_property
     def outliers(self) -> Array:
-        centred = self.weighted_residuals - self.family.residual_centre(self.weighted_residuals)
-        return np.abs(centred) >= OUTLIER * self.family.residual_scale(self)
+        centre, scale = self.family.residual_scale(self)
+        return np.abs(self.weighted_residuals - centre) >= OUTLIER * scale
 
     @cached_property
     def loglik(self) -> float:
         return self.family.loglik(self)
+
+
+@dataclass(frozen=True)
+class Wording:
+    """How reports speak of a family's fits."""
+
+    impacts: str = "Impacts"
+    fitted: str = "fitted value, given the neighbours' y"
+    residual: str = "residual"
+    weights: str = "The errors have the variance sigma2 / sample_weight."
+
+
+class Family(Strategy):
+    """A kind of response. ``Continuous`` and ``Marginal`` answer all of this from a loss or a likelihood."""
+
+    wording: ClassVar[Wording] = Wording()
+    weights_are_precisions: ClassVar[bool] = True
+    centres_errors: ClassVar[bool] = True
+    """Whether the errors are fitted around zero, as a quantile's are not."""
+    adjusts_criteria: ClassVar[bool] = False
+    skews_theta: ClassVar[bool] = False
+    """Whether the estimate of theta is too skewed near the ends of its range for a symmetric interval."""
+    has_linear_impacts: ClassVar[bool] = True
+    """Whether the impacts are linear in the coefficients at a given rho."""
+    units_per_column: ClassVar[int] = 3
+    """With fewer units than this for each column, the fit of all the columns is too noisy to use."""
+
+    # Inference
+
+    def is_likelihood(self, objective: Objective) -> bool:
+        """Whether differences of the deviance are likelihood ratios."""
+        return False
+
+    @abstractmethod
+    def bread_and_meat(self, objective: Objective, x: Array, directions: Array, robust: bool) -> tuple[Array, Array]:
+        """The slope and the variance of n times the gradient of the datafit and the Jacobian term, along the
+        ``directions``, (len(x), df)."""
+
+    def variance_shortfall(self, fitted: int, n: int) -> float:
+        """The factor by which the meat falls short, as the residuals of so many parameters are too small."""
+        return 1.0
+
+    def impacts(
+        self, result: Result, x: Array, multiplier: Multiplier, changes: Changes, entries: Array
+    ) -> tuple[Array, Array]:
+        """As ``ParameterMap.impacts``, on the scale of y."""
+        return result.parameters.impacts(x, multiplier, changes, entries)
+
+    @abstractmethod
+    def simulate(self, result: Result, generator: np.random.Generator, wild: bool) -> Array:
+        """A new y from the fitted model."""
+
+    @abstractmethod
+    def predict(self, result: Result, new: NewUnits, given: bool) -> Array:
+        """y at the wanted units; ``given`` the other units' y, if that is set."""
+
+    @abstractmethod
+    def residuals(self, result: Result) -> Array:
+        """In the units of y."""
+
+    @abstractmethod
+    def residual_scale(self, result: Result) -> tuple[float, Any]:
+        """What a residual is measured from and against, to call it an outlier: one scale, or one for each row."""
+
+    def sigma2(self, result: Result) -> float:
+        return 1.0
+
+    @abstractmethod
+    def loglik(self, result: Result) -> float: ...
+
+    # Wording
+
+    @abstractmethod
+    def covariance_method(self, objective: Objective, robust: bool) -> str:
+        """Where the standard errors come from."""
+
+    @abstractmethod
+    def describe(self, result: Result) -> tuple[str, list[str], list[str]]:
+        """For the summary: its name, anything unusual about the objective, and its own figures."""
+
+    def fit_warnings(self, result: Result, names: list[str]) -> list[tuple[str, type[Warning]]]:
+        """``names`` label the coefficients in x."""
+        return []
 
 
 def path_table(result: Result, lam: Any) -> pd.DataFrame:

@@ -1,4 +1,8 @@
-"""Do the data contradict the rules?"""
+"""Do the data contradict the rules?
+
+The statistic is the likelihood ratio, or the Wald distance min (b - b_free)' inv(V) (b - b_free) over the b that keep
+the rules. Under inequalities both are chi-bar-square: a mixture of chi-squares (Silvapulle and Sen, 2005).
+"""
 
 from __future__ import annotations
 
@@ -11,15 +15,14 @@ from scipy.optimize import nnls
 from scipy.special import chdtrc
 
 from ..arrays import Array, row_space
-from ..conic.form import ConicForm
 from ..errors import ConvergenceWarning, SeparationWarning, SolverFailedError, warn
 from ..fitting.driver import Solution
 from ..fitting.fit import exact_fit
-from ..fitting.search import minimize_widely, without
-from ..objective.constraints import Constraints
-from ..objective.impact_rules import ImpactRules, OnImpacts
+from ..fitting.search import minimize_globally
+from ..objective.constraints import Region
 from ..objective.objective import Objective
-from ..solve.engine import Engine
+from ..objective.term import WeakRidge
+from ..solve.pieces import Rows
 from .covariance import directions_at, root_at
 from .result import Result
 
@@ -59,33 +62,25 @@ class RuleTest:
 
 def assess_rules(result: Result, robust: bool) -> RuleTest:
     """Compare unpenalised fits with and without the hard rules, over all the columns if they are few enough."""
-    rules, objective = result.rules, result.objective
-    tested = rules.hard & (rules.owner < len(rules.labels) - result.conventions)
-    numbers = [number for number, rule in rules.convex.items() if rule.weight is None]
-    impacts = objective.find(ImpactRules)
-    impacts = impacts and impacts.keeping(impacts.rows.table.hard)
-    if not tested.any() and not numbers and impacts is None:
+    objective = result.objective
+    tested = objective.hard_part(result.users_rules)
+    if not len(tested.linear.rules) and not tested.curved:
         raise ValueError("This model has no hard rules to test. Pass them as constraints=.")
-    constraints = objective.constraints.keeping(tested, numbers)
-    loose, free = _unconstrained(result, constraints)
-    x = free.x
+    loose, free = _unconstrained(result, tested.involved)
+    x, ruled = free.x, free
     root = root_at(result, loose, x, directions_at(loose, x), robust)
     if np.isnan(root).any():
         raise ValueError(
             "Without the rules the coefficients cannot be told apart, so the rules cannot be tested. "
             "Drop collinear columns, or the rules that only serve to tie them."
         )
-    ruled_objective = replace(loose, constraints=constraints)
-    is_likelihood = objective.family.is_likelihood(objective) and not robust
-    if impacts is not None:
-        ruled_objective = ruled_objective.with_term(impacts)
-    if is_likelihood or impacts is not None:
-        ruled = minimize_widely(result.driver, ruled_objective, Solution(result.x), tol=0.0)
-    if impacts is not None:
-        # The tangents are drawn where the rules hold. Drawn at x, they would depend on how a rule is written.
-        tangents = impacts.linearized(ruled.x)[0]
-        constraints = replace(constraints, rules=constraints.rules + tangents)
-    distance = _Distance(constraints, root)
+    is_likelihood = result.family.is_likelihood(objective) and not robust
+    if is_likelihood or any(each.entry is not None for each in tested.curved):
+        ruled_objective = replace(loose, linear=tested.linear, curved=tested.curved)
+        ruled = minimize_globally(result.driver, ruled_objective, Solution(result.x), tol=0.0)
+    # Tangents are drawn where the rules hold. Drawn at x, they would depend on how a rule is written.
+    region = tested.region(result.x if ruled is free else ruled.x, hold_theta=False)
+    distance = _Distance(region, root)
     statistic, nearest = distance(x)
     name = "Wald distance"
     if is_likelihood:
@@ -95,25 +90,22 @@ def assess_rules(result: Result, robust: bool) -> RuleTest:
     generator = np.random.default_rng(result.seed)
     if statistic < NO_DISTANCE:
         return RuleTest(0.0, 1.0, f"{name}; the fit without the rules keeps them")
-    if numbers:
+    if not region.is_polyhedral:
         draws = (distance(nearest + root @ generator.normal(size=root.shape[1]))[0] for _ in range(FUNCTION_DRAWS))
         p_value = (1 + sum(draw >= statistic for draw in draws)) / (1 + FUNCTION_DRAWS)
         return RuleTest(statistic, p_value, f"{name}, simulated under the rules")
-    weights = _chi_bar_weights(constraints, root, x, objective.n, generator)
+    weights = _chi_bar_weights(region.rows, root, x, objective.n, generator)
     p_value = weights[1:] @ chdtrc(np.arange(1, len(weights)), statistic)
     return RuleTest(statistic, float(p_value), f"{name}, chi-bar-square")
 
 
-def _unconstrained(result: Result, tested: Constraints) -> tuple[Objective, Solution]:
-    """The objective without rules or shrinkage, and its minimum."""
-    objective, family = without(result.objective, OnImpacts), result.family
-    impacts = result.objective.find(ImpactRules)
-    few = objective.crowding <= 1 / family.units_per_column or not result.fit.lam
-    allowed = few | ~objective.targets.idle(result.x, tested.involved | (impacts is not None and impacts.involved))
-    no_rules = tested.keeping(np.zeros(len(tested.rules), bool), [])
-    driver = replace(result.driver, engine=Engine(result.driver.engine.solver))
-    start = family.refit(driver, replace(objective.allowing(allowed), constraints=no_rules), Solution(result.x))
-    if start.runaways.size:
+def _unconstrained(result: Result, involved: Array) -> tuple[Objective, Solution]:
+    """The objective without rules or shrinkage, and its minimum. ``involved`` entries are never left out."""
+    objective, driver = result.objective.hard_part(first=0), result.side_driver()
+    few = objective.p_over_n <= 1 / result.family.units_per_column or not result.fit.lam
+    allowed = few | ~objective.targets.idle(result.x, involved)
+    start = result.family.refit(driver, objective.with_support(allowed), Solution(result.x))
+    if start.objective.find(WeakRidge) and not objective.find(WeakRidge):
         warn("Without the rules the classes are separated, so the test has little power.", SeparationWarning)
     exact = exact_fit(driver, start)
     if not exact.solution.converged:
@@ -124,25 +116,25 @@ def _unconstrained(result: Result, tested: Constraints) -> tuple[Objective, Solu
 class _Distance:
     """The squared distance from a point to the rules, in standard errors, and the nearest point."""
 
-    def __init__(self, constraints: Constraints, root: Array) -> None:
-        self.constraints = constraints
+    def __init__(self, region: Region, root: Array) -> None:
+        self.region = region
         self.root = root
-        rows = constraints.rules
+        rows = region.rows
         lengths = np.linalg.norm(rows.matrix @ root, axis=1)
         live = lengths > IMMOVABLE * np.abs(root).max()
-        matrix, bound = rows.matrix[live] / lengths[live, None], rows.bound[live] / lengths[live]
-        self.matrix, self.bound, self.equality = matrix, bound, rows.equality[live]
-        self.functions = [rule.function.form for rule in constraints.functions.values()]
+        rows, lengths = rows.take(live), lengths[live]
+        self.rows = replace(rows, matrix=rows.matrix / lengths[:, None], bound=rows.bound / lengths)
+        self.matrix, self.bound = self.rows.matrix, self.rows.bound
 
     def __call__(self, x: Array) -> tuple[float, Array]:
         """A shape has hundreds of rows, of which few bind. So a row is taken in only once it is broken."""
-        if self.constraints.contains(x):
+        if self.region.contains(x):
             return 0.0, x
-        taken = self.equality | (len(self.bound) <= MANY_ROWS)
+        taken = self.rows.equality | (len(self.bound) <= MANY_ROWS)
         if not taken.all():
             taken |= self._binding_alone(x)
         while True:
-            form = sum(self.functions, ConicForm.of_rows(self.matrix[taken], self.bound[taken], self.equality[taken]))
+            form = replace(self.region, rows=self.rows.take(taken)).form()
             move = form.after(self.root, x).best_point(np.zeros(self.root.shape[1]))[0]
             if np.isnan(move).any():
                 raise SolverFailedError("The solver found no nearest point that keeps the rules. Test fewer at once.")
@@ -161,13 +153,12 @@ class _Distance:
             return np.zeros(len(self.bound), bool)
 
 
-def _chi_bar_weights(constraints: Constraints, root: Array, x: Array, n: int, generator: np.random.Generator) -> Array:
+def _chi_bar_weights(rows: Rows, root: Array, x: Array, n: int, generator: np.random.Generator) -> Array:
     """The chance, under the rules, that the statistic is chi-square with 0, 1, 2, ... degrees of freedom.
 
     Inequalities that hold by over sqrt(log n) standard errors are left out, as they could not bind
     (Andrews and Soares, 2010). The rest are taken to hold exactly, which is the least favourable case.
     """
-    rows = constraints.rules
     normals, gaps, equality = rows.matrix @ root, rows.values(x), rows.equality
     lengths = np.linalg.norm(normals, axis=1)
     live = lengths > IMMOVABLE * np.abs(root).max()

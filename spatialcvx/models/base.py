@@ -1,8 +1,9 @@
-"""What the three estimators share: their arguments, the course of a fit, and its attributes."""
+"""What the estimators share: their arguments, the course of a fit, and its attributes."""
 
 from __future__ import annotations
 
 import copy
+from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
@@ -11,42 +12,27 @@ import pandas as pd
 from sklearn.base import BaseEstimator
 
 from ..arrays import Array
-from ..data.dataset import Dataset, PredictionData
-from ..data.durbin import with_durbin
-from ..data.gaps import (
-    case_options,
-    gap_notes,
-    observed_rows,
-    read_case_weights,
-    unit_cases,
-    warn_of_unseen,
-    with_cases,
-)
-from ..data.matching import complete_rows, draw_sample
+from ..data.dataset import Dataset, PredictionSample
+from ..data.gaps import gap_notes, read_sample_weight
 from ..data.memory import REWEIGHTED, check_fit_memory
-from ..data.options import refuse_conflicts, rule_options
-from ..data.panel import about_lags, draw_panel
-from ..data.response import find_response, on_formula_scale
-from ..data.rows import Rows, read_rows, warn_of_codes
-from ..data.settings import Settings, read_settings
-from ..design.encoding import Encoder, pick, warn_of_ordered_contrasts
+from ..data.read import read_data
+from ..data.response import find_response, on_formula_scale, warn_against_order
+from ..data.rows import read_rows
+from ..data.settings import read_settings
+from ..design.encoding import Encoder
 from ..design.formula import FormulaEncoder
-from ..design.standardize import Design
-from ..design.tables import Table, geometry_of
-from ..errors import collecting, few, warn
+from ..design.tables import Table, geometry_of, is_factor, numbers
+from ..errors import few, warn
 from ..inference.result import Result, path_table
 from ..operator.operator import Operator
+from ..process.prediction import NewUnits
 from ..process.process import Lag, SpatialProcess
 from ..progress import progress_bar
-from ..rules.conflicts import check_feasible
-from ..rules.rule import INTERCEPT, RHO, Names
-from ..rules.ruleset import compile_rules
-from ..sampling.panel_operator import cross_section_of, rows_sum_to_one
+from ..rules.rule import INTERCEPT
 from ..terms.term import Term
 from . import checks
 from .frozen import behaviour, own_arguments, recording
-from .linear_spec import LinearSpec, impact_rows
-from .post_estimation import Findings
+from .post_estimation import PostEstimation
 from .saving.state import REBUILT, fitted_arguments, load_state, rebuild, state_of
 from .spec import ModelSpec
 
@@ -66,7 +52,7 @@ PARAMETERS = """weights : libpysal Graph or W, SciPy sparse matrix, array, squar
         A unit without neighbours has a lag of zero, with a warning, or is left out.
     missing : {"raise", "drop", "keep"}
         What to do with rows that have NaN or infinity. Dropping them restricts the graph, which biases rho.
-        "keep" leaves them in the graph and uses what is known of them; the logit and the single index refuse it.
+        "keep" leaves them in the graph and uses what is known of them; the single index refuses it.
     penalty : {None, "lasso", "adaptive_lasso", "scad", "mcp", "ridge"} or Penalty
         Or a sum, such as ``sx.SCAD().on(sx.groups()) + sx.Ridge().at(0.1)``.
     refit : bool
@@ -119,7 +105,7 @@ ATTRIBUTES = """params_ : Series
 
 
 @dataclass(repr=False, eq=False)
-class SpatialModel(Findings, BaseEstimator):
+class SpatialModel(PostEstimation, BaseEstimator):
     """A loss, a penalty and rules, over a spatial operator."""
 
     weights: Any = None
@@ -186,19 +172,21 @@ class SpatialModel(Findings, BaseEstimator):
         twin.__dict__.update(vars(self), **recorded)
         settings = read_settings(twin, sample_weight is not None)
         table = read_rows(X, settings)
-        data, response = twin._read(table, y, sample_weight, settings)
+        encoder = twin._encoder(table)
+        check_fit_memory(len(table.frame), len(encoder.names), twin._copies(sample_weight is not None))
+        data, response = read_data(table, y, sample_weight, encoder, twin.weights, settings, twin._read_outcome)
         data, spec = twin._assemble(data)
         with progress_bar(self.progress, type(self).__name__) as bar:
-            result = spec(data.fitted_response(), bar.update)
+            result = spec(data.fitted_response(spec.sample), bar.update)
         result.process.settle()
 
         self.__dict__.update({name: value for name, value in vars(twin).items() if name.endswith("_")})
         self._data, self._spec, self._result, self._response = data, spec, result, response
         self._arguments, self._functions = fitted_arguments(arguments, data), functions
-        self._behaviour = behaviour(result.family.loss, settings)
+        self._behaviour = behaviour(result, settings)
         self._geometry = None if (geometry := geometry_of(X)) is None else geometry.copy()
-        told = checks.caveats(result, spec.names)
-        self._notes = data.sample.notes + gap_notes(data) + [text for text, _ in told]
+        told = self._fit_warnings(result)
+        self._notes = data.matching.notes + gap_notes(data, result.family.wording.weights) + [text for text, _ in told]
         self.n_features_in_ = table.frame.shape[1]
         if table.named:
             self.feature_names_in_ = np.array(data.inputs, dtype=object)
@@ -206,29 +194,6 @@ class SpatialModel(Findings, BaseEstimator):
         for text, category in told:
             warn(text, category)
         return self
-
-    def _read(self, table: Rows, y: Any, sample_weight: Any, settings: Settings) -> tuple[Dataset, str]:
-        """The training data, and the name of the response."""
-        weights, encoder = self.weights, self._encoder(table)
-        check_fit_memory(len(table.frame), len(encoder.names), self._copies(sample_weight is not None))
-        response = find_response(y, table, encoder, weights)
-        values, outcome = encoder(table), self._read_outcome(response)
-        blocks = [(encoder.names, values), ([str(response.name)], outcome[:, None])]
-        if sample_weight is not None:
-            sample_weight = read_case_weights(sample_weight, table, encoder, weights)
-            blocks.append((["sample_weight"], sample_weight[:, None]))
-        complete = complete_rows(table, blocks, settings, encoder.lacks_a_past(table))
-        sample = (draw_sample if settings.period is None else draw_panel)(table, complete, weights, settings)
-        if weights is not None and settings.match == "auto":
-            warn_of_codes(table, weights)
-        if encoder.restrict(table, observed_rows(sample, outcome)):
-            with collecting():  # the warning about lost levels is for predictions
-                values = encoder(table, lost_as_gaps=settings.keep_missing)
-        data = with_cases(Dataset.build(settings, weights, encoder, table, sample, values, outcome), sample_weight)
-        refuse_conflicts({**settings.options, **case_options(data)})
-        warn_of_unseen(data)
-        warn_of_ordered_contrasts(data.unordered)
-        return data.noting(about_lags(data, table)), str(response.name)
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "params_")
@@ -252,7 +217,10 @@ class SpatialModel(Findings, BaseEstimator):
 
     def _read_outcome(self, y: pd.Series) -> Array:
         """y as numbers, with NaN where it is missing."""
-        raise NotImplementedError
+        if is_factor(y) and not pd.api.types.is_numeric_dtype(np.asarray(y)):
+            raise ValueError(f"The response {y.name!r} is not numeric. For two classes use SpatialLogit.")
+        warn_against_order(y)
+        return numbers(y)
 
     def _assemble(self, data: Dataset) -> tuple[Dataset, ModelSpec]:
         """The data with its Durbin terms, and the model's terms."""
@@ -262,43 +230,9 @@ class SpatialModel(Findings, BaseEstimator):
         """The model's process on the graph of some ``units``: those of the fit, or of a prediction."""
         return SpatialProcess() if graph is None else Lag(graph)
 
-    def _linear_parts(self, data: Dataset) -> tuple[Dataset, LinearSpec]:
-        """The data with its Durbin terms, and the terms that the lag and logit models share."""
-        data = with_durbin(data, self.durbin, data.encoder.names)
-        columns, intercept = data.columns, data.encoder.intercept
-        if data.lagged.size:
-            check_fit_memory(len(data.values), len(columns), self._copies())
-        space, panel = data.sample.space, data.panel
-        process = self._process(data, space and cross_section_of(space), data.units)
-        uneven = not all(map(rows_sum_to_one, process.graphs))
-        refuse_conflicts({**data.settings.options, "row sums": uneven})
-        values = data.fitted_columns()
-        has_effects = panel is not None and panel.has_effects
-        if panel is not None:
-            process = process.over(panel)
-            intercept = intercept and not has_effects
-        checks.check_names(columns, process.names)
-        if not columns and not intercept and not (has_effects and process.names):
-            raise ValueError("The model has no columns. Give it at least one that varies.")
-        extra = [INTERCEPT, *process.names] if intercept else list(process.names)
-        blocks = data.encoder.blocks_among(columns)
-        names = Names(columns, extra, blocks=blocks, shapes=data.shapes, unordered=data.unordered)
-        rules = compile_rules(self.constraints, names)
-        refuse_conflicts({**data.settings.options, **rule_options(rules)})
-        check_feasible(rules)
-        case_weights, lacking = unit_cases(data)
-        counted = np.where(lacking, 0.0, case_weights)
-        design = Design(values, intercept, has_effects, None if np.all(counted == 1) else counted)
-        checks.check_idle(rules, design.idle, design.idle[values[0, design.idle] != 0])
-        never_shrunk: dict[str, list[str]] = {name: [] for name in (INTERCEPT, RHO, *process.names)}
-        spared = pick("unpenalized", self.unpenalized, columns, data.encoder.groups | never_shrunk)
-        variables = data.variables(data.encoder.names, columns)
-        on_impacts, priors = impact_rows(rules, process, data)
-        return data, LinearSpec(data.settings, process, design, columns, spared, variables, rules, on_impacts, priors)
-
     def _label(self, result: Result) -> None:
         fit, columns = result.fit, list(result.rules.names.columns)
-        self.params_ = pd.Series(result.params(result.x), result.labels)
+        self.params_ = pd.Series(result.parameters(result.x), result.parameters.labels)
         self.coef_ = self.params_[columns].to_numpy(copy=True)
         self.intercept_ = float(self.params_.get(INTERCEPT, 0.0))
         self.selected_ = [name for name, value in zip(columns, self.coef_, strict=True) if value != 0]
@@ -316,25 +250,38 @@ class SpatialModel(Findings, BaseEstimator):
         self.converged_ = fit.solution.converged
         self.n_iter_ = len(self.history_)
         self.path_ = path_table(result, self.lam)
-        params = [result.params(point.solution.x) for point in fit.path]
-        self.coef_path_ = pd.DataFrame(np.array(params), pd.Index(self.path_["lam"]), result.labels)[columns]
+        params = [result.parameters(point.solution.x) for point in fit.path]
+        self.coef_path_ = pd.DataFrame(np.array(params), pd.Index(self.path_["lam"]), result.parameters.labels)[columns]
 
-    def _scene(self, X: Any) -> tuple[PredictionData, SpatialProcess, Array]:
-        """The units of X among the training units, the process on their graph, and the fitted theta on its scale."""
-        self._fitted()
-        return self._staged(self._data.scene(self._data.read(X, type(self).__name__)))
+    def _fit_warnings(self, result: Result) -> list[tuple[str, type[Warning]]]:
+        return checks.fit_warnings(result, self._spec.names)
 
-    def _staged(self, scene: PredictionData) -> tuple[PredictionData, SpatialProcess, Array]:
-        process = self._process(self._data, scene.space, scene.units)
-        fitted = [getattr(self, f"{name}_") for name in process.names]
-        theta = np.multiply(fitted, process.radii)
-        for name, value, scaled in zip(process.names, fitted, theta, strict=True):
-            if abs(scaled) >= 1:
-                raise ValueError(
-                    f"{name} = {value:.4g} is outside its range on the graph with the new units, so the model has no "
-                    "solution there. Fit with normalize='row'."
-                )
-        return scene, process, theta
+    def _mean(self, new: PredictionSample) -> Array:
+        """The part of y that comes from the columns, before it spreads over the graph."""
+        return new.values @ self.coef_ + self.intercept_ + new.effects
+
+    def _predicted(self, X: Any, predict: Callable[[NewUnits], Array]) -> Array:
+        """A value for each row of X, over the graph of the training units and those; NaN for a row that is left out."""
+        data, sample = self._data, self._result.sample
+        table = data.read(X, type(self).__name__)
+        predicted = np.full(len(table.frame), np.nan)
+        for new in data.prediction_samples(table, getattr(self, "effects_", None)):
+            process = self._process(data, new.space, new.units)
+            theta = np.multiply([getattr(self, f"{name}_") for name in process.names], process.scales)
+            for parameter, value in zip(process.parameters, theta, strict=True):
+                if abs(parameter.position(value)) >= 1 and not parameter.closed:
+                    raise ValueError(
+                        f"{parameter.name} = {value / parameter.scale:.4g} is outside its range on the graph with the "
+                        "new units, so the model has no solution there. Fit with normalize='row'."
+                    )
+            roots = np.ones(len(new.y))
+            if (
+                not sample.are_alike and new.space is not None
+            ):  # a unit has its rows' mean weight, or else the mean of all
+                weights = sample.weights.reshape(-1, len(data.units)).mean(axis=0)
+                roots[np.searchsorted(new.units, data.units)] = np.sqrt(np.where(weights > 0, weights, 1.0))
+            predicted[new.rows] = predict(NewUnits(process, theta, self._mean(new), new.y, new.wanted, roots))
+        return predicted
 
     def _observed(self, X: Any, y: Any) -> pd.Series:
         """The response that goes with the rows of X, for ``score``."""
@@ -344,12 +291,19 @@ class SpatialModel(Findings, BaseEstimator):
         response = find_response(y, table, data.encoder, data.weights, y is None)
         return response if y is None else on_formula_scale(response, table, data.encoder, data.y)
 
+    def _scored_rows(self, X: Any, complete: Array) -> Array:
+        """The rows of X that ``score`` takes: the ``complete`` ones, unless a gap is an error."""
+        data, settings = self._data, self._data.settings
+        if settings.keep_islands and not (settings.drop_missing or settings.keep_missing):
+            return ~data.encoder.lacks_a_past(data.read(X, type(self).__name__))
+        return complete
+
     def _score_weights(self, X: Any, sample_weight: Any, kept: Array) -> Array | None:
         """Those of the ``kept`` rows of X, matched to it as in ``fit``."""
         if sample_weight is None:
             return None
         data = self._data
-        return read_case_weights(sample_weight, data.read(X, type(self).__name__), data.encoder, data.weights)[kept]
+        return read_sample_weight(sample_weight, data.read(X, type(self).__name__), data.encoder, data.weights)[kept]
 
     def __getstate__(self) -> dict[str, Any]:
         return state_of(self)

@@ -9,12 +9,10 @@ import numpy as np
 from ..arrays import Array, quick_factor
 from ..design.standardize import COLLINEAR
 from ..errors import ConvergenceWarning, InfeasibleRulesError, SpatialWarning, few, warn
-from ..index.parameters import IndexResult
-from ..inference.coefficients import EDGE
 from ..inference.result import Result
 from ..objective.objective import Objective
 from ..objective.term import WeakRidge
-from ..operator.operator import RHO_LIMIT
+from ..process.layout import EDGE, Parameter
 from ..process.process import SpatialProcess
 from ..rules.rule import INTERCEPT, RHO, rule_error
 from ..rules.ruleset import RuleSet
@@ -42,18 +40,18 @@ def check_names(names: Sequence[str], spatial: Sequence[str] = ()) -> None:
 def theta_limits(rules: RuleSet, process: SpatialProcess, held: Array) -> Array:
     """The least and the greatest value of each entry of theta under the rules, a row each."""
     found = [
-        np.multiply(_limits(rules, name, 1 / radius, value / radius), radius)
-        for name, radius, value in zip(process.names, process.radii, held, strict=True)
+        _limits(rules, parameter, value / parameter.scale)
+        for parameter, value in zip(process.parameters, held, strict=True)
     ]
-    return np.reshape(found, (-1, 2))
+    return np.reshape(found, (-1, 2)) * process.scales[:, None]
 
 
-def _limits(rules: RuleSet, name: str, end: float, fixed: float) -> tuple[float, float]:
-    """The range of one spatial parameter, within (-end, end), in the user's units. ``fixed`` may be NaN."""
-    limit = RHO_LIMIT * end
-    if abs(fixed) > limit * (1 + SAME_BOUND):
-        raise ValueError(f"{name}={fixed:g} is outside its range for these weights, (-{end:g}, {end:g}). Change it.")
-    low, high = -limit, limit
+def _limits(rules: RuleSet, parameter: Parameter, fixed: float) -> tuple[float, float]:
+    """Those of one parameter, in the user's units. ``fixed`` may be NaN."""
+    name, first, last = parameter.name, parameter.low / parameter.scale, parameter.high / parameter.scale
+    low, high = lowest, highest = np.divide(parameter.limits, parameter.scale)
+    if fixed < low - SAME_BOUND * abs(low) or fixed > high + SAME_BOUND * abs(high):
+        raise ValueError(f"{name}={fixed:g} is outside its range for these weights, ({first:g}, {last:g}). Change it.")
     slopes = rules.matrix[:, rules.names.all.index(name)]
     for row in np.flatnonzero((slopes != 0) & rules.hard & (np.count_nonzero(rules.matrix, axis=1) == 1)):
         bound = rules.bound[row] / slopes[row]
@@ -62,8 +60,10 @@ def _limits(rules: RuleSet, name: str, end: float, fixed: float) -> tuple[float,
         label = [rules.labels[rules.owner[row]]]
         if fixed < least - SAME_BOUND or fixed > most + SAME_BOUND:
             raise InfeasibleRulesError(label, f" with {name} fixed at {fixed:g}")
-        if least > limit or most < -limit:
-            raise InfeasibleRulesError(label, f", as {name} lies strictly between -{end:g} and {end:g}")
+        if least > highest or most < lowest:
+            raise InfeasibleRulesError(
+                label, f", as {name} lies {'' if parameter.closed else 'strictly '}between {first:g} and {last:g}"
+            )
         low, high = max(low, least), min(high, most)
     return min(low, high), high
 
@@ -149,12 +149,12 @@ def check_noise(objective: Objective, origin: Array, names: Sequence[str]) -> No
     solution = np.linalg.lstsq(matrix, target, rcond=None)[0]
     if np.linalg.norm(target - matrix @ solution) <= NO_NOISE * np.linalg.norm(target):
         labels = layout.join(np.array(names, object), np.array("its own spatial lag", object))[columns]
-        perfect_fit(labels[np.abs(solution) > CLEARLY_NOISY].tolist(), layout.n_spatial > 0)
+        perfect_fit(labels[np.abs(solution) > CLEARLY_NOISY].tolist(), layout.n_theta > 0)
 
 
-def caveats(result: Result, names: list[str]) -> list[tuple[str, type[Warning]]]:
+def fit_warnings(result: Result, names: list[str]) -> list[tuple[str, type[Warning]]]:
     """What the user should be told about a fit. ``names`` label the coefficients in x."""
-    found = result.family.caveats(result, names)
+    found = result.family.fit_warnings(result, names)
     found += [(text, ConvergenceWarning) for text in _about_convergence(result)]
     return found + [(text, SpatialWarning) for text in [*_about_theta(result), *_about_the_search(result)]]
 
@@ -179,8 +179,9 @@ def _about_theta(result: Result) -> Iterator[str]:
         yield "No column is selected, and without one a binary response says nothing of rho: ignore rho_."
         return
     params = result.spatial_params(result.x)
-    for name, value, held in zip(params, result.theta, objective.held, strict=True):
-        if not np.isnan(held) or abs(value) <= EDGE:
+    for parameter, value, held in zip(result.process.parameters, result.theta, objective.held, strict=True):
+        name = parameter.name
+        if not np.isnan(held) or parameter.closed or abs(parameter.position(value)) <= EDGE:
             continue
         advice = "Look for a trend or a missing variable, and check the weights."
         if value < 0:
@@ -195,16 +196,10 @@ def _about_theta(result: Result) -> Iterator[str]:
 
 
 def _about_the_search(result: Result) -> Iterator[str]:
-    if result.family.least_squares and result.objective.find(WeakRidge):
+    if result.objective.datafit.least_squares and result.objective.find(WeakRidge):
         yield (
             "There are no more units than coefficients (p >= n), so many fits are perfect and this is the shortest. "
             "Its standard errors mean nothing. Use fewer columns, or a penalty such as penalty='scad' with lam='ebic'."
-        )
-    if isinstance(result, IndexResult) and result.doubt:
-        yield (
-            f"The search's starts disagree about alpha: {result.doubt}. So alpha and the functions may be far off, "
-            "whatever their intervals say. Use fewer index columns, see whether another random_state gives the "
-            "same alpha, or fit constant effects with SpatialLag."
         )
     if result.fit.lenient:
         yield (
@@ -213,5 +208,5 @@ def _about_the_search(result: Result) -> Iterator[str]:
         )
     elif result.fit.crowded:
         yield "The criterion chose the largest model that it can judge. Use fewer columns, or a larger lam."
-    if fell_back := result.driver.engine.solvers.caveat():
+    if fell_back := result.driver.engine.solvers.warning():
         yield fell_back

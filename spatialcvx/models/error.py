@@ -13,12 +13,12 @@ from ..inference.result import Result
 from ..operator.operator import Operator
 from ..process.dependent_errors import ErrorProcess
 from ..process.process import SpatialProcess
-from .lag import LinearModel
+from .lag import LinearRegression
 from .spec import ModelSpec
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
-class DependentErrorModel(LinearModel):
+class DependentErrorModel(LinearRegression):
     """A linear model whose errors u follow u = rho_error W u + e."""
 
     rho_error: float | None = None

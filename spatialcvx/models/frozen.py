@@ -11,10 +11,11 @@ import numpy as np
 
 from ..arrays import Array
 from ..data.settings import Settings
+from ..inference.result import Result
 from ..rules.builders import Prior, Soft
 from ..rules.functions import Recorded
 from ..rules.ruleset import MAX_DEPTH
-from ..terms.losses import Loss
+from ..terms.losses import Squared
 from ..terms.penalty_algebra import Convex, Penalty, PenaltySum, as_penalty
 from ..terms.term import Term
 from ..weights.weights import Weights
@@ -76,8 +77,9 @@ def _copied(value: Any, change: Callable[[Function], Function], depth: int = 0) 
     return value
 
 
-def behaviour(loss: Loss, settings: Settings) -> Array:
+def behaviour(result: Result, settings: Settings) -> Array:
     """Some slopes of the loss and the penalties. A class may read a global variable, which no copy can hold still."""
+    loss = getattr(result.family, "loss", None) or getattr(result.family, "link", Squared())
     parts = () if settings.penalty is None else settings.penalty.parts
     penalties = [part.penalty for part in parts if isinstance(part.penalty, Penalty)]
     with np.errstate(all="ignore"):

@@ -2,89 +2,49 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from typing import Any, Self
 
 import numpy as np
-from sklearn.utils import Tags
 
 from ..arrays import Array
-from ..data.dataset import Dataset, PredictionData
-from ..data.gaps import unit_cases
 from ..data.memory import LEAST_SQUARES, REWEIGHTED
-from ..data.panel import label_effects, period_scenes
-from ..data.rows import Rows
 from ..inference.result import Result
 from .continuous import ContinuousModel
-from .linear_spec import ContinuousSpec
-from .spec import ModelSpec
+from .linear import LinearModel
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
-class LinearModel(ContinuousModel):
+class LinearRegression(ContinuousModel, LinearModel):
     """A continuous response with one coefficient for each column."""
-
-    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:  # type: ignore[override]
-        """Fit the model.
-
-        Parameters
-        ----------
-        X : table (pandas, GeoPandas, polars or Arrow) or array
-            A row for each unit. If the weights have ids, its index or the column ``unit`` says which.
-        y : Series or array
-            Matched to X by label if both have labels. Leave it out if the formula has a left side.
-        sample_weight : Series or array, optional
-            A unit's error has the variance ``sigma2_`` over its weight. A unit of weight 0 stays in the graph,
-            and loses only its own equation. It is matched to X as y is.
-        """
-        return self._fit(X, y, sample_weight)
-
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = self.missing == "keep"
-        return tags
 
     def _copies(self, weighted: bool = False) -> float:
         folds = isinstance(self.lam, str) and self.lam == "cv"
         plain = self.loss == "squared" and not (weighted or folds or self.period is not None)
         return LEAST_SQUARES if plain else REWEIGHTED
 
-    def _assemble(self, data: Dataset) -> tuple[Dataset, ModelSpec]:
-        family = self._family(data)
-        data, parts = self._linear_parts(data)
-        weights, lacking = unit_cases(data)
-        return data, ContinuousSpec(
-            **vars(parts), family=family, jacobian=self.jacobian, case_weights=weights, lacking=lacking
-        )
-
-    def _mean(self, scene: PredictionData) -> Array:
-        return scene.values @ self.coef_ + self.intercept_ + scene.effects
-
     def _label(self, result: Result) -> None:
         super()._label(result)
         if result.screened is not None:
             y = self._data.y.copy()
-            y[np.flatnonzero(self._data.sample.used)[result.screened]] = np.nan
+            y[np.flatnonzero(self._data.matching.used)[result.screened]] = np.nan
             self._data = replace(self._data, y=y)  # predictions must not lean on those values
             self.screened_ = self._data.by_row(result.screened, "screened").to_numpy() == 1
             self._notes.append(f"The screen set aside {result.screened.sum():,} values of y; screened_ marks them.")
         self.effects_ = None
-        if (periods := self._data.sample.periods) is not None:
+        if result.sample.effects:
             # y without its errors is rho times its own lag, plus the columns' part, plus the effects.
-            values, y = self._data.estimation()
-            process = result.process.cross_section.over(periods.panel.pooled)
+            (values, y), process = self._data.estimation(), result.sample.observed
             mean = y - process.spread_errors(result.theta, result.observed_residuals)
-            self.effects_ = label_effects(periods, mean - process.lags(mean) @ result.theta - values @ self.coef_)
+            self.effects_ = self._data.effects(mean - process.lags(mean) @ result.theta - values @ self.coef_)
 
-    def _scenes(self, table: Rows) -> Iterable[PredictionData]:
-        if self._data.panel is None:
-            return super()._scenes(table)
-        return period_scenes(self._data, table, self.effects_)
+    def _mapped(self) -> tuple[dict[str, Array], Array | None]:
+        if self._data.settings.effects not in ("unit", "both") or self.effects_ is None:
+            return {}, None
+        return {"effects": np.resize(self.effects_.to_numpy()[: len(self._data.units)], len(self._data.rows))}, None
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
-class SpatialLag(LinearModel):
+class SpatialLag(LinearRegression):
     """The spatial lag model, y = rho W y + X beta + errors, with rules, selection and robust losses.
 
     With r = y - rho W y - X beta and A = I - rho W, it minimises, under the rules::

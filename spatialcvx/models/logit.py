@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -16,30 +16,28 @@ from ..data.dataset import Dataset
 from ..data.memory import FILTERED_DESIGN, FILTERED_ERRORS
 from ..data.response import read_classes
 from ..errors import check_choice, few
-from ..objective.impact_rows import check_signs_only
-from ..process.reduced_form import FilteredDesign
+from ..families.binary import Binary
 from ..progress import shows_progress
-from ..terms.links import LINKS, probability
+from ..terms.links import LINKS
 from ..terms.losses import Loss
 from ..terms.term import above, resolve
-from .base import SpatialModel
-from .linear_spec import LogitSpec
-from .spec import ModelSpec
+from .linear import LinearModel
 
 _POWERS = {"sd": 0.5, "variance": 1.0}
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
-class SpatialLogit(ClassifierMixin, SpatialModel):
+class SpatialLogit(ClassifierMixin, LinearModel):
     """A binary response that is 1 where inv(A) (X beta + errors) > 0, with A = I - rho W.
 
     With s_i the standard deviation that inv(A) gives unit i, P(y_i = 1) = F([inv(A) X beta]_i / s_i). It
     minimises, under the rules::
 
-        mean(-log P(y_i)) + sum_j penalty(|beta_j| sd_j) + (ridge / 2) sum_j (beta_j sd_j)²
+        mean(-w_i log P(y_i)) + sum_j penalty(|beta_j| sd_j) + (ridge / 2) sum_j (beta_j sd_j)²
 
-    lam is chosen by the column ``adjusted`` of ``path_``: the criterion with further charges for binding
-    inequalities, the ridge, and dependence between the responses.
+    w is the ``sample_weight`` over its mean, and a missing y has none. lam is chosen by the column ``adjusted`` of
+    ``path_``: the criterion with further charges for binding inequalities, the ridge, uneven weights, and dependence
+    between the responses.
 
     Parameters
     ----------
@@ -72,6 +70,7 @@ class SpatialLogit(ClassifierMixin, SpatialModel):
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.classifier_tags.multi_class = False
+        tags.input_tags.allow_nan = False
         return tags
 
     def _copies(self, weighted: bool = False) -> float:
@@ -82,7 +81,7 @@ class SpatialLogit(ClassifierMixin, SpatialModel):
         coded, self.classes_ = read_classes(y)
         return coded
 
-    def _assemble(self, data: Dataset) -> tuple[Dataset, ModelSpec]:
+    def _family(self, data: Dataset) -> Binary:
         check_choice("scale", self.scale, list(_POWERS))
         if len(self.classes_) < 2:
             raise ValueError(f"y has only one class, {few(self.classes_)}. A binary model needs both: check y.")
@@ -90,25 +89,21 @@ class SpatialLogit(ClassifierMixin, SpatialModel):
             check_choice("ridge", self.ridge, ["auto"])
         ridge = None if isinstance(self.ridge, str) else 0.0 if self.ridge == 0 else above("ridge", self.ridge, 0)
         link = resolve("link", self.link, Loss, LINKS)
-        data, parts = self._linear_parts(data)
-        check_signs_only(parts.on_impacts, is_prior=False)
-        check_signs_only(parts.priors, is_prior=True)
-        filtered = FilteredDesign(parts.design.matrix, data.sample.space, _POWERS[self.scale])
-        return data, LogitSpec(**vars(parts), link=link, filtered=filtered, ridge=ridge)
+        if not link.smooth and data.case_weights is not None:
+            raise ValueError(
+                "A link with smooth=False is one CVXPY sum, which cannot take sample_weight. Leave it out."
+            )
+        return Binary(link, _POWERS[self.scale], ridge)
 
     @shows_progress
     def decision_function(self, X: Any) -> Array:
         """The argument of F for the units of X, over the graph of the training units and those."""
-        scene, _, theta = self._scene(X)
-        assert isinstance(self._spec, LogitSpec)
-        mean = scene.values @ self.coef_ + self.intercept_
-        filtered = FilteredDesign(mean[:, None], scene.space, self._spec.filtered.power)
-        return scene.spread(filtered.exact(theta.sum())[scene.wanted, 0])  # theta is empty without weights
+        return self._predicted(X, cast(Binary, self._fitted().family).linear_predictor)
 
     def predict_proba(self, X: Any) -> Array:
         """The probability of each of ``classes_``, a row for each unit of X."""
         predictor = self.decision_function(X)
-        return probability(self._result.family.loss, np.column_stack([-predictor, predictor]))
+        return cast(Binary, self._result.family).mean(np.column_stack([-predictor, predictor]))
 
     def predict(self, X: Any) -> Array:
         """The likelier class for each unit of X; None where ``missing="drop"`` leaves a row out."""
@@ -119,6 +114,6 @@ class SpatialLogit(ClassifierMixin, SpatialModel):
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """The accuracy of ``predict(X)``."""
         observed, predicted = self._observed(X, y), pd.Series(self.predict(X))
-        kept = (observed.notna() & predicted.notna()).to_numpy() | (not self._data.settings.drop_missing)
+        kept = self._scored_rows(X, (observed.notna() & predicted.notna()).to_numpy())
         weight = self._score_weights(X, sample_weight, kept)
         return float(accuracy_score(observed[kept].tolist(), predicted[kept].tolist(), sample_weight=weight))

@@ -1,4 +1,4 @@
-"""From a sum of penalties on names, groups and differences to a plan for the entries of x."""
+"""From a sum of penalties on names, groups and differences to a term on the entries of x."""
 
 from __future__ import annotations
 
@@ -11,11 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array, row_space
-from ..design.standardize import Design
+from ..design.standardize import DesignMatrix
 from ..errors import RuleError, few
 from ..objective.function_penalty import FunctionPenalty, WrittenPenalty
-from ..objective.penalty import ALL, Cover, FunctionShare, PenaltyPlan
-from ..objective.targets import PenaltyGroups
+from ..objective.penalty import ALL, Cover, FunctionShare, PenaltyTerm
+from ..objective.targets import Targets
 from ..process.layout import Scaling
 from ..process.predictors import triangular_factor
 from ..rules.rule import Names
@@ -65,16 +65,16 @@ def _rises(part: Part) -> bool:
 
 
 @dataclass(frozen=True)
-class PenaltyTargets:
+class PenaltyBuilder:
     """Each part of a penalty with its targets, for a y of unit spread. ``spared`` columns are never shrunk."""
 
     parts: tuple[Part, ...]
     names: Names
-    design: Design
+    design: DesignMatrix
     spared: frozenset[str]
     standardize: bool
 
-    def targets(self, spread: float, size: int) -> PenaltyGroups:
+    def targets(self, spread: float, size: int) -> Targets:
         """The targets for a y of this spread, in an x of this size."""
         listed = self._listed
         singles = [target.entry for _, target in listed if isinstance(target, Single)]
@@ -83,7 +83,7 @@ class PenaltyTargets:
         rows = np.zeros((len(differences), size))
         for row, difference in zip(rows, differences, strict=True):
             row[list(difference.row)] = list(difference.row.values())
-        return PenaltyGroups(
+        return Targets(
             np.array(singles, int),
             spread * np.array([target.factor for _, target in listed]),
             Groups.of([group.entries for group in groups], [group.form for group in groups]),
@@ -97,17 +97,20 @@ class PenaltyTargets:
         """The part that each target belongs to."""
         return np.array([number for number, _ in self._listed], int)
 
-    def plan(self, targets: PenaltyGroups) -> PenaltyPlan:
+    def term(self, targets: Targets, scaling: Scaling) -> PenaltyTerm:
         owner = self._owner
         covers = tuple(
             Cover(_on_sizes(part), ALL if len(self.parts) == 1 else owner == number, _rises(part))
             for number, part in enumerate(self.parts)
         )
         shares = [(0.0, 0.0) if isinstance(part.penalty, Convex) else _share(part) for part in self.parts]
-        relative, fixed = np.array(shares).T
-        return PenaltyPlan(targets, covers, relative[owner] * targets.root_size, fixed[owner] * targets.root_size)
+        relative, fixed = np.array(shares)[owner].T * targets.root_size
+        functions = [
+            FunctionShare(FunctionPenalty(each, scaling), *_share(self.parts[k])) for k, each in self._written.items()
+        ]
+        return PenaltyTerm(targets, covers, relative, fixed, scaling.unit, tuple(functions))
 
-    def seen(self, targets: PenaltyGroups, scaling: Scaling) -> tuple[Array, Array]:
+    def seen(self, targets: Targets, scaling: Scaling) -> tuple[Array, Array]:
         """The entries of x that the penalty shrinks on their own; and rows for what it sees of the others.
 
         Differences see no common shift, and a function sees only some combinations of the columns that it names.
@@ -131,15 +134,9 @@ class PenaltyTargets:
             if isinstance(part.penalty, Convex)
         }
 
-    def functions(self, scaling: Scaling) -> tuple[FunctionShare, ...]:
-        return tuple(
-            FunctionShare(FunctionPenalty(written, scaling), *_share(self.parts[number]))
-            for number, written in self._written.items()
-        )
-
     @cached_property
     def _listed(self) -> list[tuple[int, Target]]:
-        """Every target with the number of its part, in the order of ``PenaltyGroups``."""
+        """Every target with the number of its part, in the order of ``Targets``."""
         listed = [(number, target) for number, part in enumerate(self.parts) for target in self._of_part(number)]
         return sorted(listed, key=lambda item: (Single, Difference, Group).index(type(item[1])))
 

@@ -7,13 +7,14 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import pandas as pd
+import scipy.sparse as sp
 from sklearn.utils.validation import check_is_fitted
 
 from ..arrays import Array
 from ..data.dataset import Dataset
 from ..data.settings import check_flag
 from ..diagnostics.diagnosis import Diagnosis
-from ..errors import check_choice, few, warn
+from ..errors import check_choice, warn
 from ..inference.bootstrap import Bootstrap, bootstrap
 from ..inference.coefficients import coefficient_table, effect_table
 from ..inference.export import final_subproblem
@@ -29,7 +30,7 @@ from .frozen import behaviour
 from .spec import ModelSpec
 
 
-class Findings:
+class PostEstimation:
     """Everything here is computed on demand."""
 
     _data: Dataset
@@ -37,11 +38,14 @@ class Findings:
     _spec: ModelSpec
     _behaviour: Array | None
     progress: bool | None
+    coef_path_: pd.DataFrame
+
+    _heading = "Coefficients"
 
     def _fitted(self) -> Result:
         check_is_fitted(self)
         if self._behaviour is not None:
-            now = behaviour(self._result.family.loss, self._spec.settings)
+            now = behaviour(self._result, self._spec.settings)
             if not np.allclose(now, self._behaviour, atol=0, equal_nan=True):
                 warn(
                     "The loss or the penalty has changed since the fit, through a variable that its class reads, so "
@@ -56,7 +60,7 @@ class Findings:
         if cluster is False or cluster is None:
             return robust
         settings = self._spec.settings
-        if settings.period is None:
+        if not self._result.sample.is_clustered:
             raise ValueError("cluster needs a panel, fitted with unit= and period=. On one period use robust=True.")
         if cluster is not True and not (isinstance(cluster, str) and cluster in ("unit", settings.unit)):
             raise ValueError(f"Errors can be clustered only by the unit, {settings.unit!r}. Pass cluster=True.")
@@ -135,10 +139,6 @@ class Findings:
     def _changes(self) -> Changes | None:
         """How the columns change with the user's variables. What cannot be combined is warned of."""
         variables = self._data.user_variables
-        if self._fitted().function_names:
-            if combined := [name for name, each in variables.by_name.items() if not each.is_plain]:
-                warn(f"A single-index model has impacts by column only: the terms of {few(combined)} are not combined.")
-            return None
         for note in variables.notes:
             warn(note)
         return variables.changes
@@ -174,11 +174,12 @@ class Findings:
             By value: ``estimate``, ``lower`` and ``upper``.
         """
         result = self._fitted()
-        if result.function_names:
-            raise ValueError("In a single-index model a variable's effect depends on the index. See functions().")
-        columns, values = self._data.user_variables.curve(name, at)
+        columns, values = self._curve(name, at)
         conditional = check_flag("conditional", conditional)
         return effect_table(result, columns, values, level, self._robust(robust, cluster), conditional)
+
+    def _curve(self, name: str, at: Any) -> tuple[sp.csr_array, pd.Index]:
+        return self._data.user_variables.curve(name, at)
 
     def rule_report(self, *, parts: bool = False) -> pd.DataFrame:
         """Which rules bind, and what they cost.
@@ -250,7 +251,8 @@ class Findings:
         level : float
         wild : bool
             For a continuous response, flip the signs of the residuals in place of resampling them. That
-            allows for unequal variances. In a panel a unit has one sign for all its periods.
+            allows for unequal variances. In a panel a unit has one sign for all its periods; for a binary response,
+            its latent errors keep their correlation over the periods.
         n_jobs : int, optional
             As in joblib, whose ``parallel_config`` also applies. The numbers do not depend on it.
         random_state : int, optional
@@ -277,3 +279,16 @@ class Findings:
         model it has the standardised basis coefficients of each function, then the direction of the index.
         """
         return final_subproblem(self._fitted())
+
+    def _path_lines(self) -> tuple[list[str], Array, str]:
+        """For ``plot.path``: the names of the lines, a row of their values for each lam, and what they are."""
+        values = self.coef_path_.to_numpy() * self._data.estimation()[0].std(axis=0)
+        return list(self.coef_path_.columns), values, "coefficient × sd of its column"
+
+    def _mapped(self) -> tuple[dict[str, Array], Array | None]:
+        """For ``plot.map``: the values of its own that each row has, by name; and any coordinates of its own."""
+        return {}, None
+
+    def _own_summary(self) -> tuple[list[str], dict[str, pd.DataFrame], list[str]]:
+        """For ``summary``: further words on the objective, further tables, and what else selection left out."""
+        return [], {}, []

@@ -1,25 +1,30 @@
-"""The terms that come from the model itself: the mean loss, the Jacobian term -(kappa / n) log|A|, and a prior."""
+"""The datafit: the first term of the objective, which holds the data.
+
+    (s² / n) sum_i loss_i(u_i),  with u = predictor(x) / s.
+
+u, (n,), has the residuals over their scale s, or the linear predictors. As in skglm, a datafit gives each row's loss
+with its slope and curvature, and can take a subset of the rows. Starts, inference and wording are the family's.
+"""
 
 from __future__ import annotations
 
+import math
+from abc import abstractmethod
 from collections.abc import Hashable
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar, Self
 
 import cvxpy as cp
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import TINY, Array
 from ..conic.expressions import CVXPY_LOCK
 from ..process.predictors import Predictor
-from ..solve.pieces import Atoms, Bend, Declaration, Kinks, Piece, Quadratic, Rows
-from ..terms.losses import Loss, exact_form, linear_slopes
-from .family import AT_KINK, Family
+from ..solve.pieces import Atoms, Declaration, HessianRows, Kinks, Piece, Quadratic, Rows
+from ..solve.tolerances import AT_KINK, JITTER
+from ..terms.losses import ExpSquared, Loss, exact_form, is_squared, linear_slopes
 from .term import ObjectiveTerm, Point
-
-JITTER = 1e-13
-"""The share of its diagonal that is added to a Hessian, so that collinear columns leave it invertible."""
 
 PROXIMAL = 1e-7
 """The weight of the pull towards the present point that makes a step on a linear programme unique."""
@@ -29,102 +34,220 @@ LEAST_STIFFNESS = 1e-3
 
 
 @dataclass(frozen=True)
-class LossTerm(ObjectiveTerm):
-    """The mean of a family's loss over a predictor.
+class Datafit(ObjectiveTerm):
+    """``conic`` keeps the loss whole in a step wherever CVXPY has atoms for it."""
 
-    ``prefer_atoms`` keeps the loss whole in a step wherever CVXPY has atoms for it. ``compress`` lets a sum of
-    squares work on its triangular factor, so that a round costs nothing in n.
-    """
-
-    family: Family
     predictor: Predictor
-    prefer_atoms: bool = False
-    compress: bool = True
+    _: KW_ONLY
+    scale: float = 1.0
+    conic: bool = False
 
-    @cached_property
+    least_squares: ClassVar[bool] = False
+    dispersion_df: ClassVar[int] = 0
+
+    @abstractmethod
+    def pointwise(self, u: Array) -> tuple[Array, Array]:
+        """Each row's loss, and its slope psi."""
+
+    @abstractmethod
+    def step_weights(self, u: Array) -> Array:
+        """Each row's curvature in the quadratic that stands in for the loss."""
+
+    def subset(self, rows: Array) -> Self:
+        """The datafit of some rows. Spatial lags still see all the units."""
+        return replace(self, predictor=self.predictor.subset(rows))
+
+    def dispersion(self, point: Point) -> float:
+        """kappa, the factor of the Jacobian term and of the priors, in closed form. A plain likelihood has 1."""
+        return 1.0
+
+    def deviance(self, loss: float, logdet: float, ratio: float) -> float:
+        """-2 loglik / n, from the mean loss in the user's units, log|A| / n, and its ``logdet_ratio``."""
+        return 2 * loss
+
+    # What the path and the criteria ask
+
+    def logdet_ratio(self, point: Point) -> float:
+        return 2.0
+
+    def mean_curvature(self, point: Point) -> float:
+        """About the loss's curvature in a standardised coefficient: it turns a size into a lam."""
+        return float(np.mean(self.step_weights(point.u)))
+
+    def plugin_level(self, point: Point) -> float:
+        """The plug-in rule for lam is stated for the mean loss over this."""
+        return self.dispersion(point)
+
+    def design_factor(self, x: Array) -> Array:
+        """A matrix whose columns are dependent just if the data cannot tell those entries of x apart."""
+        return self.predictor.compressed.jacobian(x)
+
+    def tuned_constants(self) -> dict[str, Any]:
+        """The fields that the start chose from the data, for a saved model."""
+        return {}
+
+    # A step
+
+    @property
+    def kink(self) -> tuple[float, float] | None:
+        """The two slopes of a piecewise linear loss."""
+        return None
+
+    @property
     def working(self) -> Predictor:
         """The predictor that steps are computed on."""
-        if self.compress and self.family.least_squares:
-            return self.predictor.compressed
         return self.predictor
 
-    @cached_property
-    def whole(self) -> bool:
-        """Whether steps keep the loss itself, in place of a quadratic."""
-        loss = self.family.loss
-        if self.family.kink is not None or not loss.smooth:
-            return True
-        with CVXPY_LOCK:
-            return self.prefer_atoms and exact_form(loss, cp.Variable(1)) is not None
+    def atoms(self, u: Array, matrix: Array, x: Array) -> LossAtoms | None:
+        """The loss itself on u + matrix @ (move from x), or None if a quadratic is to stand in for it."""
+        return None
 
-    def at(self, x: Array) -> Point:
-        u = self.working.argument(x) / self.family.scale
-        losses, psi = self.family.pointwise(u)
-        n = self.predictor.n
-        return Point(x, u, psi, self.family.scale**2 / n * float(losses.sum()), n)
-
-    def by_unit(self, point: Point) -> Point:
-        """The point with a residual for each unit, even if steps work on fewer."""
-        return point if self.working is self.predictor else replace(self, compress=False).at(point.x)
+    def at(self, x: Array, predictor: Predictor | None = None) -> Point:
+        u = (predictor or self.working).argument(x) / self.scale
+        losses, psi = self.pointwise(u)
+        factor = self.scale**2 / self.predictor.n
+        return Point(x, u, psi, factor * float(losses.sum()), factor * float(np.abs(losses).sum()), self.predictor.n)
 
     def value(self, point: Point, dispersion: float) -> float:
         return point.loss
 
     def convexify(self, point: Point, dispersion: float) -> list[Piece]:
+        """A quadratic; or the loss on the tangent of its argument (Gauss-Newton), with a proximal term."""
         jacobian = self.working.jacobian(point.x)
-        if self.whole:
-            return self._linearized_argument(point, jacobian)
-        return [self._quadratic_bound(point, jacobian)]
-
-    def information(self, point: Point, columns: Array) -> Array:
-        """About the loss's Hessian in some entries. For a loss with kinks, that of least squares stands in."""
-        jacobian = self.working.jacobian(point.x)
-        if self.family.kink is None and self.family.loss.smooth:
-            return self._quadratic_bound(point, jacobian).curvature(columns, 0.0)
-        part = jacobian[:, columns]
-        return part.T @ part / point.n + JITTER * np.eye(len(columns))
-
-    def _quadratic_bound(self, point: Point, jacobian: Array) -> Quadratic:
-        """Weighted least squares with the family's weights: CCCP for a robust loss, Newton for a binary one."""
-        family, predictor = self.family, self.working
-
-        def curvature(columns: Array, damping: float) -> Array:
-            gram = predictor.gram if family.least_squares else None
-            if gram is not None:
-                hessian = gram.take(columns, 0).take(columns, 1)
-            else:
-                part = jacobian if len(columns) == len(point.x) else jacobian[:, columns]
-                rooted = part * np.sqrt(family.step_weights(point.u) / point.n)[:, None]
-                hessian = rooted.T @ rooted
-            hessian.flat[:: len(columns) + 1] += (JITTER + damping) * hessian.diagonal() + JITTER / 10
-            return hessian
-
-        gradient = point.psi @ jacobian * (family.scale / point.n)
-        return Quadratic(point.x, gradient, curvature, self._bend(point))
-
-    def _linearized_argument(self, point: Point, jacobian: Array) -> list[Piece]:
-        """The loss itself, on the tangent of its argument (Gauss-Newton), and a slight pull to the point."""
-        scale = self.family.scale
-        matrix = jacobian / scale
+        atoms = self.atoms(point.u, jacobian, point.x)
+        if atoms is None:
+            return [self._quadratic(point, jacobian)]
         stiffness = np.mean(jacobian**2, axis=0) + LEAST_STIFFNESS
 
         def curvature(columns: Array, damping: float) -> Array:
             return np.diag((PROXIMAL + damping) * stiffness[columns])
 
-        return [
-            LossAtoms(self.family.loss, point.u - matrix @ point.x, matrix, scale**2 / point.n),
-            Quadratic(point.x, np.zeros(len(point.x)), curvature, self._bend(point)),
-        ]
+        return [atoms, Quadratic(point.x, np.zeros(len(point.x)), curvature, self._second_order(point))]
 
-    def _bend(self, point: Point) -> Bend | None:
+    def information(self, point: Point, columns: Array) -> Array:
+        """About the loss's Hessian in some entries of x."""
+        return self._quadratic(point, self.working.jacobian(point.x)).curvature(columns, 0.0)
+
+    def _quadratic(self, point: Point, jacobian: Array) -> Quadratic:
+        """The gradient is s J' psi / n and the Hessian J' diag(step_weights) J / n, for the Jacobian J, (n, p)."""
+
+        def curvature(columns: Array, damping: float) -> Array:
+            gram = self.working.gram if self.least_squares else None
+            if gram is not None:
+                hessian = gram.take(columns, 0).take(columns, 1)
+            else:
+                part = jacobian if len(columns) == len(point.x) else jacobian[:, columns]
+                rooted = part * np.sqrt(self.step_weights(point.u) / point.n)[:, None]
+                hessian = rooted.T @ rooted
+            hessian.flat[:: len(columns) + 1] += (JITTER + damping) * hessian.diagonal() + JITTER / 10
+            return hessian
+
+        gradient = point.psi @ jacobian * (self.scale / point.n)
+        return Quadratic(point.x, gradient, curvature, self._second_order(point))
+
+    def _second_order(self, point: Point) -> HessianRows | None:
+        """What Newton's Hessian has beyond Gauss-Newton's: psi times the argument's second derivatives."""
         rows = self.working.second_derivatives(point.x, point.psi)
-        if rows is None:
-            return None
-        return Bend(self.predictor.layout.spatial_entries, rows * (self.family.scale / point.n))
+        return None if rows is None else HessianRows(self.predictor.layout.theta_entries, rows * (self.scale / point.n))
 
-    def refined(self, point: Point) -> LossTerm:
+    def refined(self, point: Point) -> Self:
         predictor = self.predictor.refined(point.x)
         return self if predictor is self.predictor else replace(self, predictor=predictor)
+
+
+@dataclass(frozen=True)
+class ResidualFit(Datafit):
+    """An M-estimator's loss of the residuals (Huber, 1981). y and the weights are inside the predictor."""
+
+    loss: Loss
+
+    dispersion_df = 1
+
+    @cached_property
+    def kink(self) -> tuple[float, float] | None:
+        return linear_slopes(self.loss)
+
+    def pointwise(self, u: Array) -> tuple[Array, Array]:
+        slopes = self.loss.derivative(u)
+        if self.kink is not None:  # at a kink the sign of u is rounding, which must decide nothing
+            slopes = np.where(np.abs(u) <= AT_KINK, np.mean(self.kink), slopes)
+        return self.loss.value(u), slopes
+
+    def step_weights(self, u: Array) -> Array:
+        """psi(u) / u: a loss that is concave in u² lies below its tangent in u² (CCCP)."""
+        return self.loss.weights(u)
+
+    def dispersion(self, point: Point) -> float:
+        """kappa = mean(r loss'(r)). For the squared loss that is sigma² = mean(r²)."""
+        return self.scale**2 / point.n * float(point.u @ point.psi)
+
+    def deviance(self, loss: float, logdet: float, ratio: float) -> float:
+        return math.log(max(loss, TINY)) - ratio * logdet
+
+    def logdet_ratio(self, point: Point) -> float:
+        """With it the deviance is stationary in rho where the objective is: a change of rho is no gain in fit."""
+        return self.dispersion(point) / max(point.loss, TINY)
+
+    def mean_curvature(self, point: Point) -> float:
+        return 1.0
+
+    def plugin_level(self, point: Point) -> float:
+        """The published rule is for the loss 1 - exp(-r² / gamma), which is ours divided by gamma / 2."""
+        return self.loss.width * self.scale**2 / 2 if isinstance(self.loss, ExpSquared) else self.dispersion(point)
+
+    def tuned_constants(self) -> dict[str, Any]:
+        return {"loss": self.loss, "scale": self.scale}
+
+    @cached_property
+    def _is_whole(self) -> bool:
+        return self.kink is not None or keeps_atoms(self.loss, self.conic)
+
+    def atoms(self, u: Array, matrix: Array, x: Array) -> LossAtoms | None:
+        if not self._is_whole:
+            return None
+        matrix = matrix / self.scale
+        return LossAtoms(self.loss, u - matrix @ x, matrix, self.scale**2 / self.predictor.n)
+
+    def information(self, point: Point, columns: Array) -> Array:
+        """For a loss with kinks, that of least squares stands in."""
+        if self.kink is None and self.loss.smooth:
+            return super().information(point, columns)
+        part = self.working.jacobian(point.x)[:, columns]
+        return part.T @ part / point.n + JITTER * np.eye(len(columns))
+
+
+@dataclass(frozen=True)
+class LeastSquares(ResidualFit):
+    """|r|² / 2n. With ``compress`` it works on the triangular factor of the data, so a round costs nothing in n."""
+
+    compress: bool = True
+
+    least_squares = True
+    kink = None
+
+    @property
+    def working(self) -> Predictor:
+        return self.predictor.compressed if self.compress else self.predictor
+
+    def deviance(self, loss: float, logdet: float, ratio: float) -> float:
+        return math.log(2 * math.pi * 2 * max(loss, TINY)) + 1 - ratio * logdet
+
+    def logdet_ratio(self, point: Point) -> float:
+        return 2.0
+
+
+def residual_fit(predictor: Predictor, loss: Loss, scale: float = 1.0, conic: bool = False) -> ResidualFit:
+    if is_squared(loss):
+        return LeastSquares(predictor, loss, not conic, scale=scale, conic=conic)
+    return ResidualFit(predictor, loss, scale=scale, conic=conic)
+
+
+def keeps_atoms(loss: Loss, conic: bool) -> bool:
+    """Whether steps keep a loss itself, in place of a quadratic."""
+    if not loss.smooth or not conic:
+        return not loss.smooth
+    with CVXPY_LOCK:
+        return exact_form(loss, cp.Variable(1)) is not None
 
 
 @dataclass(eq=False)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -20,7 +20,6 @@ from ..process.layout import Scaling
 from ..rules.functions import Recorded, call, conic_form
 from ..rules.rule import SPATIAL, Names
 from ..terms.penalty_algebra import Convex
-from .penalty import FunctionShare
 
 PROBES = (1.0, 30.0, 1e-3, 1e3, 1e-6)
 """How far a standardised coefficient is moved to measure the function: by its usual size, unless the function is
@@ -148,10 +147,3 @@ def with_exact_ties(values: Array) -> Array:
     tied = np.empty(len(values))
     tied[order] = sizes[starts][np.cumsum(starts) - 1]
     return np.sign(values) * tied
-
-
-def walls_along(shares: Iterable[FunctionShare], lam: float, x: Array) -> tuple[tuple[ConicFunction, float], ...]:
-    """In place of each function that acts at this lam, one that only keeps the zeros and ties that x has from it."""
-    faces = [share.function.face(x).normals for share in shares if lam * share.relative + share.fixed > 0]
-    forms = [ConicForm.of_rows(normals, normals @ x, np.ones(len(normals), bool)) for normals in faces if len(normals)]
-    return tuple((ConicFunction(form, np.ones(len(x))), 1.0) for form in forms)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 import math
-from dataclasses import replace
 
 import numpy as np
 from scipy.optimize import minimize_scalar
@@ -56,10 +55,7 @@ class ImpactRows:
         self._shift = self.exact(0.0) if self.place is None else np.zeros(self.plain.shape)
 
     def take(self, chosen: Array) -> ImpactRows:
-        table = self.table
-        arrays = {name: getattr(table, name)[chosen] for name in ("owner", "matrix", "bound", "equality", "weight")}
-        table = replace(table, parts=[table.parts[k] for k in np.flatnonzero(chosen)], **arrays)
-        return ImpactRows(table, self.plain.shape[1], self.process, self.changes, self.held)
+        return ImpactRows(self.table.take(chosen), self.plain.shape[1], self.process, self.changes, self.held)
 
     def exact(self, rho: float) -> Array:
         if not self.kinds:
@@ -88,7 +84,7 @@ class ImpactRows:
     def rho_of(self, theta: Array) -> float:
         return 0.0 if self.place is None else float(theta[self.place])
 
-    def anchored(self, rho: float) -> ImpactRows:
+    def exact_at(self, rho: float) -> ImpactRows:
         """The rows without any error of interpolation at this rho; themselves if they have none."""
         if self.place is None:
             return self
@@ -134,7 +130,9 @@ class ImpactRows:
         slopes = rules.matrix[:, rules.names.all.index(RHO)]
         low, high = TRIAL_RHOS[[0, -1]]
         for row in np.flatnonzero(chosen & (slopes != 0)):
-            end = float(np.clip(rules.bound[row] / slopes[row] * self.process.radii[self.place], -RHO_LIMIT, RHO_LIMIT))
+            end = float(
+                np.clip(rules.bound[row] / slopes[row] * self.process.scales[self.place], -RHO_LIMIT, RHO_LIMIT)
+            )
             if slopes[row] > 0 or rules.equality[row]:
                 low, high = max(low, end), max(high, end)
             if slopes[row] < 0 or rules.equality[row]:

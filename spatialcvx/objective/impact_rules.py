@@ -1,18 +1,24 @@
-"""The terms for rules on impacts, and for priors."""
+"""The constraints that may name impacts: rules on them, and priors.
+
+With R(rho), (m, p), the rows of ``ImpactRows``, a comparison is c(x) = R(rho) b - d. A step sees its tangent.
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+import math
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, Recent
 from ..process.layout import Layout, Scaling
-from ..solve.pieces import FEASIBLE, Bend, Piece, Quadratic, Rows
+from ..solve.pieces import HessianRows, Piece, Quadratic, Rows
+from ..solve.tolerances import FEASIBLE
+from .constraints import Constraint, Region, Report, slack_and_multiplier
 from .impact_rows import ImpactRows
-from .term import ObjectiveTerm, Point
+from .term import Point
 
 BREACH_COST = 1e6
 """What a hard rule on an impact charges for a breach of typical size. It is far above any multiplier, and above the
@@ -34,17 +40,18 @@ class Tangent(NamedTuple):
 
 
 @dataclass(frozen=True)
-class OnImpacts(ObjectiveTerm):
-    """A term made of comparisons that may name impacts."""
+class OnImpacts(Constraint):
+    """Comparisons that may name impacts."""
 
     rows: ImpactRows
     layout: Layout
     scaling: Scaling
+    _recent: Recent[Tangent] = field(default_factory=Recent, init=False, repr=False)
 
     @cached_property
     def entry(self) -> int | None:
         """That of rho in x, if the rows move with it."""
-        return None if self.rows.place is None else int(self.layout.spatial_entries[self.rows.place])
+        return None if self.rows.place is None else int(self.layout.theta_entries[self.rows.place])
 
     @cached_property
     def involved(self) -> Array:
@@ -62,24 +69,20 @@ class OnImpacts(ObjectiveTerm):
         return self.tangent(x).values
 
     def tangent(self, x: Array) -> Tangent:
-        """A round asks several times about one point, so the last answer is kept."""
-        key, last = x.tobytes(), vars(self).get("_last")
-        if last is None or last[0] != key:
-            last = vars(self)["_last"] = key, self._tangent(x)
-        return last[1]
+        return self._recent.get(x.tobytes(), lambda: self._tangent(x))
 
     def _tangent(self, x: Array) -> Tangent:
         named, matrix, shift = self._named
         rows = self.rows.at(self.rows.rho_of(self.layout.theta(x)))[:, :, named]
-        level, slope, bend = rows @ (matrix @ x + shift)
+        level, slope, curvature = rows @ (matrix @ x + shift)
         first, second = rows[:2] @ matrix
         if self.entry is not None:
             first[:, self.entry] += slope
-            second[:, self.entry] += second[:, self.entry] + bend
+            second[:, self.entry] += second[:, self.entry] + curvature
         return Tangent(level - self.rows.table.bound, first, second)
 
     def refined(self, point: Point) -> Self:
-        rows = self.rows.anchored(self.rows.rho_of(self.layout.theta(point.x)))
+        rows = self.rows.exact_at(self.rows.rho_of(self.layout.theta(point.x)))
         return self if rows is self.rows else replace(self, rows=rows)
 
 
@@ -91,14 +94,11 @@ class ImpactRules(OnImpacts):
     on the way, at a prohibitive cost.
     """
 
-    def keeping(self, chosen: Array) -> ImpactRules | None:
-        """The term of some of the rows; None if there are none."""
+    def hard_part(self, first: float = math.inf, equalities_only: bool = False) -> Self | None:
+        chosen = self.rows.table.hard_rows(first, equalities_only)
         if chosen.all():
             return self
         return replace(self, rows=self.rows.take(chosen)) if chosen.any() else None
-
-    def relaxed(self) -> ImpactRules | None:
-        return self.keeping(self.rows.table.hard & self.rows.table.equality)
 
     @cached_property
     def _sizes(self) -> Array:
@@ -127,51 +127,54 @@ class ImpactRules(OnImpacts):
     def convexify(self, point: Point, dispersion: float) -> list[Piece]:
         return [self.linearized(point.x)[0]]
 
-    def linearized(self, x: Array, yielding: bool = False) -> tuple[Rows, Array]:
+    def linearized(self, x: Array, penalized: bool = False) -> tuple[Rows, Array]:
         """The tangents at x, and the lengths by which they were divided.
 
-        A hard rule that holds at x has a hard tangent, unless that is to be ``yielding``.
+        A hard rule that holds at x has a hard tangent, unless all are to be ``penalized``.
         """
-        return self._linearized(x, self.tangent(x), yielding)
-
-    def _linearized(self, x: Array, tangent: Tangent, yielding: bool) -> tuple[Rows, Array]:
-        table = self.rows.table
+        table, tangent = self.rows.table, self.tangent(x)
         lengths = np.maximum(np.linalg.norm(tangent.first, axis=1), SHORTEST * self._sizes)
         matrix, values, cost = tangent.first / lengths[:, None], tangent.values, self._costs * lengths
-        if not yielding:
+        if not penalized:
             holds = self._breaches(values, x) == 0
             cost = np.where(holds & table.hard, np.inf, cost)
             values = np.where(holds, np.where(table.equality, 0.0, np.maximum(values, 0.0)), values)
         curve = None if self.entry is None else self
-        rows = Rows(matrix, matrix @ x - values / lengths, -cost, np.where(table.equality, cost, 0.0), True, curve)
-        return rows, lengths
+        return Rows(
+            matrix, matrix @ x - values / lengths, -cost, np.where(table.equality, cost, 0.0), True, curve
+        ), lengths
 
-    def at_fixed_rho(self, x: Array) -> Rows:
-        """The rules as hard rows in the coefficients, with rho held at that of x."""
-        term = replace(self, rows=self.rows.anchored(self.rows.rho_of(self.layout.theta(x))))
-        values, first, _ = term.tangent(x)
-        first[:, self.layout.spatial] = 0
+    def region(self, x: Array, hold_theta: bool) -> Region:
+        if not hold_theta:
+            return Region(self.linearized(x)[0])
+        values, first, _ = replace(self, rows=self.rows.exact_at(self.rows.rho_of(self.layout.theta(x)))).tangent(x)
+        first[:, self.layout.theta_part] = 0
         lengths = np.maximum(np.linalg.norm(first, axis=1), SHORTEST * self._sizes)
         high = np.where(self.rows.table.equality, np.inf, 0.0)
-        return Rows(first / lengths[:, None], (first @ x - values) / lengths, np.full(len(high), -np.inf), high)
+        return Region(Rows(first / lengths[:, None], (first @ x - values) / lengths, np.full(len(high), -np.inf), high))
 
-    def again(self, x: Array, slopes: Array) -> tuple[Rows, Bend]:
-        """The tangents at x, and the rules' bend under the multipliers ``slopes`` of the last tangents."""
+    def report(self, point: Point, dispersion: float, multiples: Array) -> Report:
+        (rows, lengths), table = self.linearized(point.x), self.rows.table
+        found = slack_and_multiplier(rows, point.x, multiples, lengths, self.scaling.unit)
+        return Report(table.owner, list(map(str, table.parts)), *found)
+
+    def again(self, x: Array, slopes: Array) -> tuple[Rows, HessianRows]:
+        """The tangents at x, and the rules' second-order term under the multipliers ``slopes`` of the last tangents."""
         assert self.entry is not None
-        tangent = self.tangent(x)
-        rows, lengths = self._linearized(x, tangent, yielding=True)
-        second = tangent.second / lengths[:, None]
-        # Along a binding rule, any multiple of its normal may be taken from the bend. Most of it then goes.
+        rows, lengths = self.linearized(x, penalized=True)
+        second = self.tangent(x).second / lengths[:, None]
+        # Along a binding rule, any multiple of its normal may be taken from that term, which removes most of it.
         at_kink = (rows.low < slopes) & (slopes < rows.high)
         overlap = at_kink * np.einsum("ij,ij->i", second, rows.matrix)
         second = second - overlap[:, None] * rows.matrix
         second[:, self.entry] -= overlap * rows.matrix[:, self.entry]
         prices = np.where(self.rows.table.hard & ~at_kink, 0.0, slopes)  # a prohibitive cost is no multiplier
-        return rows, Bend(np.array([self.entry]), (prices @ second)[None])
+        return rows, HessianRows(np.array([self.entry]), (prices @ second)[None])
 
 
 class Priors(OnImpacts):
-    """(kappa / n) (a'b - m)² / (2 sd²) for each prior: one more observation each, of known variance."""
+    """(kappa / n) (a'b - m)² / (2 sd²) for each prior: an observation of known variance (Theil and Goldberger,
+    1961)."""
 
     def value(self, point: Point, dispersion: float) -> float:
         errors = self.values(point.x) * self.rows.table.weight
@@ -182,17 +185,26 @@ class Priors(OnImpacts):
         root = tangent.first * precision[:, None]
         weight = dispersion / point.n
         pulls = weight * tangent.values * precision**2
-        bend = None if self.entry is None else Bend(np.array([self.entry]), (pulls @ tangent.second)[None])
+        second_order = (
+            None if self.entry is None else HessianRows(np.array([self.entry]), (pulls @ tangent.second)[None])
+        )
 
         def curvature(columns: Array, damping: float) -> Array:
             return weight * root[:, columns].T @ root[:, columns]
 
-        return [Quadratic(point.x, pulls @ tangent.first, curvature, bend, costs_df=True)]
+        return [Quadratic(point.x, pulls @ tangent.first, curvature, second_order, costs_df=True)]
 
     def noise(self, x: Array, dispersion: float) -> Array:
-        """The priors' share of a sandwich's meat, as rows like those of the units' scores."""
         return dispersion * self.tangent(x).first * self.rows.table.weight[:, None]
 
-    def multipliers(self, point: Point, dispersion: float) -> Array:
-        """The rise in the user's objective for each unit by which a prior's mean is raised."""
-        return -dispersion * self.scaling.unit / point.n * self.values(point.x) * self.rows.table.weight**2
+    def hard_part(self, first: float = math.inf, equalities_only: bool = False) -> None:
+        return None
+
+    def relaxed(self) -> Self:
+        return self
+
+    def report(self, point: Point, dispersion: float, multiples: Array) -> Report:
+        """A multiplier is the rise in the user's objective for each unit by which the prior's mean is raised."""
+        table, values = self.rows.table, self.values(point.x)
+        pulls = -dispersion * self.scaling.unit / point.n * values * table.weight**2
+        return Report(table.owner, list(map(str, table.parts)), -np.abs(values), pulls)

@@ -2,38 +2,38 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from ..arrays import Array, row_space
 from ..process.layout import Layout, Scaling
 from ..process.predictors import Predictor
-from ..process.process import Feedback, SpatialProcess
-from ..sampling.g_matrices import feedback_of
-from ..sampling.sample import Cases
+from ..process.process import SpatialProcess
+from ..sampling.sample import EstimationSample
 from ..solve.faces import ConicPiece
 from ..solve.pieces import Piece
-from .constraints import Constraints
-from .datafit import LossTerm
-from .family import Family
+from ..terms.losses import Loss
+from .constraints import Constraint, LinearRules, Region
+from .datafit import Datafit, residual_fit
 from .jacobian import JacobianTerm
 from .penalty import PenaltyTerm
-from .targets import PenaltyGroups
-from .term import ObjectiveTerm, Point
+from .targets import Targets
+from .term import ObjectiveTerm, Point, WeakRidge
 
 T = TypeVar("T", bound=ObjectiveTerm)
 
 
-class Face(NamedTuple):
+class Support(NamedTuple):
     """What holds a solution in place: the entries that are ``free`` to move, and the binding ``rows`` on those."""
 
     free: Array
     rows: Array
 
     @classmethod
-    def of(cls, pieces: list[Piece], x: Array, estimated: Array) -> Face:
+    def of(cls, pieces: list[Piece], x: Array, estimated: Array) -> Support:
         free = estimated.copy()
         for piece in pieces:
             free[piece.zeros(x)] = False
@@ -41,7 +41,7 @@ class Face(NamedTuple):
         return cls(free, rows[:, free])
 
     def directions(self) -> Array:
-        """An orthonormal basis, as columns, of the moves that stay on the face."""
+        """An orthonormal basis, (len(x), df), of the moves that keep the zeros and the binding rows."""
         inner = row_space(self.rows)[1]
         directions = np.zeros((len(self.free), inner.shape[1]))
         directions[self.free] = inner
@@ -50,39 +50,43 @@ class Face(NamedTuple):
 
 @dataclass(frozen=True)
 class Objective:
-    """mean loss - (kappa / n) log|A| + penalty + the cost of soft rules + any ``others``, under the hard rules.
+    """datafit - (kappa / n) log|A| + penalty + the cost of soft rules + any ``others``, under the hard rules.
 
-    ``held`` has the value of each entry of theta that is not estimated, and NaN for each that is. ``cases`` is
-    None if all the units count alike.
+    The constraints are the ``linear`` rules and the ``curved`` ones. ``held`` has the value of each entry of theta
+    that is not estimated, and NaN for each that is.
     """
 
-    process: SpatialProcess
-    loss: LossTerm
+    sample: EstimationSample
+    datafit: Datafit
     jacobian: JacobianTerm | None
     penalty: PenaltyTerm
-    constraints: Constraints
+    linear: LinearRules
     held: Array
+    curved: tuple[Constraint, ...] = ()
     others: tuple[ObjectiveTerm, ...] = ()
-    cases: Cases | None = None
 
     @property
-    def family(self) -> Family:
-        return self.loss.family
+    def process(self) -> SpatialProcess:
+        return self.sample.process
 
     @property
     def predictor(self) -> Predictor:
-        return self.loss.predictor
+        return self.datafit.predictor
 
     @property
     def layout(self) -> Layout:
-        return self.constraints.layout
+        return self.linear.layout
 
     @property
     def scaling(self) -> Scaling:
-        return self.constraints.scaling
+        return self.linear.scaling
 
     @property
-    def targets(self) -> PenaltyGroups:
+    def constraints(self) -> tuple[Constraint, ...]:
+        return self.linear, *self.curved
+
+    @property
+    def targets(self) -> Targets:
         return self.penalty.targets
 
     @property
@@ -90,8 +94,8 @@ class Objective:
         return self.predictor.n
 
     @property
-    def crowding(self) -> float:
-        """Parameters for each unit: the coefficients, and one more for the dependence."""
+    def p_over_n(self) -> float:
+        """The number of coefficients, and one more for the dependence, over n."""
         return (self.layout.n_coefficients + 1) / self.n
 
     @property
@@ -102,16 +106,16 @@ class Objective:
         self.regularizers: tuple[ObjectiveTerm, ...]
         self.terms: tuple[ObjectiveTerm, ...]
         self.estimated: Array
-        # The regularizers hold x to something other than the data. They, not the loss's kinks, make its face.
-        regularizers = (self.penalty, self.constraints, *self.others)
-        likelihood = (self.loss,) if self.jacobian is None else (self.loss, self.jacobian)
+        # The regularizers hold x to something other than the data. They, not the loss's kinks, make its support.
+        regularizers = (self.penalty, *self.constraints, *self.others)
+        likelihood = (self.datafit,) if self.jacobian is None else (self.datafit, self.jacobian)
         estimated = self.layout.join(True, np.isnan(self.held))
         vars(self).update(regularizers=regularizers, terms=likelihood + regularizers, estimated=estimated)
 
     # At a point
 
     def at(self, x: Array) -> Point:
-        return self.loss.at(x)
+        return self.datafit.at(x)
 
     def value(self, point: Point, dispersion: float) -> float:
         return sum([term.value(point, dispersion) for term in self.terms])
@@ -121,16 +125,16 @@ class Objective:
 
     def regularizing(self, point: Point) -> list[Piece]:
         """The regularizers' pieces, with a ridge for the curvature of each that is a user's function."""
-        dispersion = self.family.dispersion(point)
+        dispersion = self.datafit.dispersion(point)
         pieces = [piece for term in self.regularizers for piece in term.convexify(point, dispersion)]
         ridges = [piece.ridge(point.x) for piece in pieces if isinstance(piece, ConicPiece)]
         return pieces + [ridge for ridge in ridges if ridge is not None]
 
-    def face(self, point: Point) -> Face:
-        return Face.of(self.regularizing(point), point.x, self.estimated)
+    def support(self, point: Point) -> Support:
+        return Support.of(self.regularizing(point), point.x, self.estimated)
 
     def loss_gradient(self, point: Point) -> Array:
-        return point.psi @ self.loss.working.jacobian(point.x) * (self.family.scale / point.n)
+        return point.psi @ self.datafit.working.jacobian(point.x) * (self.datafit.scale / point.n)
 
     def moving(self, x: Array) -> Array:
         """Which entries a step from x may change."""
@@ -148,19 +152,12 @@ class Objective:
 
     def logdet(self, x: Array) -> float:
         """log|A| / n, or 0 without the Jacobian term."""
-        return 0.0 if self.jacobian is None else self.jacobian.logdet(x).value
-
-    def feedback(self, theta: Array) -> Feedback:
-        """The matrices G_k, as the residuals in the loss see them."""
-        return feedback_of(self.process, theta, self.cases)
-
-    @property
-    def log_weights(self) -> float:
-        return 0.0 if self.cases is None else self.cases.log_weights
+        return 0.0 if self.jacobian is None else self.jacobian.logdet(x)
 
     def deviance(self, loss: float, logdet: float, ratio: float = 2.0) -> float:
-        """-2 loglik in the user's units, or the family's analogue, from the mean loss and log|A| / n."""
-        return self.n * self.family.deviance(loss * self.scaling.unit, logdet, ratio) - self.log_weights
+        """-2 loglik in the user's units, or its analogue, from the mean loss and log|A| / n."""
+        weights = self.sample.log_weights if self.datafit.dispersion_df else 0.0  # they then scale the variances
+        return self.n * self.datafit.deviance(loss * self.scaling.unit, logdet, ratio) - weights
 
     # Variants
 
@@ -168,44 +165,74 @@ class Objective:
         """The objective with theta held; an entry that is NaN stays estimated."""
         if np.isnan(theta).any():
             return replace(self, held=theta)
-        loss = replace(self.loss, predictor=self.predictor.holding(theta))
+        datafit = replace(self.datafit, predictor=self.predictor.holding(theta))
         jacobian = self.jacobian and replace(self.jacobian, held=True)
-        return replace(self, loss=loss, jacobian=jacobian, held=theta)
+        return replace(self, datafit=datafit, jacobian=jacobian, held=theta)
 
     def penalized(self, penalty: PenaltyTerm) -> Objective:
         return replace(self, penalty=penalty)
 
-    def allowing(self, allowed: Array | bool) -> Objective:
+    def with_support(self, allowed: Array | bool) -> Objective:
         """The objective with no shrinkage on the allowed targets of the penalty, and the rest held at zero."""
-        return self.penalized(PenaltyTerm.allowing(self.targets, allowed))
+        return self.penalized(PenaltyTerm.with_support(self.targets, allowed))
 
     def relaxed(self) -> Objective:
         """The objective without the inequalities and the soft rules."""
-        others = filter(None, (term.relaxed() for term in self.others))
-        return replace(self, constraints=self.constraints.relaxed(), others=tuple(others))
+        curved = tuple(filter(None, (constraint.relaxed() for constraint in self.curved)))
+        return replace(self, linear=self.linear.hard_part(equalities_only=True), curved=curved)
 
-    def with_family(self, family: Family) -> Objective:
-        return replace(self, loss=replace(self.loss, family=family))
+    def hard_part(self, first: float = math.inf) -> Objective:
+        """The objective with only the hard ones of the ``first`` rules."""
+        curved = tuple(filter(None, (constraint.hard_part(first) for constraint in self.curved)))
+        return replace(self, linear=self.linear.hard_part(first), curved=curved)
 
-    def on_units(self, rows: Array) -> Objective:
-        """The objective with the loss of only some units. The graph stays whole."""
-        return replace(self, loss=replace(self.loss, predictor=self.predictor.subset(rows)))
+    def region(self, x: Array, hold_theta: bool) -> Region:
+        """Where the rules of a ``hard_part`` hold."""
+        return sum((each.region(x, hold_theta) for each in self.curved), self.linear.region(x, hold_theta))
+
+    @property
+    def involved(self) -> Array:
+        """Which entries of x some rule names."""
+        return np.asarray(np.any([constraint.involved for constraint in self.constraints], axis=0))
+
+    def with_loss(self, loss: Loss, scale: float = 1.0, conic: bool | None = None) -> Objective:
+        """The objective with another loss of the same residuals."""
+        conic = self.datafit.conic if conic is None else conic
+        return replace(self, datafit=residual_fit(self.predictor, loss, scale, conic))
+
+    def subset(self, rows: Array) -> Objective:
+        """The objective with the datafit of only some rows. The graph stays whole."""
+        return replace(self, datafit=self.datafit.subset(rows))
 
     def find(self, kind: type[T]) -> T | None:
-        """The term of this class among the ``others``."""
-        return next((term for term in self.others if isinstance(term, kind)), None)
+        return next((term for term in self.regularizers if isinstance(term, kind)), None)
+
+    def without(self, kind: type) -> Objective:
+        """The objective without its curved constraints and other terms of one class."""
+        curved, others = (
+            [term for term in terms if not isinstance(term, kind)] for terms in (self.curved, self.others)
+        )
+        return replace(self, curved=tuple(curved), others=tuple(others))  # type: ignore[arg-type]
+
+    def without_automatic_ridge(self) -> Objective:
+        ridge = self.find(WeakRidge)
+        return self.without(WeakRidge) if ridge is not None and ridge.automatic else self
 
     def with_term(self, term: ObjectiveTerm) -> Objective:
-        """The objective with one more term, in place of any of the same class."""
-        return replace(self, others=(*(other for other in self.others if type(other) is not type(term)), term))
+        """The objective with one more of the ``others``, in place of any of the same class."""
+        return replace(self, others=(*self.without(type(term)).others, term))
+
+    def with_ridge(self, entries: Array, curvature: float, **marks: Any) -> Objective:
+        """The objective with a ``WeakRidge`` on some entries of x."""
+        return self.with_term(WeakRidge(curvature * np.isin(np.arange(self.layout.size), entries), **marks))
 
     def refined(self, point: Point) -> Objective:
         """The objective with each term made exact at the point; itself if they all are."""
+        by_row = self.datafit.at(point.x, self.predictor) if self.sample.needs_correction else point
         made = replace(
             self,
-            loss=self.loss.refined(point),
-            jacobian=self.jacobian and self.jacobian.refined(self.loss.by_unit(point)),
-            others=tuple(term.refined(point) for term in self.others),
+            datafit=self.datafit.refined(point),
+            jacobian=self.jacobian and self.jacobian.refined(by_row),
+            curved=tuple(constraint.refined(point) for constraint in self.curved),
         )
-        unchanged = all(new is old for new, old in zip(made.terms, self.terms, strict=True))
-        return self if unchanged else made
+        return self if all(new is old for new, old in zip(made.terms, self.terms, strict=True)) else made

@@ -1,4 +1,8 @@
-"""Penalties applied to x."""
+"""The penalty term: sum_j p_j(size_j(x); lam_j) over its targets, plus any convex functions of the user's.
+
+A *support restriction*, which holds some targets at zero and leaves the others free, is the same term: a lasso with
+a prohibitive lam on the first, and none on the second.
+"""
 
 from __future__ import annotations
 
@@ -10,13 +14,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..arrays import Array
+from ..conic.form import ConicForm
 from ..conic.function import ConicFunction
 from ..solve.faces import ConicPiece
 from ..solve.pieces import Piece
 from ..terms.bounds import lla
 from ..terms.penalties import Lasso, slope_rises
 from ..terms.penalty_algebra import Penalty
-from .targets import PenaltyGroups
+from .targets import Targets
 from .term import ObjectiveTerm, Point
 
 PROHIBITIVE = 1e3
@@ -26,7 +31,7 @@ NEAR_ZERO = 1e-6
 """The curvature of a penalty at a target that is zero is read at this length."""
 
 ALL = slice(None)
-WALL = Lasso()
+RESTRICTION = Lasso()
 
 
 class Cover(NamedTuple):
@@ -47,48 +52,91 @@ class FunctionShare(NamedTuple):
 
 @dataclass(frozen=True)
 class PenaltyTerm(ObjectiveTerm):
-    """Each target under one penalty, with its own lam; ``unit`` is the user's objective over ours.
+    """Target j has the strength lam * relative[j] + fixed[j]. ``unit`` is the user's objective over ours."""
 
-    ``functions`` are penalties given as functions, each with its lam.
-    """
-
-    targets: PenaltyGroups
+    targets: Targets
     covers: tuple[Cover, ...]
-    lam: Array
+    relative: Array
+    fixed: Array
     unit: float = 1.0
-    functions: tuple[tuple[ConicFunction, float], ...] = ()
+    shares: tuple[FunctionShare, ...] = ()
+    lam: float = 0.0
 
     @classmethod
-    def allowing(cls, targets: PenaltyGroups, allowed: Array | bool) -> PenaltyTerm:
+    def with_support(cls, targets: Targets, allowed: Array | bool) -> PenaltyTerm:
         """No shrinkage on the allowed targets, and zero for the rest."""
-        if len(targets.smooth):  # these walls have kinks, whatever the penalty that they stand in for
+        if len(targets.smooth):  # a restriction has kinks, whatever the penalty that they stand in for
             targets = replace(targets, smooth=targets.smooth[np.broadcast_to(allowed, len(targets))[targets.smooth]])
-        return cls(targets, (Cover(WALL, ALL),), np.where(allowed, 0.0, PROHIBITIVE) / targets.factor)
+        return cls(
+            targets,
+            (Cover(RESTRICTION, ALL),),
+            np.zeros(len(targets)),
+            np.where(allowed, 0.0, PROHIBITIVE) / targets.factor,
+        )
 
-    def deciding(self, open_to_choice: Array, allowed: Array | bool) -> PenaltyTerm:
-        """The same for only some targets; the others keep their penalties."""
-        walls = np.where(allowed, 0.0, PROHIBITIVE * self.unit) / self.targets.factor
-        covers = (*self.covers, Cover(WALL, open_to_choice))
-        return replace(self, covers=covers, lam=np.where(open_to_choice, walls, self.lam))
+    def with_partial_support(self, chosen: Array, allowed: Array | bool) -> PenaltyTerm:
+        """The same for only the ``chosen`` targets; the others keep their penalties."""
+        fixed = np.where(chosen, np.where(allowed, 0.0, PROHIBITIVE * self.unit) / self.targets.factor, self.fixed)
+        covers = (*self.covers, Cover(RESTRICTION, chosen))
+        return replace(self, covers=covers, relative=self.relative * ~chosen, fixed=fixed)
+
+    @classmethod
+    def uniform(cls, targets: Targets, penalty: Penalty, unit: float) -> PenaltyTerm:
+        """One penalty on all the targets."""
+        return cls(
+            targets, (Cover(penalty, ALL, slope_rises(penalty)),), targets.root_size, np.zeros(len(targets)), unit
+        )
+
+    def at(self, lam: float) -> PenaltyTerm:
+        return replace(self, lam=lam)
+
+    def unshrunk(self, x: Array, kept: Array) -> PenaltyTerm:
+        """The support restriction to the ``kept`` targets, and to the zeros and ties that x has from each function."""
+        faces = [function.face(x).normals for function, _ in self.functions]
+        forms = [ConicForm.of_rows(rows, rows @ x, np.ones(len(rows), bool)) for rows in faces if len(rows)]
+        shares = tuple(FunctionShare(ConicFunction(form, np.ones(len(x))), 0.0, 1.0) for form in forms)
+        return replace(self.with_support(self.targets, kept), shares=shares)
+
+    @cached_property
+    def lams(self) -> Array:
+        return self.lam * self.relative + self.fixed
+
+    @cached_property
+    def functions(self) -> list[tuple[ConicFunction, float]]:
+        """The functions that act, each with its own lam."""
+        found = [(share.function, self.lam * share.relative + share.fixed) for share in self.shares]
+        return [(function, lam) for function, lam in found if lam > 0]
+
+    @cached_property
+    def selecting(self) -> Array:
+        """The targets that a path keeps or drops."""
+        return (self.relative > 0) & self.targets.selectable
+
+    def where(self, test: Callable[[Penalty], bool]) -> Array:
+        """Which targets are under a penalty that passes the test."""
+        found = np.zeros(len(self.targets), bool)
+        for cover in self.covers:
+            found[cover.chosen] = test(cover.penalty)
+        return found
 
     @property
     def excluded(self) -> Array:
-        """The entries that a term made by ``allowing`` holds."""
-        return self.targets.entries(self.lam > 0)
+        """The entries that a term made by ``with_support`` holds."""
+        return self.targets.entries(self.lams > 0)
 
     def _each(self, function: Callable[[Penalty, Array, Array], Array], lengths: Array) -> Array:
         """``function(penalty, size, lam)`` for each target. Where covers overlap, the later one holds."""
         sizes = self.targets.factor * lengths
         found = np.zeros(len(sizes))
         for penalty, chosen in self._acting:
-            found[chosen] = function(penalty, sizes[chosen], self.lam[chosen])
+            found[chosen] = function(penalty, sizes[chosen], self.lams[chosen])
         return found
 
     @cached_property
     def _acting(self) -> list[tuple[Penalty, Array]]:
         """Each penalty with its targets that have a lam. A user's formula may divide by lam, so it never sees 0."""
-        numbers = np.arange(len(self.lam))
-        return [(cover.penalty, numbers[cover.chosen][self.lam[cover.chosen] > 0]) for cover in self.covers]
+        numbers = np.arange(len(self.lams))
+        return [(cover.penalty, numbers[cover.chosen][self.lams[cover.chosen] > 0]) for cover in self.covers]
 
     def value(self, point: Point, dispersion: float) -> float:
         values = self._each(lambda penalty, sizes, lam: penalty.value(sizes, lam), self.targets.lengths(point.x))
@@ -111,7 +159,8 @@ class PenaltyTerm(ObjectiveTerm):
         return np.maximum(self.slopes(lengths) - self.slopes_at_zero, 0.0) / lengths
 
     def convexify(self, point: Point, dispersion: float) -> list[Piece]:
-        """The local linear approximation (LLA): a concave penalty lies below its tangent, a weighted lasso.
+        """The local linear approximation (LLA; Zou and Li, 2008): a concave penalty lies below its
+        tangent, a weighted lasso.
 
         A penalty whose slope rises would lie above it. There the rise is left to a quadratic.
         """
@@ -122,36 +171,3 @@ class PenaltyTerm(ObjectiveTerm):
             return [*self.targets.weighted_lengths(weights, len(point.x)), *functions]
         kinked = self.targets.weighted_lengths(np.minimum(weights, self.slopes_at_zero), len(point.x))
         return [*kinked, self.targets.weighted_squares(self.curvatures(lengths), point.x), *functions]
-
-
-@dataclass(frozen=True)
-class PenaltyPlan:
-    """A penalty for every lam of a path: target j has lam * relative[j] + fixed[j]."""
-
-    targets: PenaltyGroups
-    covers: tuple[Cover, ...]
-    relative: Array
-    fixed: Array
-    functions: tuple[FunctionShare, ...] = ()
-
-    @classmethod
-    def uniform(cls, targets: PenaltyGroups, penalty: Penalty) -> PenaltyPlan:
-        """One penalty on all the targets."""
-        return cls(targets, (Cover(penalty, ALL, slope_rises(penalty)),), targets.root_size, np.zeros(len(targets)))
-
-    def at(self, lam: float, unit: float) -> PenaltyTerm:
-        functions = [(share.function, lam * share.relative + share.fixed) for share in self.functions]
-        acting = tuple((function, its_lam) for function, its_lam in functions if its_lam > 0)
-        return PenaltyTerm(self.targets, self.covers, lam * self.relative + self.fixed, unit, acting)
-
-    def where(self, test: Callable[[Penalty], bool]) -> Array:
-        """Which targets are under a penalty that passes the test."""
-        found = np.zeros(len(self.targets), bool)
-        for cover in self.covers:
-            found[cover.chosen] = test(cover.penalty)
-        return found
-
-    @cached_property
-    def selecting(self) -> Array:
-        """The targets that the path keeps or drops."""
-        return (self.relative > 0) & self.targets.selectable

@@ -9,11 +9,12 @@ import numpy as np
 
 from ..arrays import Array
 from ..solve.group_norms import GroupNorms, Groups
-from ..solve.pieces import FEASIBLE, Piece, Quadratic, Rows, WeightedL1
+from ..solve.pieces import Piece, Quadratic, Rows, WeightedL1
+from ..solve.tolerances import FEASIBLE
 
 
 @dataclass(frozen=True)
-class PenaltyGroups:
+class Targets:
     """The targets of a penalty, each with a length at x: single entries, then differences, then groups.
 
     ``differences`` has a row of unit length for each. ``factor`` turns a target's length into its size in the
@@ -61,6 +62,10 @@ class PenaltyGroups:
 
     def lengths(self, x: Array) -> Array:
         return np.abs(self._signed(x))
+
+    def kept(self, x: Array) -> Array:
+        """The targets of the model that x selects."""
+        return (self.lengths(x) > 0) | ~self.selectable
 
     def signs(self, x: Array) -> Array:
         """The side of its kink that each target is on; a group has only one."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
+from typing import Self
 
 from ..arrays import Array
 from ..solve.pieces import Piece, Quadratic
@@ -11,16 +12,18 @@ from ..solve.pieces import Piece, Quadratic
 
 @dataclass(frozen=True)
 class Point:
-    """x with the work that is done for each unit there.
+    """x with the work that is done for each row there.
 
-    ``u`` has the residuals or margins over the family's scale, ``psi`` the loss's slope at each, and ``loss``
-    is the mean loss over the ``n`` units. For a sum of squares, u may be a shorter vector of the same length.
+    ``u`` has the residuals or linear predictors over the datafit's scale, and ``psi`` the loss's slope at each. For a
+    sum of squares, u may be a shorter vector of the same length. ``loss`` is the mean loss over the ``n`` rows.
+    Tolerances are relative to ``size``, its mean absolute value: a log-likelihood may have either sign.
     """
 
     x: Array
     u: Array
     psi: Array
     loss: float
+    size: float
     n: int
 
 
@@ -43,21 +46,21 @@ class ObjectiveTerm(ABC):
         """Bring a point that a step reached back to a constraint that the step only saw linearised."""
         return x
 
-    def relaxed(self) -> ObjectiveTerm | None:
-        """The term without any inequality or soft rule that it holds; None if nothing is left."""
-        return self
-
-    def refined(self, point: Point) -> ObjectiveTerm:
+    def refined(self, point: Point) -> Self:
         """The term made exact at a fit's solution, if it is an approximation there; else the term itself."""
         return self
 
 
 @dataclass(frozen=True)
 class WeakRidge(ObjectiveTerm):
-    """curvatures @ x² / 2: a normal prior that keeps a fit finite where the data would not. It is no penalty."""
+    """curvatures @ x² / 2: a normal prior that keeps a fit finite where the data would not. It is no penalty.
+
+    It is ``automatic`` if the user did not ask for it. Without it the ``separating`` entries would be infinite.
+    """
 
     curvatures: Array
     automatic: bool = False
+    separating: tuple[int, ...] = ()
 
     def value(self, point: Point, dispersion: float) -> float:
         return float(self.curvatures @ (point.x * point.x)) / 2

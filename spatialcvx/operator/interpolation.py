@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, Recent
 
 ORDER = 8
 """The coefficients of the polynomial on each cell of the grid."""
@@ -77,7 +77,7 @@ class Interpolant:
         self.grid = grid
         self.with_slopes = with_slopes
         self._nodes: dict[int, list[Any]] = {}
-        self._window: tuple[int, Array] | None = None
+        self._window: Recent[Array] = Recent()
 
     def __call__(self, rho: float, derivatives: int = 0) -> Array:
         """The value and the first ``derivatives`` (at most 2) derivatives in rho, stacked."""
@@ -88,7 +88,7 @@ class Interpolant:
         # The chain rule turns derivatives along the grid into derivatives in rho.
         weights[1] *= speed
         weights[2] = weights[2] * speed**2 + weights[1] * bend
-        values = self._values(int(cell))
+        values = self._window.get(cell, lambda: self._values(int(cell)))
         found = weights[: derivatives + 1] @ values
         return found if values.ndim == 1 else found.swapaxes(0, 1)
 
@@ -101,12 +101,9 @@ class Interpolant:
 
     def _values(self, cell: int) -> Array:
         """The data of a cell. A matrix's are stacked row by row, so that each product stays in the cache."""
-        window = self._window
-        if window is None or window[0] != cell:
-            nodes = (cell + _STENCILS[self.with_slopes][0]).tolist()
-            data = [datum for node in nodes for datum in self._data(node)]
-            window = self._window = cell, np.stack(data, axis=min(np.ndim(data[0]), 1))
-        return window[1]
+        nodes = (cell + _STENCILS[self.with_slopes][0]).tolist()
+        data = [datum for node in nodes for datum in self._data(node)]
+        return np.stack(data, axis=min(np.ndim(data[0]), 1))
 
     def _data(self, node: int) -> list[Any]:
         """The value at a node and, if there is one, the slope along the grid."""
@@ -122,4 +119,4 @@ class Interpolant:
     def __getstate__(self) -> dict[str, Any]:
         """Numbers are kept, as each cost a factorisation. Arrays would make a saved model huge."""
         numbers = {node: data for node, data in self._nodes.items() if np.ndim(data[0]) == 0}
-        return {**self.__dict__, "_nodes": numbers, "_window": None}
+        return {**self.__dict__, "_nodes": numbers}

@@ -16,7 +16,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
 
-from ..arrays import Array
+from ..arrays import Array, Recent
 from ..progress import stage
 from . import graph
 from .costs import Costs
@@ -65,8 +65,8 @@ class Network:
         self.n = n = links.shape[0]
         self.is_dense = n <= DENSE_UNITS and self.W.nnz > max(DENSE_SHARE * n**2, DENSE_DEGREE * n)
         self._kept: dict[Hashable, Any] = {}
-        self._recent: dict[Hashable, Any] = {}
-        self._factor: SparseInverse | DenseInverse | None = None
+        self.recall = Recent[Any](int(np.clip(MOST_KEPT_CELLS // n, 4, 100))).get  # numbers and vectors at one rho
+        self._factor: Recent[SparseInverse | DenseInverse] = Recent()
 
     @cached_property
     def component(self) -> Array:
@@ -149,11 +149,7 @@ class Network:
 
     def factor(self, rho: float) -> SparseInverse | DenseInverse:
         """A factorisation of A. The last one is kept, as standard errors, impacts and tests all want the same."""
-        factor = self._factor
-        if factor is None or factor.rho != rho:
-            factor = self._factor = None  # free the old one first
-            factor = self._factor = self._factorize(rho)
-        return factor
+        return self._factor.get(rho, lambda: self._factorize(rho))
 
     def _factorize(self, rho: float) -> SparseInverse | DenseInverse:
         if not self.is_dense:
@@ -180,24 +176,9 @@ class Network:
             self._kept[key] = compute()
         return self._kept[key]
 
-    def recall(self, key: Hashable, compute: Callable[[], T]) -> T:
-        """Like ``keep``, for a number or a vector at one rho. There is no end to those, so old ones are dropped."""
-        value = self._recent.get(key)
-        if value is None:
-            value = compute()
-            # Replaced, not changed in place, since the fits of a bootstrap may run in threads.
-            newest = [*self._recent.items(), (key, value)][-self._capacity :]
-            self._recent = dict(newest)
-        return value
-
-    @property
-    def _capacity(self) -> int:
-        return int(np.clip(MOST_KEPT_CELLS // self.n, 4, 100))
-
     def __getstate__(self) -> dict[str, Any]:
         """Without what is large and quick to make again, or cannot be pickled."""
-        state = {name: value for name, value in vars(self).items() if name not in ("local", "array", "twin", "pencil")}
-        return {**state, "_factor": None, "_recent": {}}
+        return {name: value for name, value in vars(self).items() if name not in ("local", "array", "twin", "pencil")}
 
 
 Shelf = list[tuple[sp.csr_array, bool, Network]]

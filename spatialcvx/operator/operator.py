@@ -41,12 +41,20 @@ MOST_PAIRS = 500
 """A'A is factorised only if the units have at most so many pairs of neighbours each, on average."""
 
 
+ROW_SUM = 1e-9
+"""How far from 1 rounding may leave the sum of a row of W."""
+
+
 class Operator:
     """Everything a model needs from its weights, with G = W inv(A).
 
     ``W`` is the normalised matrix divided by ``radius``, so rho always lies in (-1, 1) here; the user's rho
     is this one divided by ``radius``. An Operator belongs to one fit. The work is kept in its ``network``.
     """
+
+    copies = 1
+
+    trace = 0.0  # of W
 
     def __init__(self, links: sp.csr_array, normalize: bool, method: str = "auto", seed: int = 0) -> None:
         self.network = network_of(links, normalize)
@@ -61,6 +69,31 @@ class Operator:
     @property
     def component(self) -> Array:
         return self.network.component
+
+    @property
+    def among_units(self) -> Operator:
+        """The operator with one row for each unit. A sample's own may repeat it, or transform it."""
+        return self
+
+    @property
+    def one_copy(self) -> Operator:
+        """One of the ``copies`` on the diagonal of W."""
+        return self
+
+    @property
+    def sparse(self) -> sp.csr_array:
+        """W, for what needs more than products with it."""
+        return self.W
+
+    @property
+    def rows_sum_to_one(self) -> bool:
+        return bool(np.abs(self.W.sum(axis=1) - 1).max() <= ROW_SUM)
+
+    def pair_trace(self, other: Operator) -> float:
+        """tr(M'N + MN), for this W and the other's: the covariance of e'Me and e'Ne for standard normal e."""
+        if other.W is self.W:
+            return sum(self.network.link_traces)
+        return float(self.W.multiply(other.W + other.W.T).sum())
 
     @cached_property
     def method(self) -> str:
@@ -175,7 +208,7 @@ class Operator:
 
         return self._diagonal("variances", inverse, compute)
 
-    def feedback(self, inverse: Inverse) -> Array:
+    def g_diagonal(self, inverse: Inverse) -> Array:
         """The diagonal of G. That of inv(A) is 1 + rho times this."""
 
         def compute() -> Array:
@@ -186,7 +219,7 @@ class Operator:
                 total += np.einsum("ij,ij->i", block, self.lag(inverse.solve(block)))
             return total
 
-        return self._diagonal("feedback", inverse, compute)
+        return self._diagonal("diagonal of G", inverse, compute)
 
     def _diagonal(self, name: str, inverse: Inverse, compute: Callable[[], Array]) -> Array:
         key = name, inverse.rho, self.probes.exact, self.requested, self.seed

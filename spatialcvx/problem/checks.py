@@ -11,11 +11,10 @@ from typing import TYPE_CHECKING, Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from cvxpy.reductions.solvers.defines import INSTALLED_MI_SOLVERS
 
 from ..arrays import Array, as_floats, rms
-from ..conic.expressions import nodes_of
-from ..conic.fallback import ORDER, Fallback, feasible, restore, supports
+from ..conic.expressions import nodes_of, summands
+from ..conic.fallback import ORDER, Fallback, feasible, integer_solvers, restore, supports
 from ..errors import (
     ConvergenceWarning,
     InfeasibleRulesError,
@@ -28,6 +27,7 @@ from ..errors import (
 )
 from ..operator.graph import restrict
 from ..operator.operator import Operator
+from ..process.layout import EDGE
 from ..rules.conflicts import minimal_conflict
 from ..terms.links import Logistic
 from ..terms.losses import LOSSES, Loss
@@ -46,8 +46,6 @@ NO_COST = 1e-4
 """A change in the log-likelihood that no data could show."""
 PERFECT = 1e-6
 """Residuals under this share of y's spread are a solver's noise."""
-EDGE = 0.999
-"""A rho beyond this is at the edge of its range."""
 
 
 def read_parts(
@@ -203,9 +201,7 @@ def _check_finite(name: str, part: Any, infinite_too: bool = True) -> None:
 
 def _culprit(expression: Any, holds: Callable[[cp.Expression], bool]) -> str:
     """The first term of a sum that lacks a property."""
-    if isinstance(expression, cp.atoms.affine.add_expr.AddExpression):
-        expression = next((term for term in expression.args if not holds(term)), expression)
-    return _text(expression)
+    return _text(next((term for term in summands(expression) if not holds(term)), expression))
 
 
 def _text(part: Any) -> str:
@@ -222,8 +218,7 @@ def choose_solvers(step: cp.Problem, solver: Any) -> Fallback:
         check_choice("solver", solver, cp.installed_solvers())
     order = list(ORDER)
     if integers := [each.name() for each in discrete_variables(step)]:
-        # ECOS_BB comes last, as CVXPY itself does not trust it enough to choose it.
-        order = [name for name in sorted(INSTALLED_MI_SOLVERS, key="ECOS_BB".__eq__) if supports(step, name)]
+        order = integer_solvers(step)
         if not order or solver not in (None, *order):
             raise ValueError(
                 f"The variables {few(integers)} are integer, and {solver or 'every installed solver'} refuses "
@@ -261,7 +256,7 @@ def _cause(parts: Parts, solvers: Fallback) -> ValueError | None:
     return None
 
 
-def caveats(final: Alternation, best: Estimate) -> list[tuple[str, type[Warning]]]:
+def fit_warnings(final: Alternation, best: Estimate) -> list[tuple[str, type[Warning]]]:
     """What the user should be told about a solution."""
     parts = final.parts
     told: list[tuple[str, type[Warning]]] = []
@@ -270,7 +265,7 @@ def caveats(final: Alternation, best: Estimate) -> list[tuple[str, type[Warning]
             "The fit is perfect: mean reproduces y, so the error variance is zero and the likelihood has no "
             "maximum. Give mean fewer variables, or penalise them more."
         )
-    if fell_back := final.solvers.caveat():
+    if fell_back := final.solvers.warning():
         told.append((fell_back, SpatialWarning))
     if parts.binary and _is_separated(final, best):
         text = (

@@ -117,6 +117,7 @@ class Alternation:
 
         cost = (least_squares if self.exact is None else self.exact) + convex_penalty * (n / scale**2)
         self.step = cp.Problem(cp.Minimize(cost), model + list(map(parts.in_units, parts.constraints)))
+        self.is_discrete = bool(discrete_variables(self.step))
         self.convexify(None)
 
     def _weighted_lasso(self, applied: AppliedPenalty) -> cp.Expression:
@@ -157,8 +158,8 @@ class Alternation:
             self.convexify(estimate)
             reached = self.solve_step(estimate.rho, estimate)
             # A user's own loss or penalty may rise above its stand-in. Part of the way is then still downhill.
-            for _ in range(HALVINGS):
-                if reached.objective(0) <= estimate.objective(0) + negligible or discrete_variables(self.step):
+            for _ in range(0 if self.is_discrete else HALVINGS):
+                if reached.objective(0) <= estimate.objective(0) + negligible:
                     break
                 restore({key: (value + estimate.values[key]) / 2 for key, value in reached.values.items()})
                 reached = replace(self.evaluate(estimate.rho), converged=reached.converged)

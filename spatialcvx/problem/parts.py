@@ -10,9 +10,9 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from cvxpy.atoms.elementwise.power import Power
 
 from ..arrays import Array, mad, rms
+from ..conic.expressions import degree
 from ..conic.fallback import Rejected, restore, values_of
 from ..operator.operator import Operator
 from ..terms.losses import Loss, is_squared, quantile_level
@@ -143,7 +143,7 @@ class Parts:
         for variable in found:
             reach = self.reach.get(variable, np.zeros(variable.shape))
             unit = np.divide(scale, reach, out=np.ones(variable.shape), where=reach > 0)
-            variable.save_value(unit * generator.uniform(0.5, 1.5, variable.shape))
+            restore({variable: unit * generator.uniform(0.5, 1.5, variable.shape)})
         sizes = _sizes(part)
         restore(found)
         return sizes
@@ -154,7 +154,7 @@ class Parts:
         CVXPY writes x² <= t as a cone in 1 + t and 1 - t, which no scaling of rows can mend if t is far from 1.
         """
         args = list(map(self.in_units, node.args))
-        power = _degree(node)
+        power = degree(node)
         if power is not None and node.args[0].variables() and not node.parameters():
             size = float(self.typical(node.args[0], self.spread).max(initial=0))
             if size > 0 and not 1 / NEAR_ONE < size < NEAR_ONE:
@@ -185,18 +185,11 @@ class Parts:
             dust = (reach > 0) & (np.abs(found[variable]) * reach <= DUST * scale)
             whole = variable.attributes["integer"] is True or variable.attributes["boolean"] is True
             rounded = np.round(found[variable]) if whole else np.where(dust, 0.0, found[variable])
-            variable.save_value(variable.project(rounded) if variable.attributes["bounds"] else rounded)
+            restore({variable: variable.project(rounded) if variable.attributes["bounds"] else rounded})
         with np.errstate(all="ignore"):
             in_domain = np.isfinite(self.penalty.value or 0.0)
         if not (in_domain and self.keeps_constraints() and all(map(_keeps_its_bound, self.constraints))):
             restore(found)
-
-
-def _degree(node: Any) -> float | None:
-    """The power of its first argument that an atom is, if it is one."""
-    if isinstance(node, cp.quad_over_lin | cp.QuadForm):
-        return 2.0
-    return float(node.p.value) if isinstance(node, Power) and node.p.value is not None else None
 
 
 def _keeps_its_bound(constraint: cp.Constraint) -> bool:

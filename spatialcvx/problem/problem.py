@@ -16,7 +16,7 @@ from ..conic.fallback import Fallback
 from ..errors import check_count, warn
 from ..pickling import unpacked
 from ..terms.term import above
-from .checks import caveats, choose_solvers, explaining_failure, read_parts
+from .checks import choose_solvers, explaining_failure, fit_warnings, read_parts
 from .loop import Alternation
 from .starts import best_fit
 
@@ -109,7 +109,7 @@ class Problem:
                 final, best = best_fit(partial(Alternation, solvers, max_iter), parts, tol)
                 if parts.rho is None and parts.space is not None and parts.space.sharpen(best.rho):
                     best = final.run(best, tol)  # log|A| is stochastic on this graph, and needed more probes
-                told = caveats(final, best)
+                told = fit_warnings(final, best)
             final.convexify(best)
             final.set_rho(best.rho)
             parts.round_zeros(final.scale)

@@ -6,8 +6,8 @@ With B = I - rho_error M, and A = I - rho W or the identity, the residual is B (
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import cached_property
+from operator import attrgetter
 
 import numpy as np
 import scipy.sparse as sp
@@ -15,10 +15,10 @@ import scipy.sparse as sp
 from ..arrays import Array
 from ..operator.operator import Operator
 from ..rules.rule import RHO_ERROR
-from ..sampling.panel_operator import PanelOperator, on_observed_rows
+from .layout import Parameter
 from .multiplier import LocalMultiplier, Multiplier
 from .predictors import LinearPredictor, Predictor, triangular_factor
-from .process import Feedback, Lag, LagFeedback, LogDet, SpatialProcess
+from .process import GMatrices, Lag, LagG, LogDet, SpatialProcess
 
 DISTINCT = 1e-3
 """Closer than this, a difference quotient of traces at rho and rho_error loses more than the derivative does."""
@@ -37,19 +37,22 @@ class ErrorProcess(SpatialProcess):
         self.error_graph = error_graph
         self.mean = Lag(graph) if lagged else SpatialProcess()
         self.errors = Lag(error_graph)  # u follows a lag process with no mean
-        self.names = (*self.mean.names, RHO_ERROR)
+        self.parameters = (*self.mean.parameters, Parameter(RHO_ERROR, scale=error_graph.radius))
+        self._source: tuple[ErrorProcess, Callable[[Operator], Operator]] | None = None
 
     def with_graphs(self, change: Callable[[Operator], Operator]) -> SpatialProcess:
         graph = change(self.graph)
         error_graph = graph if self.error_graph is self.graph else change(self.error_graph)
-        return ErrorProcess(graph, error_graph, bool(self.mean.names))
+        changed = ErrorProcess(graph, error_graph, bool(self.mean.names))
+        changed._source = self, change
+        return changed
 
     def _parts(self, theta: Array) -> list[tuple[SpatialProcess, Array]]:
         return [(self.mean, theta[:-1]), (self.errors, theta[-1:])]
 
-    @property
-    def radii(self) -> Array:
-        return np.append(self.mean.radii, self.errors.radii)
+    def twin(self, theta: Array) -> Array | None:
+        """A lag and dependent errors leave much the same pattern in y, so rho and rho_error may change places."""
+        return theta[::-1] if self.mean.names else None
 
     def logdet(self, theta: Array) -> LogDet:
         values, gradients, curvatures = zip(*(part.logdet(own) for part, own in self._parts(theta)), strict=True)
@@ -94,19 +97,20 @@ class ErrorProcess(SpatialProcess):
         B = self.error_filter(theta)
         return B @ self.mean.filter(theta[:-1]) if self.mean.names else B
 
-    def feedback(self, theta: Array) -> Feedback:
-        return PairFeedback(self, theta) if self.mean.names else self.errors.feedback(theta)
+    def g_matrices(self, theta: Array) -> GMatrices:
+        return SararG(self, theta) if self.mean.names else self.errors.g_matrices(theta)
 
     def multiplier(self, theta: Array) -> Multiplier:
-        return self.mean.multiplier(theta[:-1]) if self.mean.names else LocalMultiplier(on_observed_rows(self.graph))
+        return self.mean.multiplier(theta[:-1]) if self.mean.names else LocalMultiplier(self.graph)
 
     @cached_property
     def joint_graph(self) -> Operator:
         """The links of both graphs. Probes for a product of their operators must keep apart on this one."""
         if self.error_graph is self.graph:
             return self.graph
-        if self.panel is not None and (joint := self.cross_section.joint_graph):
-            return PanelOperator(joint, self.panel)
+        if self._source is not None:  # so that the two processes share the work on it
+            source, change = self._source
+            return change(source.joint_graph)
         return Operator(self.graph.W + self.error_graph.W, True, self.graph.requested, self.graph.seed)
 
     def approximations(self) -> list[str]:
@@ -122,7 +126,7 @@ class ErrorPredictor(Predictor):
         self.lagged = lagged
         self.n = plain.n
         self.layout = plain.layout
-        self.entry = self.layout.spatial_entries[-1]
+        self.entry = self.layout.theta_entries[-1]
 
     def argument(self, x: Array) -> Array:
         return self.plain.argument(x) - x[self.entry] * self.lagged.argument(x)
@@ -135,7 +139,7 @@ class ErrorPredictor(Predictor):
     def second_derivatives(self, x: Array, psi: Array) -> Array:
         """The residual is bilinear: only those across rho_error and another entry are not zero."""
         across = -psi @ self.lagged.matrix
-        rows = np.zeros((self.layout.n_spatial, self.layout.size))
+        rows = np.zeros((self.layout.n_theta, self.layout.size))
         rows[:, self.entry] = self.layout.theta(across)
         rows[-1] = across
         return rows
@@ -157,23 +161,21 @@ class ErrorPredictor(Predictor):
         return ErrorPredictor(*halves)
 
 
-class PairFeedback:
-    """SARAR's two feedback matrices: B G inv(B) for rho, with G = W inv(A), and H = M inv(B) for rho_error."""
+class SararG:
+    """SARAR's two matrices: B G inv(B) for rho, with G = W inv(A), and H = M inv(B) for rho_error."""
 
-    one_block: PairFeedback
+    one_block: SararG
 
     def __init__(self, process: ErrorProcess, theta: Array) -> None:
         rho, rho_error = theta
-        self.lag = LagFeedback(process.graph, rho)
-        self.error = LagFeedback(process.error_graph, rho_error)
+        self.lag = LagG(process.graph, rho)
+        self.error = LagG(process.error_graph, rho_error)
         self.joint_graph = process.joint_graph
-        # A panel's blocks are all alike, so its traces take the probes of only one.
-        panel = process.panel
-        self.blocks = 1 if panel is None else panel.blocks
-        if panel is not None and self.blocks > 1:
-            one_block = process.cross_section.over(replace(panel, n_periods=1, unit_effects=False))
+        self.blocks = process.graph.copies  # of a block-diagonal W, whose traces take the probes of only one
+        if self.blocks > 1:
+            one_block = process.with_graphs(attrgetter("one_copy"))
             assert isinstance(one_block, ErrorProcess)
-            self.one_block = PairFeedback(one_block, theta)
+            self.one_block = SararG(one_block, theta)
 
     def _images(self, values: Array) -> Array:
         """Each matrix times the values, stacked along a first axis."""

@@ -1,7 +1,8 @@
-"""The vector x that a fit works on: where things sit in it, and the way back to the user's units."""
+"""The vector x that a fit works on: what sits where in it, and the way back to the user's units."""
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -10,39 +11,91 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..arrays import Array
+from ..operator.operator import RHO_LIMIT
+
+EDGE = 0.999
+"""A parameter this far from the middle of its range, as a share of the way, is at its edge."""
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """An entry of theta: a parameter of the process, such as rho. It lies between ``low`` and ``high``.
+
+    The user's value is ours over ``scale``. At the ends of an open range the likelihood is singular, as log|A| is,
+    so distances are measured in atanh of the ``position``. The ends of a ``closed`` range are values like any other.
+    """
+
+    name: str
+    low: float = -1.0
+    high: float = 1.0
+    scale: float = 1.0
+    closed: bool = False
+
+    @property
+    def middle(self) -> float:
+        return (self.low + self.high) / 2
+
+    @property
+    def half(self) -> float:
+        return (self.high - self.low) / 2
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        """The least and the greatest value that a fit may give it."""
+        reach = self.half if self.closed else RHO_LIMIT * self.half
+        return self.middle - reach, self.middle + reach
+
+    def position(self, value: float) -> float:
+        """The value's place in the range, from -1 to 1."""
+        return (value - self.middle) / self.half
+
+    def margin(self, value: float) -> float:
+        """The distance to the nearer singularity. A finite difference takes a small share of it."""
+        return self.half if self.closed else self.half - abs(value - self.middle)
+
+    def speed(self, value: float) -> float:
+        """How far the value moves for each unit of atanh(position)."""
+        return self.half if self.closed else self.half * (1 - self.position(value) ** 2)
+
+    def around(self, value: float, reach: float) -> tuple[float, float]:
+        """The values that lie ``reach`` to each side, on that scale."""
+        if self.closed:
+            return value - reach * self.half, value + reach * self.half
+        centre = math.atanh(self.position(value))
+        return self.middle + self.half * math.tanh(centre - reach), self.middle + self.half * math.tanh(centre + reach)
 
 
 @dataclass(frozen=True)
 class Layout:
-    """x has the standardised coefficients, then theta: the spatial parameters, of which there are 0, 1 or 2."""
+    """x = (b, theta): the standardised coefficients, then the parameters of the process."""
 
     n_coefficients: int
-    n_spatial: int
+    n_theta: int
 
     @cached_property
     def size(self) -> int:
-        return self.n_coefficients + self.n_spatial
+        return self.n_coefficients + self.n_theta
 
     @cached_property
     def coefficients(self) -> slice:
         return slice(0, self.n_coefficients)
 
     @cached_property
-    def spatial(self) -> slice:
+    def theta_part(self) -> slice:
         return slice(self.n_coefficients, self.size)
 
     @cached_property
-    def spatial_entries(self) -> Array:
-        return np.arange(self.size)[self.spatial]
+    def theta_entries(self) -> Array:
+        return np.arange(self.size)[self.theta_part]
 
     def theta(self, x: Array) -> Array:
-        return x[self.spatial]
+        return x[self.theta_part]
 
     def join(self, coefficients: Any, theta: Any) -> Array:
         """A vector laid out as x. A single value fills its whole part."""
         x = np.empty(self.size, np.result_type(coefficients, theta))
         x[self.coefficients] = coefficients
-        x[self.spatial] = theta
+        x[self.theta_part] = theta
         return x
 
     def with_theta(self, x: Array, theta: Array) -> Array:
@@ -52,15 +105,15 @@ class Layout:
         """A matrix whose columns are laid out as x."""
         matrix = np.empty((len(coefficients), self.size), order="F")
         matrix[:, self.coefficients] = coefficients
-        matrix[:, self.spatial] = theta
+        matrix[:, self.theta_part] = theta
         return matrix
 
-    def scaling(self, to_user: sp.csr_array, shift: Array, from_theta: Array, radii: Array, unit: float) -> Scaling:
-        """The user's coefficients are to_user @ ours + from_theta @ theta + shift, and their theta is ours / radii."""
+    def scaling(self, to_user: sp.csr_array, shift: Array, from_theta: Array, scales: Array, unit: float) -> Scaling:
+        """The user's coefficients are to_user @ ours + from_theta @ theta + shift, and their theta ours / scales."""
         top = sp.hstack([to_user, sp.csr_array(from_theta)])
-        places = np.arange(self.n_spatial), self.spatial_entries
-        bottom = sp.csr_array((1 / radii, places), shape=(self.n_spatial, self.size))
-        return Scaling(sp.csr_array(sp.vstack([top, bottom])), np.append(shift, np.zeros(self.n_spatial)), unit)
+        places = np.arange(self.n_theta), self.theta_entries
+        bottom = sp.csr_array((1 / scales, places), shape=(self.n_theta, self.size))
+        return Scaling(sp.csr_array(sp.vstack([top, bottom])), np.append(shift, np.zeros(self.n_theta)), unit)
 
 
 @dataclass(frozen=True)

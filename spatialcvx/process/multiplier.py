@@ -91,12 +91,12 @@ class LagMultiplier(Multiplier):
         return self.graph.variances(self.inverse)
 
     @cached_property
-    def _feedback(self) -> Array:
+    def _g_diagonal(self) -> Array:
         """The diagonal of G = W inv(A). That of inv(A) is 1 + rho times this."""
-        return self.graph.feedback(self.inverse)
+        return self.graph.g_diagonal(self.inverse)
 
     @cached_property
-    def _mean_feedback(self) -> Array:
+    def _mean_g_diagonal(self) -> Array:
         """Its mean comes free, as the slope of -log|A|."""
         return -self.graph.logdet(self.rho, 2)[1:2] / self.graph.n
 
@@ -114,8 +114,8 @@ class LagMultiplier(Multiplier):
         return self.graph.W.sum(axis=1)
 
     def direct(self, own: Array, lag: Array) -> Array:
-        feedback = self._feedback
-        return average(1 + self.rho * feedback, own) + self.graph.radius * average(feedback, lag)
+        own_g = self._g_diagonal
+        return average(1 + self.rho * own_g, own) + self.graph.radius * average(own_g, lag)
 
     def total(self, own: Array, lag: Array) -> Array:
         # A unit's reach is the summed effect, on all the outcomes, of a change in its own mean.
@@ -125,13 +125,13 @@ class LagMultiplier(Multiplier):
     def respond(self, own: Array, lag: Array, alone: bool) -> Array:
         lag = self.graph.radius * lag
         if alone:
-            return own + self._feedback[:, None] * (self.rho * own + lag)
+            return own + self._g_diagonal[:, None] * (self.rho * own + lag)
         return self.inverse.solve(own + self.graph.W @ lag)
 
     def weights(self, gains: Array, alone: bool, by_unit: bool = True) -> tuple[Array, Array]:
         if alone:
-            feedback = (self._feedback if by_unit else self._mean_feedback)[:, None]
-            return gains * (1 + self.rho * feedback), self.graph.radius * gains * feedback
+            own_g = (self._g_diagonal if by_unit else self._mean_g_diagonal)[:, None]
+            return gains * (1 + self.rho * own_g), self.graph.radius * gains * own_g
         if len(gains) == 1 and not by_unit:
             # The mean column sum is the mean row sum, which takes one step of iteration if W's rows sum to 1.
             lagged = self.graph.lag(self._spread_ones).mean()

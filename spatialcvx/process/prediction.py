@@ -1,17 +1,38 @@
-"""The best linear predictor of some units' responses from the others'."""
+"""The best linear predictor of some units' responses from the others' (Goulard, Laurent and Thomas-Agnan, 2017).
+
+With the precision Q = F'F, E[y_o - mean_o | y_s] = -inv(Q_oo) Q_os (y_s - mean_s), for wanted units o and known s.
+"""
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from ..arrays import Array
 from ..operator.solve import factorize
+from .process import SpatialProcess
 
 BLOCK_CELLS = 2_000_000
 """Right sides are made dense this many cells at a time."""
+
+
+class NewUnits(NamedTuple):
+    """The units of a prediction, of which some are ``wanted``. ``mean`` is Z beta, before it spreads over the graph.
+
+    ``y`` is NaN where it is not known. ``roots`` are those of the units' observation weights.
+    """
+
+    process: SpatialProcess
+    theta: Array
+    mean: Array
+    y: Array
+    wanted: Array
+    roots: Array
+
+    def weighted_filter(self) -> sp.csr_array:
+        return sp.diags_array(self.roots) @ self.process.filter(self.theta)
 
 
 def conditional_shift(system: sp.csr_array, errors: Array, wanted: Array) -> Array:

@@ -38,9 +38,13 @@ class Predictor(ABC):
     def subset(self, rows: Array) -> Predictor:
         """The same predictor on some of the units; spatial lags still see them all."""
 
+    def every_row(self, x: Array) -> Array:
+        """The argument in all the equations, also those of missing responses, which are at their best values."""
+        return self.argument(x)
+
     def scaled(self, factors: Array) -> Predictor:
         """The predictor with each unit's argument times its factor."""
-        raise NotImplementedError("Only the residuals of a linear model take case weights.")
+        raise NotImplementedError("Only the residuals of a linear model take observation weights.")
 
     def pull_back(self, x: Array, values: Array) -> Array:
         """values' J, for the Jacobian J."""
@@ -135,7 +139,7 @@ class Residuals(LinearPredictor):
         return np.negative(matrix, out=matrix)
 
     def argument(self, x: Array) -> Array:
-        return self.offset - self.design @ x[self.layout.coefficients] - self.lags @ x[self.layout.spatial]
+        return self.offset - self.design @ x[self.layout.coefficients] - self.lags @ x[self.layout.theta_part]
 
     def pull_back(self, x: Array, values: Array) -> Array:
         return -self.layout.join_columns(values.T @ self.design, values.T @ self.lags)

@@ -1,7 +1,7 @@
 """Spatial processes: how the units' responses depend on each other, through the parameters theta.
 
-Each entry of theta lies in (-1, 1); the user's parameter is that entry over its ``radius``. A process has a
-filter F(theta), which turns y - E[y] into independent errors. For the lag it is A = I - rho W.
+A process has a filter F(theta), (n, n), which turns y - E[y] into independent errors e. For the lag it is
+A = I - rho W (Anselin, 1988, chapter 6). The likelihood needs e, log|F| and G_k = -(dF / dtheta_k) inv(F).
 """
 
 from __future__ import annotations
@@ -16,8 +16,7 @@ import scipy.sparse as sp
 from ..arrays import Array
 from ..operator.operator import Operator
 from ..rules.rule import RHO
-from ..sampling.panel_operator import Panel, PanelOperator, on_observed_rows, sparse_weights
-from .layout import Layout
+from .layout import Layout, Parameter
 from .multiplier import LagMultiplier, Multiplier
 from .predictors import Predictor, Residuals
 
@@ -30,10 +29,10 @@ class LogDet(NamedTuple):
     curvature: Array
 
 
-class Feedback(Protocol):
-    """The matrices G_k at one theta: the residuals' slope in theta_k is a fixed vector less G_k times the errors.
+class GMatrices(Protocol):
+    """The matrices G_k, (n, n), at one theta. The residuals' slope in theta_k is a fixed vector less G_k e.
 
-    Standard errors need only these products and traces of them. For the lag, G = W inv(A).
+    For the lag, G = W inv(A). Standard errors need only these products and traces, so none is ever formed.
     """
 
     def apply(self, values: Array) -> Array:
@@ -55,25 +54,25 @@ class Feedback(Protocol):
 class SpatialProcess:
     """The base class is the process of independent units: theta is empty, and the filter is the identity."""
 
-    names: tuple[str, ...] = ()
-    graph: Operator | None = None
-    panel: Panel | None = None
-    cross_section: SpatialProcess
+    parameters: tuple[Parameter, ...] = ()
 
-    def over(self, panel: Panel) -> SpatialProcess:
-        """The same process on the transformed rows of a panel. This one becomes its ``cross_section``."""
-        process = self.with_graphs(lambda graph: PanelOperator(graph, panel))
-        process.panel = panel
-        process.cross_section = self
-        return process
+    graph: Operator | None = None
 
     def with_graphs(self, change: Callable[[Operator], Operator]) -> SpatialProcess:
         """A new process, with each graph changed."""
         return SpatialProcess()
 
     @property
-    def radii(self) -> Array:
-        return np.ones(0)
+    def scales(self) -> Array:
+        return np.array([parameter.scale for parameter in self.parameters], float)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(parameter.name for parameter in self.parameters)
+
+    def twin(self, theta: Array) -> Array | None:
+        """Another theta near which the likelihood often has a second maximum, if there is one."""
+        return None
 
     @property
     def graphs(self) -> list[Operator]:
@@ -96,7 +95,7 @@ class SpatialProcess:
         return self.logdet(theta).value
 
     def rough_logdet(self, theta: Array) -> float:
-        """Its value, cheaply: enough to find the valley in which a fit starts."""
+        """Its value, cheaply: enough to choose where a fit starts."""
         return self.logdet(theta).value
 
     def sharpen(self, theta: Array) -> None:
@@ -135,8 +134,8 @@ class SpatialProcess:
         """The factor of F that acts on the mean as well."""
         raise NotImplementedError("Only a process with dependent errors filters the mean.")
 
-    def feedback(self, theta: Array) -> Feedback:
-        raise NotImplementedError("Only a process with parameters has feedback.")
+    def g_matrices(self, theta: Array) -> GMatrices:
+        raise NotImplementedError("Only a process with parameters has these matrices.")
 
     def multiplier(self, theta: Array) -> Multiplier:
         return Multiplier()
@@ -149,18 +148,14 @@ class SpatialProcess:
 class Lag(SpatialProcess):
     """y = rho W y + mean + errors."""
 
-    names = (RHO,)
     graph: Operator
 
     def __init__(self, graph: Operator) -> None:
         self.graph = graph
+        self.parameters = (Parameter(RHO, scale=graph.radius),)
 
     def with_graphs(self, change: Callable[[Operator], Operator]) -> SpatialProcess:
         return Lag(change(self.graph))
-
-    @property
-    def radii(self) -> Array:
-        return np.array([self.graph.radius])
 
     def logdet(self, theta: Array) -> LogDet:
         found = self.graph.logdet(theta.item(), 2) / self.graph.n
@@ -190,19 +185,19 @@ class Lag(SpatialProcess):
         return self.graph.variances(self.graph.inverse(theta.item()))
 
     def filter(self, theta: Array) -> sp.csr_array:
-        return sp.eye_array(self.graph.n, format="csr") - theta.item() * sparse_weights(self.graph)
+        return sp.eye_array(self.graph.n, format="csr") - theta.item() * self.graph.sparse
 
-    def feedback(self, theta: Array) -> Feedback:
-        return LagFeedback(self.graph, theta.item())
+    def g_matrices(self, theta: Array) -> GMatrices:
+        return LagG(self.graph, theta.item())
 
     def multiplier(self, theta: Array) -> Multiplier:
-        return LagMultiplier(on_observed_rows(self.graph), theta.item())
+        return LagMultiplier(self.graph, theta.item())
 
     def approximations(self) -> list[str]:
         return self.graph.approximations()
 
 
-class LagFeedback:
+class LagG:
     """G = W inv(A)."""
 
     def __init__(self, graph: Operator, rho: float) -> None:
@@ -222,7 +217,7 @@ class LagFeedback:
         return self._powers[:1]
 
     def diagonals(self) -> Array:
-        return self.graph.feedback(self.inverse)[:, None]
+        return self.graph.g_diagonal(self.inverse)[:, None]
 
     def products(self, weights: Array | None = None) -> Array:
         if weights is None:

@@ -1,4 +1,7 @@
-"""The predictor of a binary response: the mean of each unit's latent variable, over its standard deviation."""
+"""The reduced form eta = diag(s)⁻¹ inv(A) Z beta, (n,): the mean of each unit's latent variable, over its scale.
+
+s_i² is the i-th diagonal entry of inv(A'A). The filtered design is interpolated in rho, with two derivatives.
+"""
 
 from __future__ import annotations
 
@@ -8,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, Recent
 from ..operator.interpolation import Grid, Interpolant
 from ..operator.operator import Operator
 from .layout import Layout
@@ -63,58 +66,56 @@ class Anchor(NamedTuple):
 
 
 @dataclass(eq=False)
-class MarginPredictor(Predictor):
-    """sign * (filtered design at rho) @ coefficients, with sign +1 where y is 1 and -1 elsewhere.
-
-    ``covariates`` are the entries of x other than the intercept and rho.
-    """
+class ReducedForm(Predictor):
+    """eta in some ``rows``. ``covariates`` are the entries of x other than the intercept and rho."""
 
     layout: Layout
     filtered: FilteredDesign
-    sign: Array
     covariates: Array
     rows: Any = field(default_factory=lambda: slice(None))
     anchor: Anchor | None = None
     is_rough: bool = False
 
     def __post_init__(self) -> None:
-        self.n = len(self.sign)
-        self._last: tuple[float, Array] | None = None
+        self.n = len(np.arange(len(self.filtered.design))[self.rows])
+        self._recent: Recent[Array] = Recent()
 
     def _designs(self, x: Array) -> Array:
         """The filtered design, by column, and its two derivatives in rho. A round asks for them several times."""
         rho = round(self.layout.theta(x).item(), RHO_DIGITS)
-        last = self._last
-        if last is None or last[0] != rho:
+
+        def compute() -> Array:
             designs = self.filtered.interpolated(rho, 2)[..., self.rows]
             if self.anchor is not None:
                 designs[0] += self.anchor.error + (rho - self.anchor.rho) * self.anchor.slope
                 designs[1] += self.anchor.slope
-            last = self._last = rho, designs
-        return last[1]
+            return designs
+
+        return self._recent.get(rho, compute)
 
     def argument(self, x: Array) -> Array:
-        return self.sign * (x[self.layout.coefficients] @ self._designs(x)[0])
+        return x[self.layout.coefficients] @ self._designs(x)[0]
 
     def jacobian(self, x: Array) -> Array:
         design, slope, _ = self._designs(x)
         columns = np.empty((self.layout.size, self.n))
-        np.multiply(design, self.sign, out=columns[self.layout.coefficients])
-        columns[self.layout.spatial] = self.sign * (x[self.layout.coefficients] @ slope)
+        columns[self.layout.coefficients] = design
+        columns[self.layout.theta_part] = x[self.layout.coefficients] @ slope
         return columns.T
 
     def second_derivatives(self, x: Array, psi: Array) -> Array:
-        first, second = self._designs(x)[1:] @ (psi * self.sign)
+        first, second = self._designs(x)[1:] @ psi
         return self.layout.join(first, second @ x[self.layout.coefficients])[None]
 
     def subset(self, rows: Array) -> Predictor:
-        return replace(self, sign=self.sign[rows], rows=rows, anchor=None)
+        return replace(self, rows=np.arange(len(self.filtered.design))[self.rows][rows], anchor=None)
 
     def holding(self, theta: Array) -> Predictor:
         rho = float(theta.sum())  # 0 without weights, where theta is empty
         filtered = self.filtered.interpolated.linear(rho).T if self.is_rough else self.filtered.exact(rho)
-        design = self.sign[:, None] * filtered[self.rows]
-        return LinearPredictor(self.layout, np.zeros(self.n), self.layout.join_columns(design, np.zeros(1)))
+        return LinearPredictor(
+            self.layout, np.zeros(self.n), self.layout.join_columns(filtered[self.rows], np.zeros(1))
+        )
 
     def rough(self) -> Predictor:
         """On a large graph a search reads the design off the nodes, most of which the fit will need anyway."""
@@ -135,6 +136,3 @@ class MarginPredictor(Predictor):
     def identifies_theta(self, x: Array) -> bool:
         """Marginal probabilities tell of rho only through the covariates' spillovers."""
         return bool(x[self.covariates].any())
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_last": None}

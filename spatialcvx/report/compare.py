@@ -13,7 +13,7 @@ from ..families.continuous import Continuous
 from ..inference.result import Result
 from ..rules.rule import INTERCEPT, RHO, RHO_ERROR
 
-CRITERIA = ("n", "df", "loglik", "aic", "bic")
+LAST_ROWS = ("n", "df", "loglik", "aic", "bic")
 
 
 def compare(*models: Any) -> pd.DataFrame:
@@ -51,7 +51,7 @@ def compare(*models: Any) -> pd.DataFrame:
         for model, table in zip(models, tables, strict=True)
     ]
     rows = [label for name in names for label in (name, f"{name}_se")]
-    return pd.DataFrame(np.column_stack(columns), [*rows, *CRITERIA], _headings(models))
+    return pd.DataFrame(np.column_stack(columns), [*rows, *LAST_ROWS], _headings(models))
 
 
 def _criteria(model: Any) -> list[float]:

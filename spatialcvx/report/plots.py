@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from ..index.parameters import IndexResult
 from ..inference.limits import own_bounds
 from ..inference.result import Result
 from ..rules.rule import INTERCEPT, RHO, RHO_ERROR
@@ -33,17 +32,12 @@ def path(model: Any, ax: Any = None) -> Any:
     Coefficients are per standard deviation of their column, so that they compare. For a single-index model
     the lines are the sizes of the functions.
     """
-    result, table = model._fitted(), model.path_
+    model._fitted()
+    table = model.path_
     if len(table) < 2:
         raise ValueError("This model has no path. Fit it with a penalty and lam='bic', or a list of lams.")
     ax = new_axes(size=(7.5, 4.4))[0] if ax is None else ax
-    if isinstance(result, IndexResult):
-        names, label = result.columns.functions, "size of function × sd of its column"
-        values = np.array([result.sizes(point.solution.x) for point in result.fit.path])
-        values *= np.where(result.columns.z.std(axis=0) > 0, result.columns.z.std(axis=0), 1)
-    else:
-        names, label = list(model.coef_path_.columns), "coefficient × sd of its column"
-        values = model.coef_path_.to_numpy() * model._data.estimation()[0].std(axis=0)
+    names, values, label = model._path_lines()
     lams, chosen = table["lam"].to_numpy(), values[np.abs(table["lam"] - model.lam_).argmin()]
     named = [j for j in np.argsort(-np.abs(chosen))[:_MOST_LINES] if chosen[j]]
     ax.plot(lams, np.delete(values, named, axis=1), color=GREY, linewidth=0.7)
@@ -76,7 +70,7 @@ def path(model: Any, ax: Any = None) -> Any:
 def _bounds(result: Result) -> list[tuple[str, float, str]]:
     """The hard rules on a single parameter: its name, the bound, and a marker that points to the allowed side."""
     found = []
-    for name, (low, high) in own_bounds(result.rules, len(result.rules.labels) - result.conventions).items():
+    for name, (low, high) in own_bounds(result.rules, result.users_rules).items():
         sides = [(low, "|")] if low == high else [(low, ">"), (high, "<")]
         found += [(name, bound, marker) for bound, marker in sides if np.isfinite(bound)]
     return found
@@ -122,9 +116,8 @@ def residuals(model: Any, ax: Any = None) -> Any:
     result, data = model._fitted(), model._data
     ax = new_axes()[0] if ax is None else ax
     errors = result.weighted_residuals
-    fitted, size = data.y[data.sample.used] - result.observed_residuals, marker_size(len(errors))
-    far, scale = result.outliers, result.family.residual_scale(result)
-    centre = result.family.residual_centre(errors)
+    fitted, size = data.y[data.matching.used] - result.observed_residuals, marker_size(len(errors))
+    far, (centre, scale) = result.outliers, result.family.residual_scale(result)
     if np.ndim(scale) == 0:  # one threshold for all the units
         for side in (-1, 1):
             ax.axhline(centre + side * OUTLIER * scale, color=GREY, linewidth=0.8, linestyle="--")
@@ -138,7 +131,7 @@ def residuals(model: Any, ax: Any = None) -> Any:
         name = plain(data.row_label(i))
         ax.annotate(name, (fitted[i], errors[i]), (4, -3), textcoords="offset points", fontsize=8)
     ax.set(xlabel=result.family.wording.fitted, ylabel=result.family.wording.residual)
-    if data.case_weights is not None:
+    if result.sample.has_uneven_weights and result.family.weights_are_precisions:
         ax.set(ylabel="weighted residual")
     return ax
 

@@ -11,9 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..diagnostics.advice import objections
+from ..diagnostics.advice import advice
 from ..errors import collecting, shorten
-from ..index.parameters import IndexResult
 from ..inference.coefficients import DROPPED
 from ..inference.result import Result
 
@@ -92,28 +91,23 @@ def summarize(model: Any, result: Result, robust: bool) -> Summary:
     with collecting() as not_combined:
         impacts = model.impacts(robust=robust, by="variable", conditional=False)
     dropped = coefficients["note"] == DROPPED
-    single = isinstance(result, IndexResult)
+    own_terms, own_tables, own_dropped = model._own_summary()
     # A dropped column has an interval too, and it is worth seeing while the table fits on a screen.
     shown = coefficients if len(coefficients) <= _MOST_NAMES else coefficients[~dropped]
-    tables = {"Index (alpha)" if single else "Coefficients": shown}
-    left_out = list(coefficients.index[dropped])
-    if isinstance(result, IndexResult):
-        functions = pd.DataFrame(result.functions(result.index_values), columns=result.columns.functions)
-        left_out += list(functions.columns[~functions.any()])
-        if functions.any(axis=None):
-            tables["Functions"] = functions.loc[:, functions.any()].agg(["min", "mean", "max"]).T
-    # Without spillovers, functions or a link, the impacts are the coefficients again.
+    tables = {model._heading: shown, **own_tables}
+    left_out = [*coefficients.index[dropped], *own_dropped]
+    # In a linear model without spillovers, the impacts are the coefficients again.
     if not impacts["total"].equals(coefficients["estimate"].reindex(impacts.index)):
         order = [name for kind in ("direct", "indirect", "total") for name in (kind, f"{kind}_se")]
         order += ["total_lower", "total_upper"]
         tables[result.family.wording.impacts] = impacts.loc[impacts["direct"] != 0, order]
     notes = [*model._notes, *coefficients.attrs["notes"], *not_combined]
-    if result.process.panel and not robust:
+    if result.sample.is_clustered and not robust:
         notes.append(
             "A unit's errors are taken as uncorrelated over time; summary(cluster=True) drops that assumption."
         )
-    cases = result.objective.cases
-    if cases is not None and not (robust or cases.unequal) and np.ptp(cases.roots):
+    trusts_weights = result.family.weights_are_precisions and not (robust or result.sample.heteroskedastic)
+    if trusts_weights and result.sample.has_uneven_weights:
         notes.append(
             "The standard errors are too small if the weights are not precisions, as population weights seldom are; "
             "summary(robust=True) allows for that."
@@ -126,14 +120,16 @@ def summarize(model: Any, result: Result, robust: bool) -> Summary:
         notes.insert(0, f"Not selected: {_listed(left_out)}.")
     notes += [f"Approximation: {text}." for text in result.process.approximations()]
     title = f"{type(model).__name__} of {model._response}"
-    facts = [*_facts(model, result), *objections(model._diagnosis(), robust)]
+    facts = [*_facts(model, result, own_terms), *advice(model._diagnosis(), robust)]
     return Summary(title, facts, {k: table for k, table in tables.items() if len(table)}, notes)
 
 
-def _facts(model: Any, result: Result) -> list[str]:
-    facts = ["; ".join(_terms(model, result))]
+def _facts(model: Any, result: Result, own_terms: list[str]) -> list[str]:
+    family, unusual, statistics = result.family.describe(result)
+    terms = [f"n = {result.objective.n:,}", *result.sample.describe(), family, *_penalty(model, result)]
+    facts = ["; ".join(terms + own_terms + unusual)]
     figures = [f"{name} = {value:.4g}" for name, value in result.spatial_params(result.x).items()]
-    figures += [*result.family.statistics(result), f"df = {model.df_:.4g}", f"BIC = {model.bic_:.6g}"]
+    figures += [*statistics, f"df = {model.df_:.4g}", f"BIC = {model.bic_:.6g}"]
     facts.append("; ".join(figures))
     engine = result.driver.engine
     solves = ", ".join(f"{count:,} by {solver}" for solver, count in engine.solves.items()) or "none by a solver"
@@ -141,19 +137,10 @@ def _facts(model: Any, result: Result) -> list[str]:
     return [*facts, f"{state} after {model.n_iter_} rounds; steps: {solves}, {engine.shortcuts:,} on a certified face"]
 
 
-def _terms(model: Any, result: Result) -> list[str]:
-    """What the objective is made of."""
-    family, settings = result.family, model._spec.settings
-    terms = [f"n = {result.objective.n:,}", f"{family.wording.loss} {type(family.loss).__name__}"]
-    if panel := result.process.panel:
-        terms.insert(1, f"{panel.n_units:,} units by {panel.n_periods:,} periods, with {panel.kinds()} effects")
-    if result.fit.lam is not None:
-        penalty = f"penalty {settings.penalty!r}, lam = {model.lam_:.4g}"
-        if isinstance(settings.lam, str):
-            penalty += f" by {settings.lam}"
-        if result.fit.score.inflation > 1:
-            penalty += f" with a design effect of {result.fit.score.inflation:.2f}"
-        terms.append(penalty)
-    if isinstance(result, IndexResult):
-        terms.append(f"{result.predictor.basis.kind} basis with {model.n_knots_} knots")
-    return terms + family.remarks(result)
+def _penalty(model: Any, result: Result) -> list[str]:
+    settings, inflation = model._spec.settings, result.fit.score.inflation
+    if result.fit.lam is None:
+        return []
+    chosen = f" by {settings.lam}" if isinstance(settings.lam, str) else ""
+    charged = f" with a design effect of {inflation:.2f}" if inflation > 1 else ""
+    return [f"penalty {settings.penalty!r}, lam = {model.lam_:.4g}{chosen}{charged}"]

@@ -9,6 +9,7 @@ from scipy.optimize import linprog
 
 from ..arrays import Array
 from ..conic.balance import balanced
+from ..conic.compiled import equilibrated
 from ..conic.form import ConicForm
 from ..errors import InfeasibleRulesError
 from .ruleset import RuleSet
@@ -77,12 +78,7 @@ def linear_feasible(matrix: Array, bound: Array, equality: Array) -> bool:
     table = np.column_stack([matrix[:, matrix.any(axis=0)], bound])
     if table.shape[1] == 1:
         return False
-    # Balance rows and columns, the bounds included, so that the verdict does not depend on units.
-    present = table != 0
-    logs = np.log2(np.abs(table), where=present, out=np.zeros_like(table))
-    for axis in (1, 0) * 8:
-        logs -= present * logs.sum(axis, keepdims=True) / np.maximum(present.sum(axis, keepdims=True), 1)
-    table = np.sign(table) * 2 ** np.clip(logs, -200, 200)
+    table = equilibrated(table)  # the bounds too, so that the verdict does not depend on units
     left, right = table[:, :-1], table[:, -1]
     result = linprog(
         np.zeros(left.shape[1]),

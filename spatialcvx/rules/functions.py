@@ -11,22 +11,23 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
-from cvxpy.atoms.affine.wraps import Wrap
 
 from ..arrays import Array
 from ..conic.expressions import (
     CVXPY_LOCK,
+    Alias,
     holds_a_problem,
     loosened,
     statements,
+    with_unit_diagonals,
 )
+from ..conic.fallback import restore
 from ..conic.form import ConicForm, plain_rows
 from ..errors import RuleError
 from .rule import Comparison, Names, rule_error, split_impact
 
 
-class Coefficients(Wrap):
+class Coefficients(Alias):
     """What a rule's function receives: the vector that follows ``coef_``, which can also be indexed by name.
 
     For example ``b["x1"]``, ``b[["x1", "x2"]]`` or ``b["year*"]``, which has a 0 for the reference level.
@@ -118,8 +119,8 @@ def _are_alike(one: Any, other: Any, vector: cp.Variable) -> bool:
         sides = [side for item in items for side in (item.args if isinstance(item, cp.Constraint) else [item])]
         if any(map(holds_a_problem, sides)):
             raise ValueError("It has no plain value.")
-        for variable in {variable for side in sides for variable in side.variables()}:
-            variable.save_value(point if variable is b else np.ones(variable.shape))
+        variables = {variable for side in sides for variable in side.variables()}
+        restore({each: point if each is b else np.ones(each.shape) for each in variables})
         with np.errstate(all="ignore"):
             return np.sort(np.concatenate([np.ravel(side.value) for side in sides]))
 
@@ -129,32 +130,13 @@ def _are_alike(one: Any, other: Any, vector: cp.Variable) -> bool:
         return True
 
 
-def _with_unit_diagonals(node: Any) -> Any:
-    """A problem, or a part of one, with the matrix of each ``quad_form`` scaled to a unit diagonal.
-
-    CVXPY drops the small eigenvalues of that matrix, and with columns in mixed units they are not negligible.
-    """
-    if isinstance(node, cp.Problem):
-        return cp.Problem(_with_unit_diagonals(node.objective), list(map(_with_unit_diagonals, node.constraints)))
-    args = list(map(_with_unit_diagonals, node.args))
-    if isinstance(node, cp.QuadForm) and args[1].is_constant():
-        matrix = sp.csr_array(args[1].value).toarray()
-        roots = np.sqrt(np.abs(matrix.diagonal()))
-        roots[roots == 0] = 1
-        sign = 1 if node.is_convex() else -1
-        scaled = cp.multiply(roots, cp.vec(args[0], order="F"))
-        form = cp.quad_form(scaled, sign * matrix / np.outer(roots, roots), assume_PSD=True)
-        return sign * cp.reshape(form, node.shape, order="F")
-    return node if all(new is old for new, old in zip(args, node.args, strict=True)) else node.copy(args)
-
-
 def conic_form(problem: cp.Problem, b: cp.Variable, amounts: Sequence[cp.Variable], label: str) -> ConicForm:
     """The conic form of what a user's function made, or an error that says why it has none."""
     finite_set = any(isinstance(item, cp.FiniteSet) for item in problem.constraints)
     if finite_set or problem.is_mixed_integer():
         raise rule_error(label, "whole numbers and finite sets are not convex. Fit each case, and compare the fits.")
     try:
-        form = ConicForm.of(_with_unit_diagonals(problem), b, amounts)
+        form = ConicForm.of(with_unit_diagonals(problem), b, amounts)
     except (cp.SolverError, cp.error.ParameterError, ValueError) as error:
         raise rule_error(label, f"CVXPY cannot compile it: {error}") from error
     # An infinite bound, as in b <= [1, inf], says nothing.

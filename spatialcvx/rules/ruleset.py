@@ -52,6 +52,15 @@ class RuleSet:
     def hard(self) -> Array:
         return np.isinf(self.weight)
 
+    def hard_rows(self, first: float = math.inf, equalities_only: bool = False) -> Array:
+        """Which rows are hard, among those of the ``first`` rules."""
+        return self.hard & (self.owner < first) & (self.equality | (not equalities_only))
+
+    def take(self, chosen: Array) -> RuleSet:
+        """The table of some rows."""
+        arrays = {name: getattr(self, name)[chosen] for name in ("owner", "matrix", "bound", "equality", "weight")}
+        return replace(self, parts=[self.parts[k] for k in np.flatnonzero(chosen)], **arrays)
+
     @property
     def special(self) -> list[int]:
         """The numbers of the rules that are not hard, linear and on the parameters."""

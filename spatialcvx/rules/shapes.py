@@ -25,7 +25,7 @@ _DEGREE = 10
 _NODES = -np.cos(np.pi * np.arange(_DEGREE + 1) / _DEGREE)
 _TO_COEFFICIENTS = np.linalg.inv(chebyshev.chebvander(_NODES, _DEGREE))
 
-_ROUNDING = 10 * np.finfo(float).eps
+_EPSILON = 10 * np.finfo(float).eps
 _CLEAR = 1e3
 """What exceeds the rounding by this factor is real."""
 
@@ -75,7 +75,7 @@ def shape_rows(functions: Callable[[Array], Array], observed: Array, knots: Sequ
     sizes = np.abs(sample).max(axis=0)
     sizes[sizes == 0] = 1
     # Far from 0, as years are, the rounding of t itself adds to that of the functions.
-    rounding = _ROUNDING * (1 + max(-low, high) / (high - low) * np.ptp(sample, axis=0) / sizes)
+    rounding = _EPSILON * (1 + max(-low, high) / (high - low) * np.ptp(sample, axis=0) / sizes)
     edges = np.unique([low, high, *(knot for knot in knots if low < knot < high)])
     pieces = _cut(lambda t: functions(t) / sizes, edges, rounding)
 
@@ -156,7 +156,7 @@ def _across_pieces(pieces: list[_Piece], order: int) -> Iterator[tuple[Array, Ar
         if piece.error is None and np.abs(change).max() > _JUMP:
             if order == 2:
                 raise ValueError(f"it jumps at {piece.low:.6g}, so it cannot be convex or concave. Drop that term.")
-            yield np.where(np.abs(change) > _JUMP, change, 0), np.full(len(change), _ROUNDING)
+            yield np.where(np.abs(change) > _JUMP, change, 0), np.full(len(change), _EPSILON)
     if order == 2:
         smooth = [piece for piece in pieces if piece.error is not None]
         for left, right in pairwise(smooth):
@@ -171,7 +171,7 @@ def _without_implied(found: list[tuple[Array, Array]]) -> list[Array]:
     for k, (row, noise) in enumerate(found):
         neighbours = [*kept[-1:], *(later for later, _ in found[k + 1 : k + 2])]
         directions = [other / np.linalg.norm(other) for other in neighbours]
-        tolerance = np.linalg.norm(noise) + _CLEAR * _ROUNDING * np.linalg.norm(row)
+        tolerance = np.linalg.norm(noise) + _CLEAR * _EPSILON * np.linalg.norm(row)
         if not directions or nnls(np.transpose(directions), row)[1] > tolerance:
             kept.append(row)
     return kept

@@ -1,7 +1,12 @@
-"""Units whose response is unknown, and the predictor that profiles those responses out.
+"""Missing responses, profiled out of the residuals (LeSage and Pace, 2004).
 
-The residuals are linear in y, with the filter F for their slope. So the unknown y move them along some columns
-C of F, and the least squares over those y is what is left after projecting the residuals off C.
+The residuals e are linear in y, with the filter F for their slope. So m missing values move them along m columns
+of F, which make C, (n, m). Least squares over those values leaves Q e, with Q = I - C inv(C'C) C'. Then
+
+    -2 loglik = (n - m) log |Q e|² - 2 log|F| + log|C'C|.
+
+Fixed effects obey the same formula, with their dummies in the place of the m unit vectors. There Q does not depend
+on theta, so it is applied once, to the data: see ``EstimationSample.reduce``.
 """
 
 from __future__ import annotations
@@ -15,14 +20,12 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ..arrays import Array
+from ..arrays import Array, Recent
 from ..operator.solve import IMAGINARY_STEP, factorize, logdet_and_slope
 from ..process.layout import Layout
 from ..process.predictors import LinearPredictor, Predictor
 from ..process.process import SpatialProcess
-
-JITTER = 1e-13
-"""The share of its diagonal that is added to C'C, so that dependent columns leave it invertible."""
+from ..solve.tolerances import JITTER
 
 DEPENDENT = 1e-8
 """A column with less than this share of its square outside the span of the others is a combination of them."""
@@ -58,53 +61,48 @@ class Multiaffine:
 
 
 @dataclass(eq=False)
-class Holes:
+class MissingValues:
     """The ``columns`` C(theta), in an order that keeps the factor of C'C sparse, and the ``gram`` C(a)'C(b).
 
-    ``units`` are those with a hole. If the holes are not all ``responses``, some are unknown means.
+    ``units`` have a missing value. Unless ``only_responses``, some lack covariates, which dependent errors pass on.
     """
 
     units: Array
     columns: Multiaffine
     gram: Multiaffine
-    responses: bool
-    _recent: dict[bytes, Projection] = field(default_factory=dict, init=False, repr=False)
+    only_responses: bool
+    _recent: Recent[Projection] = field(default_factory=lambda: Recent(REMEMBERED), init=False, repr=False)
 
     @classmethod
-    def of(cls, process: SpatialProcess, weights: Array, unknown: Array, lacking: Array) -> Holes:
-        """The holes where y is ``unknown`` and where the mean is ``lacking``, in the equations that have weight."""
+    def of(cls, process: SpatialProcess, weights: Array, no_y: Array, no_x: Array) -> MissingValues:
+        """From where y is missing and where covariates are, in the equations that have a weight."""
         count = len(process.names)
         rooted = sp.diags_array(np.sqrt(weights), format="csr")[np.flatnonzero(weights)]
         # Without its own equation, a unit's y acts only through its neighbours', in proportion to the first entry of
         # theta. That factor changes no projection, and is taken out so that the column does not vanish with it.
-        indirect = unknown & (lacking | ((weights == 0) & (count == 1)))
+        indirect = no_y & (no_x | ((weights == 0) & (count == 1)))
         corners = []
         for theta in np.array(list(product((0.0, 1.0), repeat=count))):
-            parts = [process.filter(theta).tocsc()[:, unknown & ~indirect]]
+            parts = [process.filter(theta).tocsc()[:, no_y & ~indirect]]
             if indirect.any():
                 parts.append(process.filter(np.append(1.0, theta[1:])).tocsc()[:, indirect])
-            if lacking.any():
-                parts.append(process.error_filter(theta).tocsc()[:, lacking])
+            if no_x.any():
+                parts.append(process.error_filter(theta).tocsc()[:, no_x])
             corners.append((rooted @ sp.hstack(parts)).tocsc())
         kept = _independent(sum(corners[1:], corners[0]))  # halfway; columns that are dependent there always are
         corners = [corner[:, kept] for corner in corners]
         grams = [_jittered(one.T @ other) for one in corners for other in corners]
-        units = np.flatnonzero(unknown | lacking)
-        return cls(units, Multiaffine.through(corners), Multiaffine.through(grams), not lacking.any())
+        units = np.flatnonzero(no_y | no_x)
+        return cls(units, Multiaffine.through(corners), Multiaffine.through(grams), not no_x.any())
 
     @property
     def rank(self) -> int:
-        """How many equations the unknown responses use up."""
+        """How many equations the missing responses use up."""
         return self.columns.pattern.shape[1]
 
     def at(self, theta: Array) -> Projection:
-        key = theta.tobytes()
-        found = self._recent.get(key) or Projection(self, np.where(np.abs(theta) < NEARLY_ZERO, NEARLY_ZERO, theta))
-        self._recent = dict(list(self._recent.items())[1 - REMEMBERED :]) | {key: found}
-        return found
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_recent": {}}
+        off_zero = np.where(np.abs(theta) < NEARLY_ZERO, NEARLY_ZERO, theta)
+        return self._recent.get(theta.tobytes(), lambda: Projection(self, off_zero))
 
 
 def _jittered(gram: sp.csr_array) -> sp.csc_array:
@@ -132,19 +130,19 @@ def regress(columns: sp.csc_array, values: Array) -> Array:
 class Projection:
     """Q = I - C inv(C'C) C' at one theta."""
 
-    def __init__(self, holes: Holes, theta: Array) -> None:
-        self.holes = holes
+    def __init__(self, missing: MissingValues, theta: Array) -> None:
+        self.missing = missing
         self.theta = theta
-        self.columns = holes.columns(theta)
+        self.columns = missing.columns(theta)
         self.rows = self.columns.T
 
     @cached_property
     def _factor(self) -> Any:
-        return factorize(self.holes.gram(np.tile(self.theta, 2)), "NATURAL")
+        return factorize(self.missing.gram(np.tile(self.theta, 2)), "NATURAL")
 
     @cached_property
     def _slopes(self) -> list[sp.csc_array]:
-        return [self.holes.columns(self.theta + step) - self.columns for step in np.eye(len(self.theta))]
+        return [self.missing.columns(self.theta + step) - self.columns for step in np.eye(len(self.theta))]
 
     def __call__(self, values: Array) -> Array:
         return values - self.columns @ self._factor.solve(self.rows @ values)
@@ -167,18 +165,18 @@ class Projection:
     @cached_property
     def logdet_gradient(self) -> Array:
         ends = np.tile(self.theta + 1j * IMAGINARY_STEP * np.eye(len(self.theta)), 2)
-        return np.array([logdet_and_slope(self.holes.gram(end), "NATURAL")[1] for end in ends])
+        return np.array([logdet_and_slope(self.missing.gram(end), "NATURAL")[1] for end in ends])
 
 
 @dataclass(eq=False)
 class ProjectedPredictor(Predictor):
-    """Some ``rows`` of Q times the residuals of ``filled``, in which any numbers stand for the unknown responses.
+    """Some ``rows`` of Q times the residuals of ``filled``, in which any numbers stand for the missing responses.
 
     ``n`` counts the observations that those rows hold.
     """
 
     filled: Predictor
-    holes: Holes
+    missing: MissingValues
     rows: Array
     n: int
 
@@ -186,16 +184,15 @@ class ProjectedPredictor(Predictor):
         self.layout = self.filled.layout
 
     def every_row(self, x: Array) -> Array:
-        """The residuals of all the equations, with the unknown responses at their best values."""
-        return self.holes.at(self.layout.theta(x))(self.filled.argument(x))
+        return self.missing.at(self.layout.theta(x))(self.filled.argument(x))
 
     def argument(self, x: Array) -> Array:
         return self.every_row(x)[self.rows]
 
     def jacobian(self, x: Array) -> Array:
-        project = self.holes.at(self.layout.theta(x))
+        project = self.missing.at(self.layout.theta(x))
         matrix = project(self.filled.jacobian(x))
-        matrix[:, self.layout.spatial] += project.turn(self.filled.argument(x))
+        matrix[:, self.layout.theta_part] += project.turn(self.filled.argument(x))
         return matrix if len(self.rows) == len(matrix) else matrix[self.rows]
 
     def subset(self, rows: Array) -> Predictor:
@@ -203,9 +200,9 @@ class ProjectedPredictor(Predictor):
 
     def holding(self, theta: Array) -> Predictor:
         """Q is then fixed, and the residuals are linear in the coefficients."""
-        origin, project = self.layout.join(0.0, theta), self.holes.at(theta)
+        origin, project = self.layout.join(0.0, theta), self.missing.at(theta)
         matrix = project(self.filled.jacobian(origin))
-        matrix[:, self.layout.spatial] = 0
+        matrix[:, self.layout.theta_part] = 0
         return HeldProjection(self.layout, self.every_row(origin), matrix, self.rows, self.n)
 
 
@@ -214,7 +211,10 @@ class HeldProjection(LinearPredictor):
 
     def __init__(self, layout: Layout, offset: Array, matrix: Array, rows: Array, n: int) -> None:
         super().__init__(layout, offset[rows], matrix[rows], n)
-        self.every_row = LinearPredictor(layout, offset, matrix).argument
+        self.whole = LinearPredictor(layout, offset, matrix)
+
+    def every_row(self, x: Array) -> Array:
+        return self.whole.argument(x)
 
     def subset(self, rows: Array) -> LinearPredictor:
         return LinearPredictor(self.layout, self.offset[rows], self.matrix[rows], _share(self.n, rows, self.offset))

@@ -14,23 +14,9 @@ import numpy as np
 from scipy.linalg.lapack import dgesv, dgetrs, dposv, dpotrf, dpotrs
 
 from ..arrays import WIDE, Array
-from .pieces import FEASIBLE, Rows
+from .pieces import Rows
 from .step import Step
-
-OPTIMAL = 1e-12
-"""A multiplier may be out of its range by this much, relative to the gradient: rounding in a small system."""
-
-STATIONARY = 1e-9
-"""What a solve may leave of the gradient on the free entries, likewise. More means a near-singular system."""
-
-ROUNDING = 1e-13
-"""Numbers of the size of 1 that differ by less are the same."""
-
-INDEPENDENT = 1e-7
-"""A row of unit length is a new one if this much of it lies outside the span of the others."""
-
-CLEARLY_INDEPENDENT = 1e-4
-"""The same, as far as a Gram matrix can tell: it has half the digits."""
+from .tolerances import CLEARLY_INDEPENDENT, FEASIBLE, INDEPENDENT, OPTIMAL, ROUNDING, STATIONARY
 
 FEW_ROWS = 2
 

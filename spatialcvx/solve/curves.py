@@ -1,7 +1,7 @@
 """Carry a step's solution from the tangents of curved rules to the rules themselves.
 
 The step's convex model stays as it is. Only the tangents are drawn again, at each new solution, and the Hessian
-gains the rules' bend: sequential quadratic programming, which needs two or three solves on the active set.
+gains the rules' second_order: sequential quadratic programming, which needs two or three solves on the active set.
 """
 
 from __future__ import annotations
@@ -13,8 +13,9 @@ from scipy.linalg.lapack import dpotrf
 
 from ..arrays import Array
 from .engine import Answer, Engine
-from .pieces import TIGHT, Bend, Piece, Quadratic, Rows
+from .pieces import HessianRows, Piece, Quadratic, Rows
 from .step import SAFELY_CONVEX, Step
+from .tolerances import TIGHT
 
 MOST_TANGENTS = 12
 
@@ -39,25 +40,25 @@ def follow_curves(engine: Engine, pieces: list[Piece], step: Step, answer: Answe
     for count in range(MOST_TANGENTS):
         x = step.embed(answer.x)
         slopes = np.zeros(len(last)) if answer.slopes is None else answer.slopes[first : first + len(last)]
-        rows, bend = curve.again(x, slopes)
+        rows, second_order = curve.again(x, slopes)
         true, linear = rows.values(x), last.values(x)
         is_slack = (np.minimum(true, linear) > TIGHT) & (rows.high == 0)
-        # The first solution knew nothing of the bend, so it is corrected even if it keeps the rules.
+        # The first solution knew nothing of the second_order, so it is corrected even if it keeps the rules.
         is_exact = (count > 0) & (np.abs(true - linear) <= EXACT * max(1.0, np.abs(x).max()) + EXACT_SHARE * abs(true))
         if np.all(is_slack | is_exact):
             break
-        quadratic = Quadratic.dense(answer.x, step.quadratic.slope(answer.x), _bent(step, bend))
+        quadratic = Quadratic.dense(answer.x, step.quadratic.slope(answer.x), _with_second_order(step, second_order))
         row_pieces = [*step.row_pieces[:place], rows.on(step.columns, x), *step.row_pieces[place + 1 :]]
         last = rows
         answer = engine.solve(replace(step, origin=x, quadratic=quadratic, row_pieces=row_pieces), answer.active)
     return answer
 
 
-def _bent(step: Step, bend: Bend) -> Array:
+def _with_second_order(step: Step, second_order: HessianRows) -> Array:
     """The step's Hessian with the bend if that leaves it safely convex; else only made stiffer in rho."""
-    place = np.searchsorted(step.columns, bend.entries.item())
+    place = np.searchsorted(step.columns, second_order.entries.item())
     added = np.zeros(step.hessian.shape)
-    added[place] = added[:, place] = bend.rows[0, step.columns]
+    added[place] = added[:, place] = second_order.rows[0, step.columns]
     if dpotrf((1 - SAFELY_CONVEX) * step.hessian + added)[1] != 0:
         added = np.diag(np.maximum(added.diagonal(), 0.0))
     return step.hessian + added

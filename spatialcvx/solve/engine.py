@@ -14,21 +14,10 @@ from ..conic.fallback import Fallback, Rejected, supports
 from .active_set import ActiveSet, Certified, Cholesky, finish
 from .faces import finish_on_faces, pinned
 from .groups import finish_groups
-from .pieces import FEASIBLE, Rows
+from .pieces import Rows
 from .polish import polish
 from .step import SMALL, Step, Subproblem
-
-SLACKS = (1e-7, 1e-9, 1e-5)
-"""How close to a kink a solver's point must be for the kink to count as active; the likeliest first."""
-
-FACE_SLACKS = (*SLACKS, 1e-3)
-"""On curved cones a solver may end further off."""
-
-AS_GOOD = 1e-9
-"""A point that costs this much more, relatively, than a solver's is as good: the solver's gains from its errors."""
-
-NOT_OPTIMAL = 1e-6
-"""A solver has failed if its point costs this much more, relatively, than the one the step started from."""
+from .tolerances import ACTIVE_WITHIN, AS_GOOD, FEASIBLE, NOT_OPTIMAL
 
 
 @dataclass(frozen=True)
@@ -119,11 +108,11 @@ def _finish(
 def _certified(step: Step, rows: Rows | None, raw: Array) -> Answer | None:
     """The exact solution on the active set that a solver's point suggests, if the KKT conditions hold there."""
     if rows is not None:
-        for slack in SLACKS:
+        for slack in ACTIVE_WITHIN[:-1]:
             if done := _finish(step, rows, raw, None, slack):
                 return Answer(done.x, done.active, done.row_slopes)
         return None
-    for slack in FACE_SLACKS:
+    for slack in ACTIVE_WITHIN:
         found = finish_on_faces(step, raw, slack, _finish)
         # Where kinks and rules coincide the multipliers are not unique, and those found may prove nothing.
         if found and (found.certified or _is_no_worse(step, found.x, raw, AS_GOOD)):
@@ -133,7 +122,7 @@ def _certified(step: Step, rows: Rows | None, raw: Array) -> Answer | None:
 
 def _checked(step: Step, raw: Array) -> Answer:
     """A solver's point with exact zeros, if it keeps the rules and does not raise the objective."""
-    x = polish(pinned(step, raw, SLACKS[0]), raw)
+    x = polish(pinned(step, raw, ACTIVE_WITHIN[0]), raw)
     if x is None:
         x = polish(step, raw)
     if x is None:

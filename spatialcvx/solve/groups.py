@@ -16,8 +16,9 @@ from scipy.optimize import lsq_linear, nnls
 from ..arrays import Array
 from .active_set import ActiveSet, Certified, finish
 from .group_norms import GroupNorms
-from .pieces import FEASIBLE, TIGHT, Rows, unit_rows
+from .pieces import Rows, unit_rows
 from .step import Step
+from .tolerances import FEASIBLE, ROUNDING, TIGHT
 
 NEWTON_STEPS = 60
 HALVINGS = 20
@@ -28,7 +29,6 @@ SETTLED = 1e-6
 AWAKE = 1e-9
 """A zero group must pull harder than its weight by this much to leave."""
 
-ROUNDING = 1e-15
 NEGLIGIBLE = 1e-10
 """An entry of a direction below this share of the largest is a zero that a least-squares solve has blurred."""
 
@@ -167,7 +167,7 @@ class _GroupSearch:
     def _search(self, x: Array, target: Array, lengths: Array) -> Array:
         """The best of: Newton's point; stopping where a group first passes zero, and dropping it; backtracking."""
         step, move = self.step, target - x
-        level = step.value(x) + ROUNDING
+        level = step.value(x) + ROUNDING / 100
         along = self.groups.products(x, move)
         passing = np.flatnonzero(along < -(lengths**2))
         if passing.size:
@@ -195,4 +195,4 @@ def _absorbed(root: Array, pull: Array, kinks: Rows) -> Array:
         columns = solve_triangular(root, normals.T, lower=True, check_finite=False)
         return nnls(columns, target, maxiter=50 * len(normals))[0] @ normals
     columns = solve_triangular(root, kinks.matrix.T, lower=True, check_finite=False)
-    return lsq_linear(columns, target, (kinks.low, kinks.high), "bvls", tol=ROUNDING).x @ kinks.matrix
+    return lsq_linear(columns, target, (kinks.low, kinks.high), "bvls", tol=ROUNDING / 100).x @ kinks.matrix

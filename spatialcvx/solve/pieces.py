@@ -17,12 +17,7 @@ import cvxpy as cp
 import numpy as np
 
 from ..arrays import Array
-
-TIGHT = 1e-9
-"""A row, which has unit length, binds if it is this close to its bound."""
-
-FEASIBLE = 1e-11
-"""A row holds if it is broken by less than this, relative to the size of x: some rounding in a KKT solve."""
+from .tolerances import TIGHT
 
 Declaration = tuple[Any, list[cp.Constraint]]
 """A cost and constraints."""
@@ -86,7 +81,7 @@ class Piece(ABC):
         return 0.0
 
 
-class Bend(NamedTuple):
+class HessianRows(NamedTuple):
     """The rows ``entries`` of a symmetric matrix, zero elsewhere, that Newton's method would add to a Hessian."""
 
     entries: Array
@@ -98,14 +93,14 @@ class Quadratic(Piece):
     """gradient @ d + d @ hessian @ d / 2, with d = x - centre.
 
     ``curvature(columns, damping)`` gives a block of the Hessian, so a wide problem never forms all of it. A
-    model that is only an approximation grows stiffer with ``damping``. A ``bend`` need not be convex, so a
+    model that is only an approximation grows stiffer with ``damping``. A ``second_order`` need not be convex, so a
     step uses it only where the sum stays so. A regularizer's quadratic ``costs_df``, by a trace.
     """
 
     centre: Array
     gradient: Array
     curvature: Callable[[Array, float], Array]
-    bend: Bend | None = None
+    second_order: HessianRows | None = None
     costs_df: bool = True
 
     @classmethod
@@ -194,8 +189,8 @@ class Curve(Protocol):
     @property
     def entry(self) -> int | None: ...
 
-    def again(self, x: Array, slopes: Array) -> tuple[Rows, Bend]:
-        """The tangents at x, and the rules' bend under the multipliers ``slopes`` of the last tangents."""
+    def again(self, x: Array, slopes: Array) -> tuple[Rows, HessianRows]:
+        """The tangents at x, and the rules' second_order under the multipliers ``slopes`` of the last tangents."""
 
 
 @dataclass(eq=False)

@@ -4,11 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import RANK_CUTOFF, Array
 from .step import Step
-
-SLACKS = (1e-6, 1e-8, 0.0)
-"""Entries this close to a kink are put on it. A smaller slack is tried if that leaves no feasible point."""
+from .tolerances import FEASIBLE, ROUNDING, SNAPPED_WITHIN
 
 FARTHEST = 1e-5
 """Polishing may move the point this far, relative to its size; a solver that is further off has failed."""
@@ -16,14 +14,10 @@ FARTHEST = 1e-5
 PROJECTIONS = 5
 """A curved constraint is met by Newton's method, which needs few steps from so close."""
 
-EXACT = 1e-12
-ROUNDING = 1e-14
-RANK_CUTOFF = 1e-10
-
 
 def polish(step: Step, raw: Array) -> Array | None:
     """The nearest point on the kinks that ``raw`` is close to; None if it is not close to feasible."""
-    for slack in SLACKS:
+    for slack in SNAPPED_WITHIN:
         x = _project(step, raw, slack)
         if x is not None:
             return x
@@ -46,10 +40,10 @@ def _project(step: Step, raw: Array, slack: float) -> Array | None:
         gaps = wanted.values(x)
         if not np.isfinite(gaps).all():
             return None
-        x[free] -= np.linalg.lstsq(wanted.matrix[:, free], gaps, rcond=RANK_CUTOFF)[0]
-        x[np.abs(x) <= ROUNDING] = 0
+        x[free] -= np.linalg.lstsq(wanted.matrix[:, free], gaps, rcond=RANK_CUTOFF / 10)[0]
+        x[np.abs(x) <= ROUNDING / 10] = 0
         if np.abs(x - raw).max() > FARTHEST * max(1.0, np.abs(raw).max()):
             return None
-        if rows.violation(x) <= EXACT and step.contains(x):
+        if rows.violation(x) <= FEASIBLE / 10 and step.contains(x):
             return x
     return None

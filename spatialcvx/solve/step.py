@@ -15,7 +15,8 @@ from scipy.linalg.lapack import dpotrf
 from ..arrays import Array
 from ..errors import check_dense
 from .group_norms import GroupNorms
-from .pieces import FEASIBLE, Atoms, Bend, Piece, Quadratic, Rows, WeightedL1
+from .pieces import Atoms, HessianRows, Piece, Quadratic, Rows, WeightedL1
+from .tolerances import FEASIBLE
 
 SMALL = 60
 """Up to this many entries, a step moves them all; beyond, only a working set of those that may leave zero."""
@@ -158,17 +159,17 @@ def _asleep(x: Array, gradient: Array, l1: WeightedL1, norms: GroupNorms | None,
 def _hessian(quadratics: list[Quadratic], columns: Array, damping: float) -> Array:
     hessian = reduce(add, [piece.curvature(columns, damping) for piece in quadratics])
     for piece in quadratics:
-        if piece.bend is not None:
-            hessian = _bent(hessian, piece.bend, columns)
+        if piece.second_order is not None:
+            hessian = _with_second_order(hessian, piece.second_order, columns)
     return hessian
 
 
-def _bent(hessian: Array, bend: Bend, columns: Array) -> Array:
+def _with_second_order(hessian: Array, second_order: HessianRows, columns: Array) -> Array:
     """Newton's Hessian where it is safely positive definite; else Gauss-Newton's, made stiffer in theta."""
-    moving, places = (bend.entries[:, None] == columns).nonzero()
+    moving, places = (second_order.entries[:, None] == columns).nonzero()
     if not len(places):
         return hessian
-    rows = bend.rows.take(moving, 0).take(columns, 1)
+    rows = second_order.rows.take(moving, 0).take(columns, 1)
     newton = hessian.copy()
     newton[:, places] += rows.T
     newton[places] = hessian[places] + rows

@@ -14,7 +14,7 @@ from .penalty_algebra import Penalty
 FLAT = 1e-200
 """A weight this small is zero. Dividing by less would overflow."""
 
-ROUNDING = 1e-12
+AT_ORIGIN = 1e-12
 """A centre under this share of its residual is 0 but for rounding."""
 
 
@@ -41,4 +41,4 @@ def cccp(loss: Loss, u: Array) -> tuple[Array, Array]:
     weights = loss.weights(u)
     offsets = np.divide(loss.derivative(u), weights, out=np.array(u, float), where=weights > FLAT)
     centres = u - offsets
-    return weights, np.where(np.abs(centres) > ROUNDING * np.abs(u), centres, 0.0)
+    return weights, np.where(np.abs(centres) > AT_ORIGIN * np.abs(u), centres, 0.0)

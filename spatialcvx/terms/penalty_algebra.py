@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING, Any, final
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.atom import Atom
 
 from ..arrays import Array
+from ..conic.expressions import RisingAtom
 from ..errors import check_count, shorten
 from ..rules.functions import describe
 from .term import Term
@@ -247,7 +247,7 @@ class PenaltySum(Summable):
         return " + ".join(map(repr, self.parts))
 
 
-class AppliedPenalty(Atom):
+class AppliedPenalty(RisingAtom):
     """The sum of p(size; lam) over a vector of sizes.
 
     It is a CVXPY atom, so it adds to other expressions from either side and has a ``value``. It claims no
@@ -275,27 +275,6 @@ class AppliedPenalty(Atom):
 
     def numeric(self, values: list[Array]) -> Any:
         return np.sum(self.penalty.value(values[0], self.lam))
-
-    def shape_from_args(self) -> tuple[int, ...]:
-        return ()
-
-    def sign_from_args(self) -> tuple[bool, bool]:
-        return True, False
-
-    def is_atom_convex(self) -> bool:
-        return False
-
-    def is_atom_concave(self) -> bool:
-        return False
-
-    def is_incr(self, idx: int) -> bool:
-        return True
-
-    def is_decr(self, idx: int) -> bool:
-        return False
-
-    def _grad(self, values: list[Array]) -> list[None]:
-        return [None]
 
 
 def sizes_of(expression: Any) -> cp.Expression:

@@ -21,7 +21,7 @@ BYTES_PER_LINK = 100
 """At the peak of a fit: the weights, their normalised copy, its transpose, and the work arrays of the traces."""
 EARTH_RADIUS = 6371.0088
 """The mean radius, in km."""
-ROUNDING = 1e-12
+WIDENING = 1e-12
 """A threshold that is itself a distance is widened by this share, so that it holds that pair."""
 DOUBLE_ROUNDING = 1e-15
 """The share of a coordinate that a few roundings in doubles add up to."""
@@ -115,7 +115,7 @@ def rounding_of(points: Array) -> float:
 
 def _pairs_within(tree: KDTree, radius: float, blur: float) -> Array:
     """The pairs within ``radius``. On a grid many lie at just that distance, and ``blur`` must not split them."""
-    radius *= 1 + ROUNDING
+    radius *= 1 + WIDENING
     blur = min(blur, MOST_BLUR * radius)
     check_links(_mean_degree(tree, radius + blur) * tree.n, "Lower the threshold, or use Weights.knn.")
     pairs = tree.query_pairs(radius + blur, output_type="ndarray")

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from ..errors import few
 from .build import check_link_memory
-from .ids import Origin, as_ids, is_default, locate
+from .ids import Origin, as_ids, is_default, match_rows
 
 
 def read_weights(source: Any, ids: Any = None) -> tuple[sp.csr_array, pd.Index | None]:
@@ -48,12 +48,11 @@ def _from_frame(frame: pd.DataFrame) -> tuple[Any, Any]:
     default = pd.RangeIndex(len(frame))
     if frame.index.equals(default) and frame.columns.equals(default):
         return frame.to_numpy(), default
-    order = locate(frame.index, as_ids(frame.columns, len(frame)))
-    if (order < 0).any():
-        raise ValueError(
-            f"A DataFrame of weights needs the same ids on its rows and columns, but rows "
-            f"{few(frame.index[order < 0])} have no column. Label both with the ids, or pass .to_numpy()."
-        )
+    told = "A DataFrame of weights needs the same ids on its rows and columns, but rows {} have no column. "
+    remedy = "Label both with the ids, or pass .to_numpy()."
+    order = match_rows(
+        frame.index, as_ids(frame.columns, len(frame)), False, lambda ids: told.format(few(ids)) + remedy
+    )
     return frame.to_numpy()[:, order], frame.index
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Callable
 from itertools import permutations
 from typing import Any, Literal
 
@@ -48,6 +49,22 @@ def locate(labels: pd.Index, ids: pd.Index) -> Array:
             if keys.is_unique:
                 found = np.where(found < 0, keys.get_indexer([spelling(label) for label in labels]), found)
     return found
+
+
+def match_rows(
+    wanted: pd.Index, labels: pd.Index, by_position: bool, complaint: Callable[[pd.Index], str]
+) -> Array | None:
+    """Where each ``wanted`` label is among ``labels``. This is how any two labelled things are lined up.
+
+    If some are not there, or the labels repeat, the answer is None where the rows may be taken ``by_position``,
+    as when one side has only row numbers. Else it raises the ``complaint`` about the labels that were not found.
+    """
+    found = locate(wanted, labels) if labels.is_unique else np.full(len(wanted), -1)
+    if (found >= 0).all():
+        return found
+    if by_position:
+        return None
+    raise ValueError(complaint(wanted[found < 0]))
 
 
 def _locate_tuples(labels: pd.MultiIndex, ids: pd.MultiIndex) -> Array:

@@ -17,7 +17,7 @@ from ..errors import check_choice, few, shorten
 from ..operator.operator import RHO_LIMIT, Operator
 from . import build
 from .convert import origin_of_ids, read_weights
-from .ids import Origin, as_ids, is_default, locate
+from .ids import Origin, as_ids, is_default, match_rows
 from .places import read_geometries, read_points, split_ids
 
 
@@ -232,16 +232,18 @@ def units_of(values: Any, weights: Weights, name: str) -> Array:
         raise ValueError(f"Length mismatch: {name} has {count} rows but the weights have {weights.n} units.")
     if weights.ids is None or not isinstance(values, pd.Series | pd.DataFrame):
         return np.arange(count)
-    found = locate(values.index, weights.ids)
-    unmatched = (found < 0) | pd.Index(found).duplicated()
-    if not unmatched.any():
-        return found
-    if is_default(values.index):
-        return np.arange(count)
-    raise ValueError(
-        f"The labels {few(values.index[unmatched])} of {name} are repeated, or unknown to the weights, whose ids "
-        f"are {few(weights.ids)}. Index both by the same ids, or pass .to_numpy() to match by position."
-    )
+    ids = weights.ids
+
+    def complaint(labels: pd.Index) -> str:
+        return (
+            f"The labels {few(labels)} of {name} are repeated, or unknown to the weights, whose ids are "
+            f"{few(ids)}. Index both by the same ids, or pass .to_numpy() to match by position."
+        )
+
+    found = match_rows(values.index, weights.ids, is_default(values.index), complaint)
+    if found is not None and (repeated := pd.Index(found).duplicated()).any():
+        raise ValueError(complaint(values.index[repeated]))
+    return np.arange(count) if found is None else found
 
 
 def scaled_rho(rho: Any, space: Operator) -> float:

@@ -69,7 +69,7 @@ def test_the_matrix_is_formulaics(right):
     assert encoder.names == list(theirs.columns)
     assert_array_equal(np.flatnonzero(np.isfinite(ours).all(axis=1)), theirs.index)
     assert_allclose(ours[theirs.index], theirs.to_numpy(float), atol=1e-12)
-    again = FormulaEncoder.from_spec(encoder.formula, pickle.loads(pickle.dumps(encoder.spec)), encoder.inputs)
+    again = FormulaEncoder.from_record(pickle.loads(pickle.dumps(encoder.record())))
     assert_array_equal(again(read_table(d[encoder.inputs])), ours)
     assert again.blocks == encoder.blocks and again.sources == encoder.sources
 
@@ -131,7 +131,9 @@ def test_a_spec_built_on_prepared_columns():
     prepared = d.assign(k=pd.Categorical(d.k), zone=pd.Categorical(d.zone), flag=1.0 * d.flag)
     right = "k + C(k):center(x) + zone + flag + bs(z, df=4)"
     theirs = formulaic.model_matrix(right, prepared, na_action="ignore")
-    encoder = FormulaEncoder.from_spec(f"y ~ {right}", theirs.model_spec, ["x", "z", "k", "zone", "flag"])
+    encoder = FormulaEncoder.from_record(
+        {"formula": f"y ~ {right}", "spec": theirs.model_spec, "inputs": ["x", "z", "k", "zone", "flag"]}
+    )
     assert_allclose(encoder(read_table(d[:3])), theirs.to_numpy(float)[:3, 1:])
 
 

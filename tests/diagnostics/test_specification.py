@@ -94,7 +94,7 @@ def test_the_tests_of_least_squares_are_spregs():
         peer = spreg.OLS(y.to_numpy()[:, None], X.to_numpy(), w, spat_diag=True, moran=True)
     Z = np.column_stack([np.ones(90), X])
     span, links = Span(np.column_stack([Z, Z[:, 1] + Z[:, 2]])), Links(Operator(weights.sparse, True))
-    multipliers = specification.Multipliers(y.to_numpy(), span, links, links)
+    multipliers = specification.ScoreTests(y.to_numpy(), span, links, links)
     koenker = spreg.koenker_bassett(peer)  # it takes the squares of the columns
     pairs = [
         (multipliers.plain(0), peer.lm_lag),

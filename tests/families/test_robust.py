@@ -58,7 +58,7 @@ def test_no_cccp_step_raises_its_objective(monkeypatch):
     line_search, rises = driver.line_search, []
 
     def watched(objective, point, target, kappa, backtrack):
-        if isinstance(objective.family.loss, sx.ExpSquared):
+        if isinstance(objective.datafit.loss, sx.ExpSquared):
             rises.append(objective.value(objective.at(target), kappa) - objective.value(point, kappa))
         return line_search(objective, point, target, kappa, backtrack)
 

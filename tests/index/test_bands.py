@@ -44,7 +44,7 @@ def test_bands_equal_a_dense_undersmoothed_regression():
 def test_a_functions_moves_are_its_derivatives():
     X, y, weights = make_index()
     X = X * [3, 1, 0.2, 1, 1, 1] + [2, -1, 0, 5, 0, 0]  # the origin of u stays within the data
-    result = sx.SpatialSingleIndex(weights, index="u*").fit(X, y)._result
+    result = sx.SpatialSingleIndex(weights, index="u*").fit(X, y)._result.parameters
     x, entries = result.x, result.predictor.direction
     move = np.random.default_rng(0).normal(size=len(x))
     move[entries] -= (move[entries] @ x[entries]) * x[entries]

@@ -64,7 +64,7 @@ def test_score_covariance_against_simulation(limit, monkeypatch):
     inverse = np.linalg.inv(np.eye(49) - 0.8 * dense(weights))
     thresholds, loadings = rng.normal(size=49), rng.normal(1, size=(49, 2))
     latent = rng.normal(size=(100_000, 49)) @ inverse.T / np.linalg.norm(inverse, axis=1)
-    found = dependence.score_covariance(Operator(weights.sparse, True), 0.8, thresholds, loadings, 0)
+    found = dependence.Latent(Operator(weights.sparse, True), 0.8, 0).binary_covariance(thresholds, loadings, False)
     assert_allclose(found, np.cov(((latent < thresholds) @ loadings).T), rtol=0.02 if limit else 0.06)
 
 

@@ -89,7 +89,7 @@ class Dense:
 
 
 def covariance(model):
-    root = model._result.params_jacobian() @ covariance_root(model._result)
+    root = model._result.parameters.jacobian() @ covariance_root(model._result)
     return root @ root.T
 
 

@@ -51,7 +51,7 @@ def make(options, seed, unit=1.0, order=0, idle=False):
     frame["w"] += ("changing weights" in options) * frame.t
     frame.loc[frame.id.isin(ids[4:6]) & ("zero weight" in options), "w"] = 0.0
     frame.loc[[3, 50] if "missing y" in options else [], "y"] = np.nan
-    frame.loc[[7] if "missing mean" in options else [], "x2"] = np.nan
+    frame.loc[[7] if "missing x" in options else [], "x2"] = np.nan
 
     x1 = sx.coef("x1") * unit
     rules = {
@@ -115,6 +115,8 @@ def test_a_refused_pair_gets_its_reason(pair):
 
 
 def goes_together(options):
+    if "missing x" in options and {"error", "sarar"} & set(options):
+        options = {*options, "missing mean"}
     return not find_conflict(*options) and all(len(each.intersection(options)) <= 1 for each in ALTERNATIVES)
 
 

@@ -74,6 +74,15 @@ def test_joblib_opens_it_and_so_does_a_process_that_has_imported_nothing(folder)
     assert subprocess.check_output([sys.executable, "-c", code, folder / "models.pickle.gz"]).strip().isdigit()
 
 
+@pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)
+def test_results_rules_and_public_names_that_a_release_saved(folder):
+    needs(folder)
+    objects, public = pickle.loads(gzip.decompress((folder / "objects.pickle.gz").read_bytes()))
+    assert all(repr(item).split() == shown.split() for item, shown in objects)
+    assert objects[1][0].bands().notna().any(axis=None)
+    assert set(public) <= {getattr(module, name) for module in (sx, sx.plot, sx.simulate) for name in module.__all__}
+
+
 def test_a_problem_that_0_2_saved():
     folder = FOLDERS[1]
     needs(folder)

@@ -66,7 +66,7 @@ def test_exact_methods_on_units_in_no_order(graph, method, normalize):
         assert_allclose(space.logdet(rho, 2), expected, rtol=1e-5, atol=1e-5)
         assert_allclose(solver.solve(k, transpose=True), k @ inverse)
         assert_allclose(space.variances(solver), np.sum(inverse**2, axis=1))
-        assert_allclose(space.feedback(solver), G.diagonal(), atol=1e-12)
+        assert_allclose(space.g_diagonal(solver), G.diagonal(), atol=1e-12)
         assert_allclose(space.frobenius(rho, solver), np.sum(G**2))
         assert_allclose(space.weighted_trace(solver, k), k @ (G * G.T) @ k)
     assert_allclose(space.network.link_traces, [np.sum(W * W), np.sum(W * W.T)])

@@ -21,7 +21,7 @@ def test_the_traces_behind_the_sandwich(other, theta):
     W, M = dense(NEAREST), dense(other or NEAREST)
     A, B = np.eye(N) - theta[0] * W, np.eye(N) - theta[1] * M
     G = np.stack([B @ W @ np.linalg.inv(B @ A), M @ np.linalg.inv(B)])
-    feedback, k = process.feedback(np.array(theta)), np.random.default_rng(1).random(N)
+    feedback, k = process.g_matrices(np.array(theta)), np.random.default_rng(1).random(N)
     assert_allclose(feedback.apply(k), (G @ k).T)
     assert_allclose(feedback.diagonals(), np.einsum("aii->ia", G), atol=1e-12)
     assert_allclose(feedback.products(), np.einsum("aij,bji->ab", G, G))

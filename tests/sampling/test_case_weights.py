@@ -138,8 +138,6 @@ def test_bad_weights_are_named(message, w):
 
 
 def test_the_other_models_refuse_them():
-    with pytest.raises(ValueError, match="SpatialLogit does not take sample_weight"):
-        sx.SpatialLogit(WEIGHTS).fit(X, Y > 0, sample_weight=W)
     columns, y, weights = make_index()
     with pytest.raises(ValueError, match="SpatialSingleIndex does not take sample_weight"):
         sx.SpatialSingleIndex(weights, index="u*").fit(columns, y, sample_weight=np.ones(len(y)))

@@ -200,8 +200,6 @@ def test_refusals(message, options):
 
 
 def test_the_other_models_refuse_gaps_and_the_screen():
-    with pytest.raises(ValueError, match="SpatialLogit does not take missing='keep'"):
-        sx.SpatialLogit(WEIGHTS, missing="keep").fit(X, Y > 0)
     with pytest.raises(ValueError, match="SpatialSingleIndex does not take screen=True"):
         sx.SpatialSingleIndex(WEIGHTS, index="x1", screen=True).fit(X, Y)
     long = pd.concat({0: X, 1: -X}, names=["t", "id"])

@@ -332,9 +332,6 @@ def test_plots_show_the_observed_rows():
 
 
 def test_other_refusals():
-    for estimator in (sx.SpatialLogit, sx.SpatialSingleIndex):
-        with pytest.raises(ValueError, match=f"{estimator.__name__} does not take a panel"):
-            estimator(WEIGHTS, unit="state", period="year").fit(frame(), frame().y > 0)
     with pytest.raises(ValueError, match="only by the unit"):
         fitted("unit", "lag").impacts(cluster="year")
     with pytest.raises(ValueError, match="cluster needs a panel"):

@@ -85,7 +85,7 @@ def test_exact_methods_against_dense_algebra(method, rho):
     G, solver = W @ inverse, space.inverse(rho)
     assert_allclose(space.logdet(rho, 2), [-np.linalg.slogdet(inverse)[1], -G.trace(), -(G @ G).trace()], 1e-5)
     assert_allclose(space.variances(solver), np.sum(inverse**2, axis=1))
-    assert_allclose(space.feedback(solver), G.diagonal(), atol=1e-12)
+    assert_allclose(space.g_diagonal(solver), G.diagonal(), atol=1e-12)
     assert_allclose(space.frobenius(rho, solver), np.sum(G**2))
 
 

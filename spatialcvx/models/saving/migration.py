@@ -9,8 +9,8 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-from ...design.formula_code import OLD_READING
-from .records import ENGINE_FIELDS, SAMPLE_FIELDS, Record, fields, point_record
+from ...design.formula import FormulaEncoder
+from .records import ENGINE_FIELDS, Record, fields, point_record
 
 FITTED = ("_data", "_recipe", "_result", "_response", "_notes", "_geometry")
 
@@ -39,10 +39,8 @@ def from_format_2(state: Record) -> Record:
     record = state["record"]
     if record is not None:
         record = record | {"functions": [], "behaviour": None}
-        columns = record["data"]["columns"]
-        if "formula" in columns:
-            columns["spec"].transform_state[OLD_READING] = {}
-            columns["left_state"] = columns.get("left_state", {}) | {OLD_READING: {}}
+        if "formula" in record["data"]["columns"]:
+            FormulaEncoder.mark_old_reading(record["data"]["columns"])
     return state | {"format": 3, "record": record, "cvxpy_ids": 0}
 
 
@@ -50,9 +48,10 @@ def _data(data: Any) -> Record:
     """It kept none of the user's own columns, so each encoded column counts as a variable."""
     encoder = data.encoder
     names = ("formula", "spec", "inputs") if hasattr(encoder, "formula") else ("inputs", "intercept", "levels")
-    absent = dict.fromkeys(("frame", "case_weights", "gaps", "panel"))
+    absent = dict.fromkeys(("frame", "case_weights", "gaps"))
     found = {"columns": fields(encoder, names), "references": False}
-    return fields(data, ("values", "y", "inputs", "index")) | fields(data.sample, SAMPLE_FIELDS) | absent | found
+    matching = fields(data.sample, ("rows", "units", "used", "notes", "by_label"))
+    return fields(data, ("values", "y", "inputs", "index")) | matching | absent | found
 
 
 def _fit(result: Any, automatic: bool) -> Record:
@@ -66,7 +65,6 @@ def _fit(result: Any, automatic: bool) -> Record:
 
     return fields(result.driver.engine, ENGINE_FIELDS) | {
         **fields(fit, ("lam", "history", "cv")),
-        "runaways": fit.separating,
         "final": point(fit.lam or 0.0, fit.solution, fit.score),
         "path": [point(stop.lam, stop.solution, stop.score) for stop in fit.stops],
         "target_lams": fit.shrinkage.lam,

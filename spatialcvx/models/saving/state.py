@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 
 from ...conic.expressions import next_id, reserve_ids
+from ...data.read import restored_data
 from ...data.settings import read_settings
 from ...errors import collecting
 from ...pickling import unpacked
 from ..frozen import recording
 from .migration import from_format_1, from_format_2
 from .public_form import packed
-from .records import Record, data_record, fit_record, restored_data, restored_result
+from .records import Record, fit_record, restored_result
 
 FORMAT = 3
 
@@ -49,7 +50,7 @@ def state_of(model: Any) -> Record:
     if "_result" in own and model.__sklearn_is_fitted__():
         record = {
             "arguments": _pack(model._arguments),
-            "data": data_record(model._data),
+            "data": model._data.record(),
             "fit": fit_record(model._result, model._spec),
             "functions": [function.made for function in model._functions],
             "behaviour": model._behaviour,
@@ -89,10 +90,10 @@ def rebuild(model: Any, record: Record) -> None:
     with collecting():  # the fit gave its warnings when it was made
         data = restored_data(record["data"], replace(read_settings(twin), restored=True), twin.weights)
         assembled, spec = twin._assemble(data)
-        result = restored_result(record["fit"], spec, assembled.fitted_response())
+        result = restored_result(record["fit"], spec, assembled.fitted_response(spec.sample))
     result.process.settle()
     vars(result)["loglik"] = model.loglik_
-    if not np.allclose(result.params(result.x), model.params_, rtol=SAME_ESTIMATES, atol=0):
+    if not np.allclose(result.parameters(result.x), model.params_, rtol=SAME_ESTIMATES, atol=0):
         raise ValueError("The saved fit does not match this model's arguments or data. Fit it again.")
     vars(model).update(_data=assembled, _spec=spec, _result=result, _arguments=arguments, _functions=functions)
     model._behaviour = record["behaviour"]

@@ -61,6 +61,19 @@ def models():
     yield "function", sx.SpatialLag(weights, constraints=ball), X, y
 
 
+def objects(saved):
+    """All else that a user could store, each with its repr."""
+    sample = sx.simulate.LagDesign(n=30)(0)
+    model = sx.SpatialLag(sample.weights, constraints="x1 <= 1").fit(sample.X, sample.y)
+    found = [model.bootstrap(2), saved["index"][0].bootstrap(2), model.summary(), model.test_rules(), sample]
+    found += [sx.coef("a") <= 1, sx.ordered("a", "b"), sx.soft("a == 0"), sx.linear([[1]], [0]), sx.SCAD(), sx.Huber()]
+    found += [sx.to_matrices("a >= 0", ["a"]), sx.InfeasibleRulesError(["a"])]
+    if hasattr(sx, "prior"):
+        found += [sx.prior("a == 1", 1), sx.SCAD().on(sx.groups(), sx.differences("x*")) + sx.Ridge().at(0.1)]
+    public = [getattr(module, name) for module in (sx, sx.plot, sx.simulate) for name in module.__all__]
+    return [(item, repr(item)) for item in found], list(filter(callable, public))
+
+
 def outputs(model, X):
     scores = model.decision_function(X) if hasattr(model, "classes_") else model.predict(X, conditional=True)
     return {
@@ -80,6 +93,7 @@ if __name__ == "__main__":
     (folder / "function.pickle.gz").write_bytes(gzip.compress(pickle.dumps(saved.pop("function")), mtime=0))
     (folder / "models.pickle.gz").write_bytes(gzip.compress(pickle.dumps(saved), mtime=0))
     joblib.dump({"lag": saved["lag"], "unfitted": sx.SpatialLogit(penalty="mcp")}, folder / "models.joblib.gz")
+    (folder / "objects.pickle.gz").write_bytes(gzip.compress(pickle.dumps(objects(saved)), mtime=0))
     if hasattr(sx, "Problem"):
         sample, beta = sx.simulate.LagDesign(n=30)(0), cp.Variable(8)
         parts = {"penalty": sx.Lasso().of(beta, 0.1), "constraints": [beta[0] <= 2]}

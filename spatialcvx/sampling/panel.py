@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -22,12 +22,11 @@ from ..arrays import Array
 from ..operator.operator import Operator
 from ..operator.probes import Probes
 from ..operator.solve import Inverse
+from ..process.process import SpatialProcess
+from .sample import EstimationSample
 
 MOST_EXACT_PROBES = 1500
 """Period effects tie all the units together, so exact traces take a solve for each. Up to this many, they get it."""
-
-ROW_SUM = 1e-9
-"""How far from 1 rounding may leave the sum of a row of W."""
 
 
 def contrasts(values: Array) -> Array:
@@ -74,9 +73,9 @@ class Panel:
         return Panel(self.n_units, self.n_periods)
 
     def kinds(self) -> str:
-        """Which effects it has, in words."""
+        """Which effects it has, in words; empty if none."""
         kinds = {"unit": self.unit_effects, "period": self.period_effects}
-        return " and ".join(kind for kind, present in kinds.items() if present) or "no"
+        return " and ".join(kind for kind, present in kinds.items() if present)
 
     def reduce(self, values: Array) -> Array:
         """The observed rows, rid of the effects."""
@@ -93,10 +92,6 @@ class Panel:
         if self.period_effects:
             grid = change(grid.swapaxes(0, 1)).swapaxes(0, 1)
         return grid.reshape(grid.shape[0] * grid.shape[1], *values.shape[1:])
-
-    def by_unit(self, values: Array) -> Array:
-        """Transformed rows, restored, with an axis for the periods and then one for the units."""
-        return self.restore(values).reshape(self.n_periods, self.n_units, *values.shape[1:])
 
     def repeat(self, labels: Array) -> Array:
         """Something that each unit has, for each transformed row."""
@@ -129,14 +124,6 @@ class PanelMatrix(LinearOperator):
     def sum(self, axis: int) -> Array:
         return (self if axis else self.T) @ np.ones(self.shape[0])
 
-    def pair_trace(self, other: PanelMatrix) -> float:
-        """tr(M'N + MN), for this matrix M and another N."""
-        M, N = self.graph.W, other.graph.W
-        trace = M.multiply(N + N.T).sum()
-        if self.panel.period_effects:
-            trace -= M.sum(axis=0) @ N.sum(axis=0) / self.panel.n_units + 1
-        return float(self.panel.blocks * trace)
-
 
 @dataclass
 class PanelInverse:
@@ -165,6 +152,36 @@ class PanelOperator(Operator):
         self.radius = cross_section.radius
         self.requested = cross_section.requested
         self.seed = cross_section.seed
+        self.copies = panel.blocks
+        self.trace = -float(panel.blocks) if panel.period_effects else 0.0  # each block has lost the eigenvalue 1
+
+    @property
+    def among_units(self) -> Operator:
+        return self.cross_section
+
+    @property
+    def one_copy(self) -> Operator:
+        return PanelOperator(self.cross_section, replace(self.panel, n_periods=1, unit_effects=False))
+
+    @property
+    def sparse(self) -> sp.csr_array:
+        assert not self.panel.period_effects  # they tie all the units together
+        return sp.csr_array(sp.block_diag([self.cross_section.W] * self.copies, format="csr"))
+
+    @property
+    def has_exact_probes(self) -> bool:
+        return self.cross_section.has_exact_probes
+
+    def pair_trace(self, other: Operator) -> float:
+        one, other = self.cross_section, other.among_units
+        trace = one.pair_trace(other)
+        if self.panel.period_effects:
+            trace -= one.W.sum(axis=0) @ other.W.sum(axis=0) / one.n + 1
+        return self.copies * trace
+
+    def variances(self, inverse: Any) -> Array:
+        assert not self.panel.period_effects
+        return self.panel.repeat(self.cross_section.variances(inverse.cross_section))
 
     def _in_all_blocks(self, logdet: Array, rho: float) -> Array:
         """log|A| and its derivatives, from those of one cross-section."""
@@ -204,9 +221,9 @@ class PanelOperator(Operator):
             colours = np.arange(self.panel.n_units) % MOST_EXACT_PROBES
         return Probes(self.panel.repeat(colours), exact, self.seed)
 
-    def feedback(self, inverse: Any) -> Array:
+    def g_diagonal(self, inverse: Any) -> Array:
         """The diagonal of G. With period effects its sum is exact, and each entry is off by about 1 / N."""
-        own = self.panel.repeat(self.cross_section.feedback(inverse.cross_section))
+        own = self.panel.repeat(self.cross_section.g_diagonal(inverse.cross_section))
         if self.panel.period_effects:
             own += -self.logdet(inverse.rho, 2)[1] / self.n - own.mean()
         return own
@@ -220,32 +237,49 @@ class PanelOperator(Operator):
         return self.panel.blocks * trace
 
     def _dense_inverse(self, rho: float) -> None:
-        """There is none, so ``variances`` and ``weighted_trace`` use the probes."""
+        """There is none, so ``weighted_trace`` uses the probes."""
 
     def approximations(self) -> list[str]:
         return self.cross_section.approximations()
 
 
-def rows_sum_to_one(graph: Operator) -> bool:
-    """Whether period effects can be taken out of the lags on this graph."""
-    return bool(np.abs(graph.W.sum(axis=1) - 1).max() <= ROW_SUM)
+@dataclass(eq=False)
+class PanelSample(EstimationSample):
+    """Each unit in each period, period by period, with any fixed effects removed by contrasts."""
 
+    panel: Panel = field(kw_only=True)
 
-def on_observed_rows(graph: Operator) -> Operator:
-    """The graph of the data as they were observed, effects and all. Impacts and Durbin terms are of those."""
-    if not isinstance(graph, PanelOperator):
-        return graph
-    return PanelOperator(graph.cross_section, graph.panel.pooled)
+    @property
+    def effects(self) -> str:
+        return self.panel.kinds()
 
+    @cached_property
+    def observed(self) -> SpatialProcess:
+        return self.cross_section.with_graphs(partial(PanelOperator, panel=self.panel.pooled))
 
-def sparse_weights(graph: Operator) -> sp.csr_array:
-    """W as a sparse matrix, which it is unless period effects tie all the units together."""
-    if not isinstance(graph, PanelOperator):
-        return graph.W
-    assert not graph.panel.period_effects
-    return sp.csr_array(sp.block_diag([graph.cross_section.W] * graph.panel.blocks, format="csr"))
+    @cached_property
+    def process(self) -> SpatialProcess:
+        return self.cross_section.with_graphs(partial(PanelOperator, panel=self.panel))
 
+    def reduce(self, values: Array) -> Array:
+        return self.panel.reduce(values)
 
-def cross_section_of(graph: Operator) -> Operator:
-    """The graph among the units themselves."""
-    return graph.cross_section if isinstance(graph, PanelOperator) else graph
+    def restore(self, values: Array) -> Array:
+        return self.panel.restore(values)
+
+    @property
+    def n_units(self) -> int:
+        return self.panel.n_units
+
+    def repeat(self, labels: Array) -> Array:
+        return self.panel.repeat(labels)
+
+    def by_unit(self, values: Array) -> Array:
+        return self.restore(values).reshape(self.panel.n_periods, self.n_units, *values.shape[1:])
+
+    @property
+    def is_clustered(self) -> bool:
+        return True
+
+    def describe(self) -> list[str]:
+        return [f"{self.n_units:,} units by {self.panel.n_periods:,} periods, with {self.effects or 'no'} effects"]

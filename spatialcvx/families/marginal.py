@@ -1,0 +1,290 @@
+"""A response whose distribution, unit by unit, depends on the reduced form eta. The fit multiplies these marginals:
+
+    -(1 / n) sum_i w_i log p(y_i | eta_i).
+
+That is a composite likelihood (Varin, Reid and Firth, 2011), so it has no log|A|, and a missing y just has w = 0.
+Its standard errors need the responses' dependence: y_i is its own quantile at Phi(z_i), for standardised latent
+normals z = diag(s)⁻¹ inv(A) e.
+"""
+
+from __future__ import annotations
+
+import copy
+from abc import abstractmethod
+from dataclasses import dataclass, replace
+from typing import Self, cast
+
+import numpy as np
+from scipy.special import ndtr
+
+from ..arrays import RANK_CUTOFF, TINY, Array, row_space
+from ..fitting.criteria import Score
+from ..fitting.driver import Driver, Solution
+from ..fitting.search import cold_start, origin
+from ..fitting.task import Start, Task
+from ..inference.result import Result, Wording
+from ..objective.datafit import Datafit
+from ..objective.objective import Objective, Support
+from ..objective.term import Point, WeakRidge
+from ..operator.operator import Operator
+from ..process.changes import Changes
+from ..process.multiplier import Multiplier
+from ..process.prediction import NewUnits
+from ..process.reduced_form import FilteredDesign, ReducedForm
+from ..sampling.sample import EstimationSample
+from .dependence import Latent
+from .family import LinearFamily, Outcome
+from .impacts import MeanImpacts
+
+STEP = 1e-5
+"""Of a central difference in eta."""
+
+MOST_COLUMNS = 30
+"""The design effect is a mean over the selected columns and at most this many others."""
+
+
+@dataclass(frozen=True)
+class MarginalFit(Datafit):
+    """The datafit above, for the rows that have a y and a weight. The ``weights`` have a mean of about 1."""
+
+    family: Marginal
+    y: Array
+    weights: Array
+
+    def pointwise(self, u: Array) -> tuple[Array, Array]:
+        return self.weights * self.family.negloglik(self.y, u), self.weights * self.family.gradient(self.y, u)
+
+    def step_weights(self, u: Array) -> Array:
+        """Newton's."""
+        return self.weights * np.maximum(self.family.curvature(self.y, u), 0)
+
+    def subset(self, rows: Array) -> Self:
+        return replace(self, predictor=self.predictor.subset(rows), y=self.y[rows], weights=self.weights[rows])
+
+    def design_factor(self, x: Array) -> Array:
+        """The columns as they are. One that only the neighbours' y could tell of is not worth estimating."""
+        predictor = cast(ReducedForm, self.predictor)
+        return predictor.filtered.design[predictor.rows]
+
+
+class Marginal(LinearFamily):
+    """A subclass gives the five functions of the first group, vectorised. The rest follows from them.
+
+    eta is divided by the latent variances to the ``power``.
+    """
+
+    power = 0.0
+    datafit_class = MarginalFit
+    filtered: FilteredDesign
+    covariates: Array
+    seed: int
+
+    wording = Wording(
+        "Impacts on the mean", "fitted mean", "y less its mean", "sample_weight multiplies each unit's term."
+    )
+    has_jacobian = False
+    weights_are_precisions = False
+    adjusts_criteria = True
+    skews_theta = True
+    has_linear_impacts = False
+    units_per_column = 8
+    wide_ridge = 0.01
+
+    @abstractmethod
+    def negloglik(self, y: Array, eta: Array) -> Array:
+        """-log p(y | eta)."""
+
+    @abstractmethod
+    def gradient(self, y: Array, eta: Array) -> Array:
+        """Its slope in eta."""
+
+    @abstractmethod
+    def curvature(self, y: Array, eta: Array) -> Array:
+        """Its second derivative."""
+
+    @abstractmethod
+    def mean(self, eta: Array) -> Array:
+        """E[y]."""
+
+    @abstractmethod
+    def quantile(self, share: Array, eta: Array) -> Array:
+        """The least y whose distribution function reaches ``share``."""
+
+    def mean_slope(self, eta: Array) -> Array:
+        return (self.mean(eta + STEP) - self.mean(eta - STEP)) / (2 * STEP)
+
+    def variance(self, eta: Array) -> Array:
+        """Var(y). The default is that of an exponential family."""
+        return self.mean_slope(eta) ** 2 / self.curvature(self.mean(eta), eta)
+
+    # The fit
+
+    def for_design(self, design: Array, covariates: Array, graph: Operator | None, seed: int) -> Self:
+        made = copy.copy(self)
+        made.filtered, made.covariates, made.seed = FilteredDesign(design, graph, self.power), covariates, seed
+        return made
+
+    def datafit(
+        self, y: Array, design: Array, centred: bool, sample: EstimationSample, held: Array, conic: bool
+    ) -> tuple[EstimationSample, Datafit, Outcome]:
+        none = np.zeros(len(held))
+        sample = sample.given(y, none, False)  # as if nothing acted: no unit's term needs another's y
+        predictor = ReducedForm(sample.process.layout(design.shape[1]), self.filtered, self.covariates)
+        datafit = self.datafit_class(predictor, self, y, sample.weights, conic=conic)
+        if not sample.equations.are_all:
+            datafit = datafit.subset(sample.equations.rows)
+        return sample, datafit, Outcome(y, none, 0.0, none, 1.0)  # eta is neither centred nor scaled
+
+    def start(self, task: Task, driver: Driver) -> Start:
+        """The null model says nothing of rho, so start from the full one if there are units enough."""
+        full = task.penalty is None or task.objective.p_over_n <= 1 / self.units_per_column
+        return Start(task.objective, self.from_nothing(driver, task.objective.with_support(full)))
+
+    def from_nothing(self, driver: Driver, objective: Objective) -> Solution:
+        if objective.penalty.excluded.size:  # a null model has no profile in rho to search
+            return driver.minimize(objective, origin(objective))
+        return cold_start(driver, objective)
+
+    def adjusted(self, score: Score, objective: Objective, point: Point, support: Support) -> Score:
+        """Such data say little, so binding inequalities and the ridge's prior are charged for: see ``Score``."""
+        ridge, rows = objective.find(WeakRidge), objective.linear.rows
+        prior = 0.0 if ridge is None else 2 * point.n * ridge.value(point, 1.0)
+        refund = 0.0
+        if support.rows.any():
+            equalities = rows.matrix[rows.equality][:, support.free]
+            refund = row_space(support.rows)[0].shape[1] - row_space(equalities)[0].shape[1]
+        return replace(score, refund=refund, prior=prior, weight=objective.sample.mean_weight)
+
+    def design_effect(self, objective: Objective, x: Array) -> float:
+        """The ratio of the score's variance to the information, averaged over the columns given the selected ones."""
+        coefficients = x[objective.layout.coefficients]
+        selected, inside = np.flatnonzero(coefficients), np.count_nonzero(coefficients)
+        if not inside or not (objective.layout.theta(x).any() or objective.sample.has_uneven_weights):
+            return 1.0
+        columns = np.append(selected, np.flatnonzero(coefficients == 0)[:MOST_COLUMNS])
+        information, variance = self._moments(objective, x, objective.predictor.jacobian(x)[:, columns], rough=True)
+
+        # Directions of unit information among the selected columns, then the part of each other that is new.
+        values, vectors = np.linalg.eigh(information[:inside, :inside])
+        least = RANK_CUTOFF * values.max()
+        basis = np.zeros((len(columns), np.sum(values > least)))
+        basis[:inside] = vectors[:, values > least] / np.sqrt(values[values > least])
+        new = (np.eye(len(columns)) - basis @ basis.T @ information)[:, inside:]
+        moves = np.hstack([basis, new[:, _squares(new, information) > least]])
+        if not moves.size:
+            return 1.0
+        return max(float(np.mean(_squares(moves, variance) / _squares(moves, information))), 1.0)
+
+    # Inference
+
+    def bread_and_meat(self, objective: Objective, x: Array, directions: Array, robust: bool) -> tuple[Array, Array]:
+        clustered = robust and objective.sample.is_clustered
+        return self._moments(objective, x, objective.predictor.jacobian(x) @ directions, clustered=clustered)
+
+    def _are_dependent(self, objective: Objective) -> bool:
+        return self.filtered.graph is not None and bool(objective.held.any())
+
+    def _moments(
+        self, objective: Objective, x: Array, design: Array, rough: bool = False, clustered: bool = False
+    ) -> tuple[Array, Array]:
+        """The information along the columns of ``design``, the slopes of eta; and the variance of the score."""
+        datafit, sample = cast(MarginalFit, objective.datafit), objective.sample
+        eta, weighted = objective.predictor.argument(x), design * datafit.weights[:, None]
+        if self._are_dependent(objective):
+            latent = self.latent(objective, x, clustered)
+            variance = self.score_variance(
+                latent, sample.equations.placed(eta), sample.equations.placed(weighted), rough
+            )
+            return (design.T * self.information(datafit.y, eta)) @ weighted, variance
+        curvature = self.curvature(datafit.y, eta)
+        if clustered:
+            scores = sample.by_unit(sample.equations.placed(weighted * self.gradient(datafit.y, eta)[:, None])).sum(
+                axis=0
+            )
+            return (design.T * curvature) @ weighted, scores.T @ scores
+        return (design.T * curvature) @ weighted, (weighted.T * curvature) @ weighted
+
+    def information(self, y: Array, eta: Array) -> Array:
+        """Each unit's information in eta: the expected curvature if a subclass knows it, else the observed."""
+        return self.curvature(y, eta)
+
+    def latent(self, objective: Objective, x: Array, clustered: bool) -> Latent:
+        """The latent normals. If ``clustered``, a unit's errors are correlated between its rows."""
+        assert self.filtered.graph is not None
+        latent = Latent(self.filtered.graph, objective.layout.theta(x).item(), self.seed)
+        return replace(latent, repeats=self.correlation_of_repeats(objective, x)) if clustered else latent
+
+    def correlation_of_repeats(self, objective: Objective, x: Array) -> Array:
+        raise ValueError(f"{type(self).__name__} has no clustered errors unless rho is held at 0. Leave them out.")
+
+    def score_variance(self, latent: Latent, eta: Array, loadings: Array, rough: bool) -> Array:
+        """The covariance of loadings.T @ gradient(y, eta), by simulation."""
+        return latent.simulated(
+            lambda z: self.gradient(self.quantile(ndtr(z), eta[:, None]), eta[:, None]), loadings, rough
+        )
+
+    def covariance_method(self, objective: Objective, robust: bool) -> str:
+        if robust and objective.sample.is_clustered:
+            return "a sandwich clustered by unit"
+        if self._are_dependent(objective):
+            return "a sandwich that counts dependence between responses"
+        return "a sandwich" if objective.sample.has_uneven_weights else "the information matrix"
+
+    def impacts(
+        self, result: Result, x: Array, multiplier: Multiplier, changes: Changes, entries: Array
+    ) -> tuple[Array, Array]:
+        """They are means over all the units, whatever their weights."""
+        predictor, scaling = result.objective.predictor, result.objective.scaling
+        if not result.sample.equations.are_all:
+            predictor = ReducedForm(predictor.layout, self.filtered, self.covariates)
+            predictor = predictor.holding(predictor.layout.theta(x))
+        scales = multiplier.variances**self.power
+        impacts = MeanImpacts(
+            self.mean, self.mean_slope, predictor.argument(x), scales, scaling(x), multiplier, changes
+        )
+        return impacts(predictor.jacobian(x)[:, entries], scaling.matrix[:, entries])
+
+    def _eta(self, result: Result) -> Array:
+        """In all the rows, and NaN in those without an equation."""
+        return result.sample.equations.placed(result.objective.predictor.argument(result.x), np.nan)
+
+    def simulate(self, result: Result, generator: np.random.Generator, wild: bool) -> Array:
+        """``wild`` keeps the correlation between a unit's rows."""
+        clustered = wild and result.sample.is_clustered
+        if ("latent", clustered) not in result.cache:
+            graph = self.filtered.graph if result.theta.any() else None
+            repeats = self.correlation_of_repeats(result.objective, result.x) if clustered else None
+            result.cache["latent", clustered] = Latent(graph, result.theta.sum(), self.seed, repeats), self._eta(result)
+        latent, eta = result.cache["latent", clustered]
+        z = latent.of(generator.normal(size=(len(eta), 1)))[:, 0]
+        return np.where(np.isnan(eta), np.nan, self.quantile(ndtr(-z), np.nan_to_num(eta)))
+
+    def residuals(self, result: Result) -> Array:
+        return result.y - self.mean(np.nan_to_num(eta := self._eta(result))) + 0 * eta
+
+    def residual_scale(self, result: Result) -> tuple[float, Array]:
+        return 0.0, np.sqrt(np.maximum(self.variance(np.nan_to_num(self._eta(result))), TINY))
+
+    def loglik(self, result: Result) -> float:
+        return -result.sample.mean_weight * result.objective.n * result.fit.solution.at.loss
+
+    def describe(self, result: Result) -> tuple[str, list[str], list[str]]:
+        ridge = result.objective.find(WeakRidge)
+        unusual = [] if ridge is None else [f"ridge {ridge.curvatures.max():.3g}"]
+        return self.name, unusual, [f"log-likelihood = {result.loglik:.6g}"]
+
+    @property
+    def name(self) -> str:
+        return f"family {type(self).__name__}"
+
+    def linear_predictor(self, new: NewUnits) -> Array:
+        """eta at the wanted units."""
+        return FilteredDesign(new.mean[:, None], new.process.graph, self.power).exact(new.theta.sum())[new.wanted, 0]
+
+    def predict(self, result: Result, new: NewUnits, given: bool) -> Array:
+        return self.mean(self.linear_predictor(new))
+
+
+def _squares(columns: Array, matrix: Array) -> Array:
+    """c' matrix c for each column c."""
+    return np.einsum("ij,ij->j", columns, matrix @ columns)
