@@ -15,7 +15,7 @@ from cvxpy.reductions.solvers.defines import INSTALLED_MI_SOLVERS
 
 from ..arrays import Array
 from ..errors import SolverFailedError, few
-from .compiled import BALANCED
+from .balance import BALANCED
 from .expressions import CVXPY_LOCK
 
 T = TypeVar("T")

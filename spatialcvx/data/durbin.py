@@ -11,7 +11,7 @@ from ..design.encoding import pick
 from ..design.standardize import is_constant
 from ..errors import few
 from .dataset import Dataset
-from .memory import check_fit_memory
+from .read import check_fit_memory
 
 
 def with_durbin(data: Dataset, durbin: Any, default: list[str]) -> Dataset:

@@ -13,7 +13,7 @@ import scipy.sparse as sp
 
 from ..arrays import Array
 from ..errors import few, suggest
-from ..process.changes import Changes
+from ..process.multiplier import Changes
 from .encoding import Encoder
 from .tables import OBJECT
 

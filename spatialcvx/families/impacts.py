@@ -14,8 +14,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..arrays import Array
-from ..process.changes import Changes
-from ..process.multiplier import Multiplier
+from ..process.multiplier import Changes, Multiplier
 
 BLOCK_CELLS = 1_000_000
 """Variables are taken in blocks of about this many units times variables, to bound the memory."""

@@ -27,8 +27,7 @@ from ..objective.datafit import Datafit
 from ..objective.objective import Objective, Support
 from ..objective.term import Point, WeakRidge
 from ..operator.operator import Operator
-from ..process.changes import Changes
-from ..process.multiplier import Multiplier
+from ..process.multiplier import Changes, Multiplier
 from ..process.prediction import NewUnits
 from ..process.reduced_form import FilteredDesign, ReducedForm
 from ..sampling.sample import EstimationSample

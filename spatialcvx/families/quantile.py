@@ -18,8 +18,7 @@ from ..objective.term import Point
 from ..process.prediction import NewUnits, conditional_moments
 from ..solve.tolerances import AT_KINK
 from ..terms.losses import Loss, is_squared, quantile_level
-from .continuous import Continuous
-from .gaussian import Gaussian
+from .continuous import Continuous, Gaussian
 from .robust import Robust
 from .sandwich import curvatures
 

@@ -20,9 +20,8 @@ from ..objective.datafit import ResidualFit
 from ..objective.objective import Objective
 from ..objective.penalty import PenaltyTerm
 from ..solve.tolerances import AT_KINK
-from ..terms.losses import ExpSquared, Huber, Loss, Squared
+from ..terms.losses import ROUNDED_KINKS, ExpSquared, Huber, Loss, Squared, residual_scale, scale_schedule
 from ..terms.penalties import SCAD
-from ..terms.scale import ROUNDED_KINKS, residual_scale, scale_schedule
 from .continuous import Continuous
 from .leverage import REJECTED, bulk, is_misled, spoiled_columns, swayed_columns
 

@@ -21,7 +21,7 @@ from ..inference.result import Result
 from ..rules.rule import RHO, RHO_ERROR
 from ..sampling.missing import regress
 from ..sampling.sample import EstimationSample
-from ..terms.scale import residual_scale
+from ..terms.losses import residual_scale
 
 CUTOFF = 3.0
 """A value is suspect if its leave-one-out residual is beyond this many robust scales."""

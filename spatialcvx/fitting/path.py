@@ -12,8 +12,7 @@ import numpy as np
 from ..arrays import Array, rms
 from ..objective.function_penalty import FunctionPenalty
 from ..objective.objective import Objective
-from ..objective.penalty import PenaltyTerm
-from ..objective.targets import Targets
+from ..objective.penalty import PenaltyTerm, Targets
 from ..objective.term import Point
 from .criteria import Score, score
 from .driver import ROUGH, Driver, Solution

@@ -15,8 +15,7 @@ from scipy.optimize import minimize_scalar
 
 from ..arrays import TINY, Array
 from ..errors import InfeasibleRulesError, SolverFailedError
-from ..objective.impact_rows import TRIAL_RHOS
-from ..objective.impact_rules import ImpactRules
+from ..objective.impact_rules import TRIAL_RHOS, ImpactRules
 from ..objective.objective import Objective
 from ..solve.tolerances import TIGHT
 from .driver import ROUGH, Driver, Solution

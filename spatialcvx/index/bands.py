@@ -19,9 +19,8 @@ from ..errors import check_dense, warn
 from ..inference.covariance import covariance_root, critical_value
 from ..inference.result import Result
 from ..objective.datafit import ResidualFit
-from .basis import ORDER, Basis
-from .errors import MOST_LEVERAGE, loss_moments
-from .parameters import index_map
+from .parameters import MOST_LEVERAGE, index_map, loss_moments
+from .predictor import ORDER, Basis
 
 KNOTS_PER_CUBE_ROOT = 1.5
 """The bands have at least this many knots times n^(1/3): a low bump may get none from BIC."""

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.linalg.lapack import dposv
 
 from ..arrays import Array, mad
-from .basis import Basis
+from .predictor import Basis
 
 # Keeps a divisor above zero. The data are standardised, so it is far below any real size.
 FLOOR = 1e-12

@@ -23,8 +23,8 @@ from ..models.spec import ModelSpec
 from ..progress import shows_progress
 from ..rules.rule import INTERCEPT, RHO
 from .bands import band_table
-from .basis import MARGIN, ORDER
 from .parameters import IndexColumns, index_map
+from .predictor import MARGIN, ORDER
 from .spec import IndexSpec
 
 _POLICIES = ("constant", "linear", "raise")

@@ -1,17 +1,125 @@
-"""The single-index model's part of the objective: its residuals, and the unit length of its direction."""
+"""The single-index model's part of the objective: its basis, its residuals, and the unit length of its direction."""
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
+from scipy.interpolate import BSpline
 
 from ..arrays import Array
 from ..objective.term import ObjectiveTerm, Point
 from ..process.layout import Layout
 from ..process.predictors import Predictor
 from ..solve.pieces import Piece, Rows
-from .basis import Basis
+
+# The splines are cubic, so without inner knots there are four of them.
+DEGREE = 3
+
+ORDER = DEGREE + 1
+
+# A share of the sample's range on each side: room for the index to move while it is being estimated.
+MARGIN = 0.01
+
+# Relative to the largest. A smaller singular value is a function that the sample cannot tell from the others.
+_LEAST_SINGULAR_VALUE = 1e-9
+
+
+class Basis:
+    """Functions of t that are orthonormal over a sample and continue as straight lines beyond it.
+
+    ``kind`` is "bspline" (cubic) or "radial" (1, t, t² and |t - knot|⁵). The knots are quantiles of the
+    sample. The raw functions' coefficients are ``to_raw`` times the orthonormal ones.
+    """
+
+    def __init__(self, kind: str, sample: Array, n_knots: int) -> None:
+        self.kind = kind
+        margin = MARGIN * np.ptp(sample)
+        self.low = sample.min() - margin
+        self.high = sample.max() + margin
+        # The same as np.quantile, which is too slow for a search that builds hundreds of bases.
+        ranks = np.arange(1, n_knots + 1) / (n_knots + 1) * (len(sample) - 1)
+        self.knots = np.unique(np.interp(ranks, np.arange(len(sample)), np.sort(sample)))
+        _, values, vectors = np.linalg.svd(self._inside(sample, 0) / np.sqrt(len(sample)), full_matrices=False)
+        kept = values > _LEAST_SINGULAR_VALUE * values[0]
+        self.to_raw = vectors[kept].T / values[kept]
+
+    @classmethod
+    def from_record(cls, record: Mapping[str, Any]) -> Basis:
+        basis = cls.__new__(cls)
+        vars(basis).update(record)
+        return basis
+
+    def record(self) -> dict[str, Any]:
+        """All that defines the basis, as plain values."""
+        return {name: getattr(self, name) for name in ("kind", "low", "high", "knots", "to_raw")}
+
+    @property
+    def size(self) -> int:
+        return self.to_raw.shape[1]
+
+    @cached_property
+    def _spline(self) -> BSpline:
+        sequence = np.concatenate([[self.low] * ORDER, self.knots, [self.high] * ORDER])
+        return BSpline(sequence, np.eye(len(self.knots) + ORDER), DEGREE)
+
+    @property
+    def one(self) -> Array:
+        """The raw coefficients of the constant 1."""
+        if self.kind == "bspline":
+            return np.ones(len(self.to_raw))  # B-splines sum to one
+        return np.eye(len(self.to_raw))[0]
+
+    def __call__(self, t: Array) -> Array:
+        """The orthonormal functions, a column each."""
+        return self.raw(t) @ self.to_raw
+
+    def slope(self, t: Array) -> Array:
+        return self.raw_slope(t) @ self.to_raw
+
+    def raw(self, t: Array) -> Array:
+        inside = np.clip(t, self.low, self.high)
+        values = self._inside(inside, 0)
+        beyond = t != inside
+        if beyond.any():
+            values[beyond] += (t - inside)[beyond, None] * self._inside(inside[beyond], 1)
+        return values
+
+    def raw_slope(self, t: Array) -> Array:
+        return self._inside(np.clip(t, self.low, self.high), 1)
+
+    def _inside(self, t: Array, derivative: int) -> Array:
+        """The raw functions, or their first derivatives, on [low, high]."""
+        if self.kind == "bspline":
+            return self._spline(t, derivative)
+        # The range is mapped to [-1, 1], or fifth powers would differ hugely in size.
+        half_range = (self.high - self.low) / 2
+        x = (t - (self.high + self.low) / 2) / half_range
+        gap = (t[:, None] - self.knots) / half_range
+        if derivative == 0:
+            return np.column_stack([np.ones_like(x), x, x * x, np.abs(gap) ** 5])
+        return np.column_stack([np.zeros_like(x), np.ones_like(x), 2 * x, 5 * gap**3 * np.abs(gap)]) / half_range
+
+    def shapes(self) -> dict[str, Array]:
+        """For each shape, rows that give it on [low, high] if rows @ B-spline coefficients >= 0.
+
+        They are the coefficients of the spline and of its first two derivatives, which are splines too.
+        """
+        size = len(self._spline.c)
+        level = self._spline.c
+        first = self._spline.derivative(1).c[: size - 1]  # SciPy pads the coefficients with zeros
+        second = self._spline.derivative(2).c[: size - 2]
+        return {
+            "nonnegative": level,
+            "increasing": first,
+            "convex": second,
+            "nonpositive": -level,
+            "decreasing": -first,
+            "concave": -second,
+        }
 
 
 @dataclass(eq=False)

@@ -15,7 +15,7 @@ from ..rules.conflicts import check_feasible, linear_feasible
 from ..rules.rule import Comparison, Names, rule_error
 from ..rules.ruleset import RuleSet, compile_rules
 from ..solve.tolerances import ROUNDING
-from .basis import Basis
+from .predictor import Basis
 
 # Starts the name of a function's raw coefficient, so that no column of the user's can have it.
 _HIDDEN = "\0"

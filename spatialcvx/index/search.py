@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..arrays import Array
-from .basis import ORDER, Basis
 from .initial import FLOOR, LEAST_GAIN, IndexData, InitialIndexFit, regress
+from .predictor import ORDER, Basis
 from .starts import SAME_MINIMUM, Starts, room, screen, size_of_smallest_fit
 
 # Enough knots to show a function of two or three waves.

@@ -26,18 +26,16 @@ from ..models.spec import ModelSpec, Tick
 from ..objective.constraints import LinearRules
 from ..objective.datafit import residual_fit
 from ..objective.objective import Objective
-from ..objective.penalty import PenaltyTerm
-from ..objective.targets import Targets
+from ..objective.penalty import PenaltyTerm, Targets
 from ..rules.expression import coef
 from ..rules.rule import Names
 from ..rules.ruleset import RuleSet
 from ..solve.group_norms import Groups
 from ..terms.losses import Huber, is_squared
 from ..terms.penalty_algebra import Penalty
-from .basis import ORDER, Basis
 from .initial import FLOOR, IndexData, InitialIndexFit
 from .parameters import IndexColumns, IndexMap, index_map
-from .predictor import IndexPredictor, UnitLength
+from .predictor import ORDER, Basis, IndexPredictor, UnitLength
 from .rules import check_index_rules, index_rules, is_oriented, leading_entries, on_alpha, project
 from .search import DIFFERENT_INDEX, Search
 

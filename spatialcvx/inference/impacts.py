@@ -12,8 +12,7 @@ import pandas as pd
 import scipy.sparse as sp
 
 from ..arrays import Array, product
-from ..process.changes import Changes
-from ..process.multiplier import Multiplier
+from ..process.multiplier import Changes, Multiplier
 from .covariance import critical_value
 from .limits import ImpactLimits, impact_bounds, intervals
 from .reference import reference

@@ -18,7 +18,7 @@ from ..arrays import Array
 from ..conic.cones import Nonnegative
 from ..conic.form import ConicForm, solve_conic
 from ..objective.constraints import Region
-from ..process.changes import Changes
+from ..process.multiplier import Changes
 from ..rules.rule import RHO, split_impact
 from ..rules.ruleset import RuleSet
 from .reference import Reference

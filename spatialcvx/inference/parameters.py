@@ -15,8 +15,7 @@ from ..arrays import Array
 from ..objective.constraints import Report
 from ..objective.function_penalty import with_exact_ties
 from ..objective.objective import Objective
-from ..process.changes import Changes
-from ..process.multiplier import Multiplier
+from ..process.multiplier import Changes, Multiplier
 from ..rules.rule import INTERCEPT
 from ..rules.ruleset import RuleSet
 

@@ -18,8 +18,7 @@ from ..fitting.driver import Driver
 from ..fitting.fit import Fit
 from ..fitting.task import Strategy
 from ..objective.objective import Objective
-from ..process.changes import Changes
-from ..process.multiplier import Multiplier
+from ..process.multiplier import Changes, Multiplier
 from ..process.prediction import NewUnits
 from ..process.process import SpatialProcess
 from ..rules.rule import RHO

@@ -13,9 +13,7 @@ from sklearn.base import BaseEstimator
 
 from ..arrays import Array
 from ..data.dataset import Dataset, PredictionSample
-from ..data.gaps import gap_notes, read_sample_weight
-from ..data.memory import REWEIGHTED, check_fit_memory
-from ..data.read import read_data
+from ..data.read import REWEIGHTED, check_fit_memory, gap_notes, read_data, read_sample_weight
 from ..data.response import find_response, on_formula_scale, warn_against_order
 from ..data.rows import read_rows
 from ..data.settings import read_settings

@@ -8,7 +8,7 @@ from typing import Any
 from ..arrays import Array
 from ..data.dataset import Dataset
 from ..data.error_weights import error_graph, with_error_weights
-from ..data.memory import FILTERED_ERRORS
+from ..data.read import FILTERED_ERRORS
 from ..inference.result import Result
 from ..operator.operator import Operator
 from ..process.dependent_errors import ErrorProcess

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..arrays import Array
-from ..data.memory import LEAST_SQUARES, REWEIGHTED
+from ..data.read import LEAST_SQUARES, REWEIGHTED
 from ..inference.result import Result
 from .continuous import ContinuousModel
 from .linear import LinearModel

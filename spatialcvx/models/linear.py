@@ -12,14 +12,14 @@ from sklearn.utils import Tags
 from ..arrays import Array
 from ..data.dataset import Dataset
 from ..data.durbin import with_durbin
-from ..data.memory import check_fit_memory
 from ..data.options import refuse_conflicts, rule_options
+from ..data.read import check_fit_memory
 from ..design.encoding import pick
 from ..design.standardize import DesignMatrix
+from ..families.continuous import Gaussian
 from ..families.family import LinearFamily
-from ..families.gaussian import Gaussian
 from ..families.marginal import Marginal
-from ..objective.impact_rows import check_signs_only
+from ..objective.impact_rules import check_signs_only
 from ..process.process import SpatialProcess
 from ..rules.conflicts import check_feasible
 from ..rules.rule import INTERCEPT, RHO, Names

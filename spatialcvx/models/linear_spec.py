@@ -22,12 +22,11 @@ from ..fitting.path import no_tick
 from ..fitting.search import check_kept
 from ..inference.result import Result
 from ..objective.constraints import Constraint, FunctionRule
-from ..objective.impact_rows import ImpactRows
-from ..objective.impact_rules import ImpactRules, Priors
+from ..objective.impact_rules import ImpactRows, ImpactRules, Priors
 from ..objective.objective import Objective, Support
 from ..objective.penalty import PenaltyTerm
 from ..objective.term import WeakRidge
-from ..process.changes import Changes
+from ..process.multiplier import Changes
 from ..process.process import SpatialProcess
 from ..rules.ruleset import RuleSet
 from ..terms.penalties import Lasso

@@ -13,7 +13,7 @@ from sklearn.utils import Tags
 
 from ..arrays import Array
 from ..data.dataset import Dataset
-from ..data.memory import FILTERED_DESIGN, FILTERED_ERRORS
+from ..data.read import FILTERED_DESIGN, FILTERED_ERRORS
 from ..data.response import read_classes
 from ..errors import check_choice, few
 from ..families.binary import Binary

@@ -14,8 +14,7 @@ from ..arrays import Array, row_space
 from ..design.standardize import DesignMatrix
 from ..errors import RuleError, few
 from ..objective.function_penalty import FunctionPenalty, WrittenPenalty
-from ..objective.penalty import ALL, Cover, FunctionShare, PenaltyTerm
-from ..objective.targets import Targets
+from ..objective.penalty import ALL, Cover, FunctionShare, PenaltyTerm, Targets
 from ..process.layout import Scaling
 from ..process.predictors import triangular_factor
 from ..rules.rule import Names

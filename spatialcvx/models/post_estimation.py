@@ -23,7 +23,7 @@ from ..inference.multipliers import rule_table
 from ..inference.parallel import as_seed
 from ..inference.result import Result
 from ..inference.rule_test import RuleTest, assess_rules
-from ..process.changes import Changes
+from ..process.multiplier import Changes
 from ..progress import shows_progress
 from ..report.summary import Summary, summarize
 from .frozen import behaviour

@@ -25,8 +25,7 @@ from ..objective.constraints import Constraint, LinearRules
 from ..objective.datafit import Datafit
 from ..objective.jacobian import JacobianTerm
 from ..objective.objective import Objective
-from ..objective.penalty import PenaltyTerm
-from ..objective.targets import Targets
+from ..objective.penalty import PenaltyTerm, Targets
 from ..process.process import SpatialProcess
 from ..rules.rule import INTERCEPT
 from ..rules.ruleset import RuleSet

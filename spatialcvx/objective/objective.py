@@ -19,8 +19,7 @@ from ..terms.losses import Loss
 from .constraints import Constraint, LinearRules, Region
 from .datafit import Datafit, residual_fit
 from .jacobian import JacobianTerm
-from .penalty import PenaltyTerm
-from .targets import Targets
+from .penalty import PenaltyTerm, Targets
 from .term import ObjectiveTerm, Point, WeakRidge
 
 T = TypeVar("T", bound=ObjectiveTerm)

@@ -266,7 +266,7 @@ class Operator:
     def _sampled_frobenius(self, rho: float) -> float | None:
         self._sampled_traces = True
         square = float(-self.logdet(rho, 2)[2])
-        solver = _Solver(self.network, rho, may_iterate=True, residual=traces.RESIDUAL)
+        solver = _Solver(self.network, rho, may_iterate=True, residual=traces.SAMPLED_RESIDUAL)
         key = "frobenius", rho, square, self.seed
         return self.network.recall(key, lambda: traces.frobenius_by_probes(self.W, solver, square, self.seed))
 

@@ -17,7 +17,7 @@ MOST_PROBES = 16
 FEWEST_PROBES = (2, 8)
 FEWEST_CELLS = 400_000
 """The probes hold at least this many numbers, with their count within FEWEST_PROBES, before their scatter is read."""
-RESIDUAL = 1e-5
+SAMPLED_RESIDUAL = 1e-5
 """Solves for a sampled trace need be only a little more precise than the sample."""
 DIFFERENCE = 2e-5
 """The step of a central difference, as a share of 1 - |rho|. It leaves an error of about 1e-9."""

@@ -5,6 +5,8 @@ It has none of the estimators' shortcuts, so each checks the other.
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import cvxpy as cp
@@ -13,11 +15,9 @@ import numpy as np
 from ..arrays import Array
 from ..conic.fallback import Fallback, Rejected, Values, restore, values_of
 from ..operator.operator import RHO_LIMIT
-from ..terms.bounds import cccp, lla, rise
-from ..terms.losses import Loss, exact_form
-from ..terms.penalties import slope_rises
+from ..terms.losses import Loss, cccp, exact_form
+from ..terms.penalties import lla, rise, slope_rises
 from ..terms.penalty_algebra import AppliedPenalty, Penalty
-from .golden import golden_section
 from .parts import SLACK, AnyLoss, Parts, discrete_variables, substitute
 
 STEPS_A_ROUND = 5
@@ -34,6 +34,19 @@ LEAST_REACH = 1e-4
 
 NUDGE = 1e-6
 """The step of a central difference."""
+
+
+GOLDEN = (3 - math.sqrt(5)) / 2
+"""A golden step goes this share of the way into the larger side of the bracket."""
+
+MOST_TRIALS = 40
+"""Golden steps alone shrink the bracket to 1e-8 in this many."""
+
+WORTH_A_TRIAL = 1e-3
+"""The search ends when the parabola promises less than this share of what it has gained."""
+
+NARROW = 1e-8
+"""A bracket this narrow holds nothing more."""
 
 
 @dataclass(frozen=True)
@@ -235,3 +248,44 @@ class Alternation:
         with np.errstate(all="ignore"):  # a variable that only the penalty has is still at zero
             self.convexify(self.evaluate(start.rho), from_zero)
         return self.solve_step(start.rho)
+
+
+def golden_section(
+    function: Callable[[float], float], start: float, value: float, reach: float, limit: float, negligible: float
+) -> None:
+    """Call ``function`` at points in (-limit, limit) that close in on its minimum: golden section with parabolic steps.
+
+    Unlike SciPy's, it starts from a known ``value`` at ``start``, with trials ``reach`` to each side, and stops when
+    little is left to gain.
+    """
+    values = {start: value}
+    for trial in (max(start - reach, (start - limit) / 2), min(start + reach, (start + limit) / 2)):
+        values[trial] = function(trial)
+    for _ in range(MOST_TRIALS):
+        lowest = sorted(values, key=values.__getitem__)[:3]
+        best = lowest[0]
+        left = max((point for point in values if point < best), default=-limit)
+        right = min((point for point in values if point > best), default=limit)
+        trial, promise = _vertex({point: values[point] for point in lowest})
+        if not left < trial < right:
+            far = left if best - left > right - best else right
+            trial = best + GOLDEN * (far - best)
+        elif promise <= max(negligible, WORTH_A_TRIAL * (value - values[best])):
+            return
+        if right - left <= NARROW:
+            return
+        values[trial] = function(trial)
+
+
+def _vertex(values: dict[float, float]) -> tuple[float, float]:
+    """The minimum of the parabola through three points, and how far it lies below the first; NaN if it has none."""
+    if len(values) < 3:
+        return math.nan, math.nan
+    a, b, c = values
+    to_b = (values[b] - values[a]) / (b - a)
+    to_c = (values[c] - values[a]) / (c - a)
+    curvature = 2 * (to_c - to_b) / (c - b)
+    if curvature <= 0:
+        return math.nan, math.nan
+    slope = to_b - curvature * (b - a) / 2
+    return a - slope / curvature, slope**2 / (2 * curvature)

@@ -15,10 +15,9 @@ import numpy as np
 from ..arrays import Array, rms
 from ..conic.fallback import feasible, restore
 from ..families.leverage import FEWEST_VALUES, bulk, is_misled
-from ..terms.losses import Huber, Loss, Squared, linear_slopes
+from ..terms.losses import CROWDED, ROUNDED_KINKS, Huber, Loss, Squared, linear_slopes, residual_scale, scale_schedule
 from ..terms.penalties import AdaptiveLasso, is_convex
 from ..terms.penalty_algebra import AppliedPenalty
-from ..terms.scale import CROWDED, ROUNDED_KINKS, residual_scale, scale_schedule
 from .parts import AnyLoss, Parts, applied_in, discrete_variables, substitute
 
 if TYPE_CHECKING:

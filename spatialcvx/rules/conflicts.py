@@ -8,8 +8,7 @@ import numpy as np
 from scipy.optimize import linprog
 
 from ..arrays import Array
-from ..conic.balance import balanced
-from ..conic.compiled import equilibrated
+from ..conic.balance import balanced, equilibrated
 from ..conic.form import ConicForm
 from ..errors import InfeasibleRulesError
 from .ruleset import RuleSet

@@ -1,4 +1,4 @@
-"""Losses for a continuous response."""
+"""Losses for a continuous response, their quadratic bounds, and the scale s in which they measure a residual."""
 
 from __future__ import annotations
 
@@ -10,8 +10,33 @@ import cvxpy as cp
 import numpy as np
 from scipy.optimize import brentq
 
-from ..arrays import Array
+from ..arrays import Array, mad
 from .term import Term, above
+
+NO_WEIGHT = 1e-200
+"""A weight this small is zero. Dividing by less would overflow."""
+
+AT_ORIGIN = 1e-12
+"""A centre under this share of its residual is 0 but for rounding."""
+
+
+ROUNDED_KINKS = (0.1, 0.01)
+"""A robust fit starts from LAD, reached through Huber's loss with these thresholds."""
+
+CROWDED = 1 / 10
+"""With more coefficients for each unit than this, the residuals understate the scale."""
+
+TIED = 1e-4
+"""A MAD under this share of the mean absolute residual means that most residuals are tied."""
+
+CONVEX_SCHEDULE = (25, 1e-7)
+"""Under a convex loss the scale and the fit have a fixed point, and it is found."""
+
+BOUNDED_SCHEDULE = (4, 1e-3)
+"""A bounded loss's constants come from a grid and could cycle, so it gets only a few rounds."""
+
+LEAST_SCALE = 1e-10
+"""The scale of a perfect fit, in units of y's own spread."""
 
 
 class Loss(Term, ABC):
@@ -281,3 +306,33 @@ LOSSES: dict[str, type[Loss]] = {
     "expsquared": ExpSquared,
     "tukey": Tukey,
 }
+
+
+def cccp(loss: Loss, u: Array) -> tuple[Array, Array]:
+    """The weights w and centres c of the parabolas w (t - c)² / 2 that have the loss's slope at t = u.
+
+    This is the concave-convex procedure. A loss that is concave in t², as the exponential squared loss is,
+    lies below its tangent in t². That tangent is the parabola with w = loss'(u) / u and c = 0.
+    """
+    weights = loss.weights(u)
+    offsets = np.divide(loss.derivative(u), weights, out=np.array(u, float), where=weights > NO_WEIGHT)
+    centres = u - offsets
+    return weights, np.where(np.abs(centres) > AT_ORIGIN * np.abs(u), centres, 0.0)
+
+
+def residual_scale(residuals: Array, coefficients: int = 0) -> float:
+    """The normalised MAD. A crowded fit first leaves out the smallest residuals, which LAD fits exactly."""
+    if coefficients > CROWDED * len(residuals):
+        skipped = min(coefficients, len(residuals) - 2)
+        residuals = residuals[np.argsort(np.abs(residuals))[skipped:]]
+    scale, typical = mad(residuals), float(np.mean(np.abs(residuals)))
+    return max(scale if scale > TIED * typical else typical, LEAST_SCALE)
+
+
+def scale_schedule(loss: Loss, coefficients: int, n: int) -> tuple[int, float]:
+    """The most rounds between the scale and the fit, and the relative change in the scale that ends them.
+
+    A crowded fit would shrink its scale further at every round.
+    """
+    rounds, tol = CONVEX_SCHEDULE if loss.convex else BOUNDED_SCHEDULE
+    return 1 if coefficients > CROWDED * n else rounds, tol

@@ -98,3 +98,17 @@ def slope_rises(penalty: Penalty) -> bool:
 
 def is_convex(penalty: Penalty) -> bool:
     return bool((np.diff(_slopes(penalty)) >= 0).all())
+
+
+def lla(penalty: Penalty, sizes: Array, lam: Array) -> Array:
+    """The weights of the local linear approximation (Zou and Li, 2008): the penalty's slopes at ``sizes``.
+
+    A concave penalty lies below its tangent, so the lasso with these weights bounds it from above.
+    """
+    return penalty.derivative(sizes, lam)
+
+
+def rise(penalty: Penalty, sizes: Array, lam: Array) -> Array:
+    """How fast the penalty's slope has risen between 0 and ``sizes``: lam for a ridge, 0 for a concave penalty."""
+    away = np.where(sizes > 0, sizes, 1.0)
+    return np.maximum((penalty.derivative(away, lam) - penalty.derivative(0 * away, lam)) / away, 0)

@@ -7,7 +7,7 @@ from helpers import dense
 from numpy.testing import assert_allclose
 
 import spatialcvx as sx
-from spatialcvx.index.periodogram import find_peaks
+from spatialcvx.index.starts import find_peaks
 
 ALPHA = np.array([3, -2, 2, 3, -1, 2, -3, 3]) / 7
 
