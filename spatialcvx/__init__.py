@@ -39,7 +39,7 @@ from .terms.penalties import MCP, SCAD, AdaptiveLasso, Lasso, Ridge
 from .terms.penalty_algebra import Convex, Penalty, differences, groups
 from .weights.weights import Weights
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "LAD",

@@ -48,7 +48,7 @@ def test_a_librarys_insides_are_known_to_one_folder(pattern, folder):
 
 
 FEATURES = {  # the names by which code knows a feature, its own folder, and the most files outside that may use them
-    "panels": (r"(?i)panel|\bperiods?\b", "sampling", 13),
+    "panels": (r"(?i)panel(?!_size)|\bperiods?\b", "sampling", 13),
     "gaps": (r"\.missing\b|missing_covariates|keep_missing|MissingValues|ProjectedG|has_response", "sampling", 12),
     "impact rules": (r"ImpactRules|ImpactRows|on_impacts|Priors|\.priors", "objective", 8),
     "function rules": (r"Conic(Form|Function|Piece|Rule)|FunctionRule|rules\.convex", "conic", 12),

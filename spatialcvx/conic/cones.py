@@ -54,7 +54,7 @@ class Cone(ABC):
     def scalings(self) -> Array:
         """A basis, as columns, of the logs of the factors by which the entries may be rescaled."""
 
-    def pressure(self, duals: Array) -> Any:
+    def dual_size(self, duals: Array) -> Any:
         """The size of a solver's multipliers, for the cone as a whole or for each row that can touch alone."""
         return np.linalg.norm(duals)
 
@@ -116,7 +116,7 @@ class Nonnegative(Cone):
     def dual_breach(self, multipliers: Array) -> float:
         return float(-multipliers.min())
 
-    def pressure(self, duals: Array) -> Any:
+    def dual_size(self, duals: Array) -> Any:
         return duals
 
     def scalings(self) -> Array:

@@ -193,7 +193,7 @@ class ConicForm:
         return left * (np.abs(left) > RANK_CUTOFF * lengths)
 
     @cached_property
-    def stakes(self) -> Array:
+    def cost_scales(self) -> Array:
         """For each entry of t, the largest cost among the entries that it is tied to; 0 if they have none.
 
         Given x, untied groups of t are separate problems, and each can be solved on a scale of its own.

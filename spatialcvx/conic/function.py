@@ -64,7 +64,7 @@ class ConicFunction:
     def _search(self) -> ConicForm:
         """The problem in t that is solved at each x. It always has an interior, even if x is on a boundary."""
         form = self.form
-        form = replace(form, t_cost=form.t_cost / np.where(form.stakes > 0, form.stakes, 1))
+        form = replace(form, t_cost=form.t_cost / np.where(form.cost_scales > 0, form.cost_scales, 1))
         tightening = -(form.give * self.unit_give)[:, ~form.equalities]
         form = form.extended(tightening, np.full(tightening.shape[1], -SLACK_REWARD), SLACK)
         return form.elastic(LOOSENING_PRICE * max(1.0, np.abs(form.t_cost).sum()))
@@ -91,10 +91,10 @@ class ConicFunction:
             rows = form.on_x @ x + form.on_t @ t + form.offset
             found = []
             for (cone, span), (searched, its_span) in zip(form.blocks(), self._search.blocks(), strict=False):
-                # Slack times multiplier is within the gap, so a cone that is pressed lightly is left further off.
-                pressure = searched.pressure(located.duals[its_span])
-                pressed = pressure**2 > MARGIN * located.gap
-                reach = np.where(pressed, MARGIN * located.gap / np.where(pressed, pressure, 1), 0.0)
+                # Slack times multiplier is at most the duality gap, so a small multiplier leaves a larger slack.
+                dual_size = searched.dual_size(located.duals[its_span])
+                is_active = dual_size**2 > MARGIN * located.gap
+                reach = np.where(is_active, MARGIN * located.gap / np.where(is_active, dual_size, 1), 0.0)
                 if np.isfinite(t).all():
                     found.append((span, cone.contact(rows[span], tol + reach)))
             faces[tol] = Face(self, x.copy(), t, [(span, contact) for span, contact in found if contact is not None])
@@ -188,8 +188,8 @@ class Face:
         return float(np.abs(self._split[1] @ self._contact_gaps).max(initial=0))
 
     @cached_property
-    def _prices(self) -> Array:
-        """Multipliers of the touched rows that pay for the cost of t, with no force along the normals.
+    def _multipliers_of_cost(self) -> Array:
+        """Multipliers of the touched rows that make the cost stationary in t, with no part along the normals.
 
         The weight of a soft rule that holds then stays out of the gradient, where it could swamp the loss.
         """
@@ -200,8 +200,10 @@ class Face:
     def value(self) -> float:
         """The cost, less what the solver's t has left in the gaps, and plus a charge for being off the face."""
         form = self.function.form
-        cost = form.x_cost @ self.x + form.t_cost @ self.t + form.constant - self._prices @ self._contact_gaps
-        return float(cost + form.stakes.max(initial=0) * max(self.distance - NOISE, 0.0))
+        cost = (
+            form.x_cost @ self.x + form.t_cost @ self.t + form.constant - self._multipliers_of_cost @ self._contact_gaps
+        )
+        return float(cost + form.cost_scales.max(initial=0) * max(self.distance - NOISE, 0.0))
 
     @property
     def one_sided(self) -> Array:
@@ -210,16 +212,16 @@ class Face:
         return np.array(signs, bool)
 
     def stationarity_in_t(self) -> tuple[Array, Array]:
-        """Independent equations, ``prices @ matrix == cost``, for multipliers of the touched rows that pay for t."""
+        """Independent equations, ``prices @ matrix == cost``, that make the cost stationary in t."""
         left, values, right, rank = self._svd
         return left[:, :rank], right[:rank] @ self.function.form.t_cost / values[:rank]
 
-    def multipliers(self, force: Array) -> Array:
-        """The multipliers of the normals that come nearest to a force on x."""
-        if not force.any():
+    def multipliers(self, gradient: Array) -> Array:
+        """The multipliers of the normals whose sum comes nearest to a gradient in x."""
+        if not gradient.any():
             return np.zeros(len(self.normals))
         sizes = self.function.sizes
-        return np.linalg.lstsq((self.normals * sizes).T, force * sizes, rcond=None)[0]
+        return np.linalg.lstsq((self.normals * sizes).T, gradient * sizes, rcond=None)[0]
 
     def _by_contact(self, prices: Array) -> Iterator[tuple[slice, Contact, Array]]:
         first = 0
@@ -232,12 +234,15 @@ class Face:
         form = self.function.form
         if not np.isfinite(self.t).all() or self.distance > TOUCHING:
             return False
-        prices = weight * self._prices + multipliers @ self._combinations
+        prices = weight * self._multipliers_of_cost + multipliers @ self._combinations
         on_t = self.touched(form.on_t)
-        unpaid = np.abs(weight * form.t_cost - prices @ on_t)
-        if np.any(unpaid > BALANCED * np.where(form.stakes > 0, weight * form.stakes, np.abs(prices).max(initial=0))):
+        residual = np.abs(weight * form.t_cost - prices @ on_t)
+        if np.any(
+            residual
+            > BALANCED * np.where(form.cost_scales > 0, weight * form.cost_scales, np.abs(prices).max(initial=0))
+        ):
             return False
-        # A breach is measured by its force on x, as the loss's gradient is of order 1 there.
+        # A breach is measured by the gradient in x that it leaves, as the loss's gradient is of order 1 there.
         tol = NOISE / max(np.abs(self.on_x).max(initial=0), 1.0)
         return all(
             contact.cone is not None and contact.cone.dual_breach(price) <= tol
@@ -247,11 +252,11 @@ class Face:
     def model(self, weight: float = 1.0, multipliers: Array | None = None) -> tuple[Array, Array]:
         """The gradient and the Hessian of ``weight`` times the function along the face.
 
-        With the ``multipliers`` of the normals, the Hessian is the Lagrangian's: it has the face's own hessian.
+        With the ``multipliers`` of the normals, the Hessian is the Lagrangian's: it has the face's own curvature.
         """
         form, size = self.function.form, len(self.x)
         inverse, _, idle = self._split
-        prices = weight * self._prices
+        prices = weight * self._multipliers_of_cost
         gradient = weight * form.x_cost - prices @ self.on_x
         hessian = np.zeros((size + idle.shape[1],) * 2)
         if self.is_flat:

@@ -61,7 +61,6 @@ class PredictionSample:
     space: Operator | None
     wanted: Array
     rows: Array
-    n_rows: int
     units: Array
     effects: Array | float = 0.0
 
@@ -386,9 +385,7 @@ class Dataset:
             refuse_conflicts({**self.settings.options, "missing x": not np.isfinite(new).all()})
             new = np.where(np.isfinite(new), new, self.values.mean(axis=0))
         if self.weights is None:
-            return PredictionSample(
-                new[rows], np.full(len(rows), np.nan), None, np.arange(len(rows)), rows, len(new), rows
-            )
+            return PredictionSample(new[rows], np.full(len(rows), np.nan), None, np.arange(len(rows)), rows, rows)
         matching, asked = self.matching, self._locate(table, self.weights, new)[rows]
         units = np.union1d(matching.units, asked)
         known, wanted = np.searchsorted(units, matching.units), np.searchsorted(units, asked)
@@ -405,7 +402,7 @@ class Dataset:
                     f"{cut.sum():,} units have no neighbour among the training units and those of X, so their "
                     f"predictions miss the spatial lag: {table.units(rows[cut])}. Include their neighbours in X."
                 )
-        return PredictionSample(with_lags(values, self.lagged, space), y, space, wanted, rows, len(new), units)
+        return PredictionSample(with_lags(values, self.lagged, space), y, space, wanted, rows, units)
 
 
 def is_absorbed(values: Array, reduced: Array, single: Array | bool) -> Array:

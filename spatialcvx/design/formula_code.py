@@ -82,7 +82,7 @@ def _lag(earlier: Earlier | None, values: Any, k: Any = 1, *, offset: Any = None
     """The same unit's value k steps ``earlier``. Without those it is that of the row k above, as in formulaic."""
     k = k if offset is None else offset
     if not isinstance(k, Integral):
-        raise ValueError(f"lag takes a whole number of periods, as in lag(x, 2); got {k!r}.")
+        raise ValueError(f"lag takes a whole number of steps, as in lag(x, 2); got {k!r}.")
     if isinstance(values, dict) or np.ndim(values) != 1:
         raise ValueError("lag takes one column. Put it inside the other function, as in bs(lag(x), df=4).")
     column = pd.Series(unwrapped(values))

@@ -84,7 +84,7 @@ def _about_lag_model(diagnosis: Diagnosis, thorough: bool) -> str | None:
         if thorough and _p_value(diagnosis, "common_factor") >= LEVEL:
             return f"{told}, and the data fit a common factor. Try SpatialErrorModel."
         return f"{told}. Try SpatialSARAR{'' if regressors.has_lags else ', or durbin=True'}."
-    # With weak columns the lag soaks up most of the errors' dependence, and the likelihoods tell more than the rest.
+    # With weak columns a lag absorbs most of the errors' dependence, so the tests miss it: compare likelihoods.
     if thorough and regressors.unlagged is not None and (lead := diagnosis.lead_of_error_model()) > CLEAR_LEAD:
         return (
             f"Error dependence fits these data better than a lag does (by {lead / 2:.1f} in log-likelihood), so the "

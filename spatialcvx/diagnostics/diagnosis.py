@@ -57,13 +57,13 @@ class Diagnosis:
 
     def outcome(self, name: str) -> Test | str:
         """The test of this name, or the reason why it is left out."""
-        cache = self.result.cache
-        if ("test", name) not in cache:
-            try:
-                cache["test", name] = self._least_squares(name) if name in OF_LEAST_SQUARES else getattr(self, name)()
-            except NotApplicable as reason:
-                cache["test", name] = str(reason)
-        return cache["test", name]
+        return self.result.kept(("test", name), lambda: self._outcome(name))
+
+    def _outcome(self, name: str) -> Test | str:
+        try:
+            return self._least_squares(name) if name in OF_LEAST_SQUARES else getattr(self, name)()
+        except NotApplicable as reason:
+            return str(reason)
 
     def table(self) -> pd.DataFrame:
         made: dict[str, Test] = {}

@@ -84,9 +84,7 @@ class Continuous(LinearFamily):
 
     def errors(self, result: Result) -> Array:
         """The weighted residuals of all the equations, in the units of y, with any missing responses filled in."""
-        if "errors" not in result.cache:
-            result.cache["errors"] = result.spread * result.objective.predictor.every_row(result.x)
-        return result.cache["errors"]
+        return result.kept("errors", lambda: result.spread * result.objective.predictor.every_row(result.x))
 
     def residuals(self, result: Result) -> Array:
         sample, errors = result.sample, self.errors(result)

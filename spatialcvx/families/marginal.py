@@ -209,9 +209,9 @@ class Marginal(LinearFamily):
 
     def latent(self, objective: Objective, x: Array, clustered: bool) -> Latent:
         """The latent normals. If ``clustered``, a unit's errors are correlated between its rows."""
-        assert self.filtered.graph is not None
-        latent = Latent(self.filtered.graph, objective.layout.theta(x).item(), self.seed)
-        return replace(latent, repeats=self.correlation_of_repeats(objective, x)) if clustered else latent
+        graph = self.filtered.graph if self._are_dependent(objective) else None
+        repeats = self.correlation_of_repeats(objective, x) if clustered else None
+        return Latent(graph, float(objective.layout.theta(x).sum()), self.seed, repeats)
 
     def correlation_of_repeats(self, objective: Objective, x: Array) -> Array:
         raise ValueError(f"{type(self).__name__} has no clustered errors unless rho is held at 0. Leave them out.")
@@ -243,26 +243,21 @@ class Marginal(LinearFamily):
         )
         return impacts(predictor.jacobian(x)[:, entries], scaling.matrix[:, entries])
 
-    def _eta(self, result: Result) -> Array:
-        """In all the rows, and NaN in those without an equation."""
-        return result.sample.equations.placed(result.objective.predictor.argument(result.x), np.nan)
-
     def simulate(self, result: Result, generator: np.random.Generator, wild: bool) -> Array:
         """``wild`` keeps the correlation between a unit's rows."""
-        clustered = wild and result.sample.is_clustered
-        if ("latent", clustered) not in result.cache:
-            graph = self.filtered.graph if result.theta.any() else None
-            repeats = self.correlation_of_repeats(result.objective, result.x) if clustered else None
-            result.cache["latent", clustered] = Latent(graph, result.theta.sum(), self.seed, repeats), self._eta(result)
-        latent, eta = result.cache["latent", clustered]
-        z = latent.of(generator.normal(size=(len(eta), 1)))[:, 0]
-        return np.where(np.isnan(eta), np.nan, self.quantile(ndtr(-z), np.nan_to_num(eta)))
+        clustered, eta = wild and result.sample.is_clustered, result.objective.predictor.argument(result.x)
+        latent = result.kept(("latent", clustered), lambda: self.latent(result.objective, result.x, clustered))
+        z = latent.of(generator.normal(size=(len(result.y), 1)))[result.sample.equations.rows, 0]
+        return result.sample.equations.placed(self.quantile(ndtr(-z), eta), np.nan)
 
     def residuals(self, result: Result) -> Array:
-        return result.y - self.mean(np.nan_to_num(eta := self._eta(result))) + 0 * eta
+        return result.y - result.sample.equations.placed(
+            self.mean(result.objective.predictor.argument(result.x)), np.nan
+        )
 
     def residual_scale(self, result: Result) -> tuple[float, Array]:
-        return 0.0, np.sqrt(np.maximum(self.variance(np.nan_to_num(self._eta(result))), TINY))
+        variances = self.variance(result.objective.predictor.argument(result.x))
+        return 0.0, result.sample.equations.placed(np.sqrt(np.maximum(variances, TINY)), np.nan)
 
     def loglik(self, result: Result) -> float:
         return -result.sample.mean_weight * result.objective.n * result.fit.solution.at.loss

@@ -108,15 +108,15 @@ def wrong_values(errors: Array, sample: EstimationSample, theta: Array) -> Suspe
     n, equations, process, missing = len(errors), sample.equations.rows, sample.process, sample.missing
     rooted = sp.diags_array(np.sqrt(sample.weights), format="csr")[equations]
     shocks = _unit_columns(rooted)
-    slips = shocks
+    wrong_y = shocks
     if process.names:
         moves = process.filter(theta)
         if missing is not None and not missing.only_responses:  # with a missing covariate, y shows only in the lags
             moves = moves - process.error_filter(theta) @ sp.diags_array(1.0 * sample.missing_covariates)
-        slips = _unit_columns(rooted @ moves)
-    cosines = slips.multiply(shocks).sum(axis=0)
+        wrong_y = _unit_columns(rooted @ moves)
+    cosines = wrong_y.multiply(shocks).sum(axis=0)
     # These columns take up all that a missing y could explain, so it is never a suspect.
-    profiled = slips[:, :0] if missing is None else missing.at(theta).columns
+    profiled = wrong_y[:, :0] if missing is None else missing.at(theta).columns
     typical = equations[sample.has_response]
     # Wrong values in the fit may have shifted its level.
     errors = sample.equations.roots * (errors[equations] - np.median(errors[typical]))
@@ -125,25 +125,25 @@ def wrong_values(errors: Array, sample: EstimationSample, theta: Array) -> Suspe
     suspect = np.zeros(n, bool)
     for _ in range(MOST_SWEEPS):
         has_shock = suspect & (sample.weights > 0) & (cosines < PARALLEL)
-        columns = sp.hstack([slips[:, suspect], shocks[:, has_shock], profiled], format="csc")
+        columns = sp.hstack([wrong_y[:, suspect], shocks[:, has_shock], profiled], format="csc")
         sizes = regress(columns, errors)
-        slip, shock = np.zeros((2, n))
-        slip[suspect], shock[has_shock], _ = np.split(sizes, np.cumsum([suspect.sum(), has_shock.sum()]))
+        error, shock = np.zeros((2, n))
+        error[suspect], shock[has_shock], _ = np.split(sizes, np.cumsum([suspect.sum(), has_shock.sum()]))
         left = errors - columns @ sizes
-        left_out = slips.T @ left  # the leave-one-out residuals
+        left_out = wrong_y.T @ left  # the leave-one-out residuals
         scale = residual_scale(left_out[typical[~suspect[typical]]])
         evidence = np.abs(left_out)
         new = evidence > max(CUTOFF * scale, AT_ONCE * evidence.max())
-        cleared = suspect & (np.abs(slip + cosines * shock) < CUTOFF * scale)
+        cleared = suspect & (np.abs(error + cosines * shock) < CUTOFF * scale)
         if not new.any() and not cleared.any():
             break
         suspect = (suspect | new) & ~cleared
 
     # A shock must be the better explanation, and also a needed one: wrong values side by side can mimic shocks.
-    columns = sp.hstack([slips[:, suspect], profiled], format="csc")
+    columns = sp.hstack([wrong_y[:, suspect], profiled], format="csc")
     unexplained = shocks.T @ (errors - columns @ regress(columns, errors))
     apart = 1 - np.minimum(cosines, PARALLEL) ** 2
-    leads = np.minimum((shock**2 - slip**2) * apart, unexplained**2 / apart) / (2 * scale**2)
+    leads = np.minimum((shock**2 - error**2) * apart, unexplained**2 / apart) / (2 * scale**2)
     is_shock = np.zeros(n, bool)
     is_shock[has_shock] = _are_shocks(leads[has_shock])
     return Suspects(suspect, is_shock)

@@ -49,7 +49,7 @@ def separating_entries(objective: Objective, x: Array, signs: Array) -> Array:
 
 
 def _resistance(objective: Objective, x: Array) -> tuple[Array, Array]:
-    """The coefficients with no price on their size at x; and the rows of ``_resisted``, of all the other terms."""
+    """The coefficients whose size is not penalised at x; and the rows of ``_resisted``, of all the other terms."""
     allowed, point = objective.layout.join(True, False), objective.at(x)
     pieces = [piece for term in objective.regularizers for piece in term.convexify(point, 1.0)]
     for piece in pieces:
@@ -60,15 +60,15 @@ def _resistance(objective: Objective, x: Array) -> tuple[Array, Array]:
 def _resisted(piece: Piece, x: Array) -> Array:
     """Rows R such that a move d from x, with R d >= 0, breaks no rule of the piece and adds nothing to its cost."""
     if isinstance(piece, Rows):
-        pressed = piece.take((piece.values(x) <= TIGHT) | (piece.high > 0))
-        return np.vstack([pressed.matrix[pressed.low < 0], -pressed.matrix[pressed.high > 0]])
+        active = piece.take((piece.values(x) <= TIGHT) | (piece.high > 0))
+        return np.vstack([active.matrix[active.low < 0], -active.matrix[active.high > 0]])
     if isinstance(piece, Quadratic):  # a ridge, or a prior
         held = row_space(piece.hessian)[0].T
         return np.vstack([held, -held])
     if isinstance(piece, ConicPiece):
         held, slope = piece.binding(x), piece.model_of(piece.face(x)).gradient
         size = np.linalg.norm(slope)
-        is_flat = size <= NEGLIGIBLE * piece.weight * piece.function.form.stakes.max(initial=0)
+        is_flat = size <= NEGLIGIBLE * piece.weight * piece.function.form.cost_scales.max(initial=0)
         return np.vstack([held, -held, 0 * slope if is_flat else -slope / size])
     return np.zeros((0, len(x)))
 

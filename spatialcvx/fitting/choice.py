@@ -172,10 +172,10 @@ class Candidate(NamedTuple):
 
 
 def improve(path: Path, best: PathPoint, lams: Array, criterion: str) -> PathPoint:
-    """A fit with a lower criterion than ``best``, if one is found; else ``best``.
+    """A fit with a lower criterion than ``best``, by adding and dropping targets; else ``best``.
 
-    The search compares unshrunk fits. Its winner is then refitted under the penalty, at the values of lam
-    most likely to keep it, so the result is still a stationary point of the objective at its own lam.
+    That escapes the local minima of SCAD and MCP. The search compares unshrunk fits. Its winner is refitted under the
+    penalty, at the values of lam most likely to keep it, so the result is still a stationary point at its own lam.
     """
     open_to_choice = path.penalty.selecting & path.penalty.where(goes_flat)
     if not open_to_choice.any():
@@ -220,7 +220,7 @@ class _Search:
         """The best of the models that differ from the current one by one target."""
         previews = [self.unshrunk(chosen, current.solution, 1) for chosen in self._moves(current.solution)]
         previews.sort(key=lambda preview: preview.level)
-        # One round understates a model, so give it the price of a column in its favour.
+        # After one round a fit is not yet at its best, so it may trail by the criterion's charge for a column.
         ceiling = current.level + math.log(self.path.objective.n)
         fits = [self.unshrunk(each.chosen, each.solution) for each in previews[:FINALISTS] if each.level < ceiling]
         return min(fits, key=lambda fit: fit.level, default=current)
@@ -229,11 +229,13 @@ class _Search:
         """Drop one of the smallest targets, or add one of those with the largest gradient."""
         targets = self.path.targets
         sizes = targets.lengths(current.x) * targets.factor / targets.root_size
-        pulls = targets.pulls(self.path.objective.loss_gradient(current.at), current.x) / targets.root_size
+        gradient_norms = (
+            targets.gradient_norms(self.path.objective.loss_gradient(current.at), current.x) / targets.root_size
+        )
         inside = np.flatnonzero(self.open_to_choice & (sizes > 0))
         outside = np.flatnonzero(self.open_to_choice & (sizes == 0))
         smallest = inside[np.argsort(sizes[inside])][:MOVES]
-        steepest = outside[np.argsort(-pulls[outside])][:MOVES]
+        steepest = outside[np.argsort(-gradient_norms[outside])][:MOVES]
         for target in [*smallest, *steepest]:
             chosen = sizes > 0
             chosen[target] = not chosen[target]

@@ -123,22 +123,25 @@ class Path:
     def threshold(self, start: Solution) -> float:
         """About the lam below which some zero of ``start`` would leave zero."""
         gradient = self.objective.loss_gradient(self.objective.at(start.x))
-        pulls = self.targets.pulls(gradient, start.x)[self.penalty.selecting] / self._unit_weights
-        return float(pulls.max(where=self.lengths(start.x) == 0, initial=0.0))
+        gradient_norms = self.targets.gradient_norms(gradient, start.x)[self.penalty.selecting] / self._unit_weights
+        return float(gradient_norms.max(where=self.lengths(start.x) == 0, initial=0.0))
 
     def grid(self, start: Solution, count: int) -> Array:
         """Rising values, from where the penalty is lost in the noise to about where it zeroes everything."""
         if not self._functions:
             return self._grid_of_targets(start, count)
         point = self.objective.at(start.x)
-        pulls = np.abs(self.objective.loss_gradient(point))
-        pulls += np.abs(start.x) * self.objective.datafit.mean_curvature(point)
+        gradient_norms = np.abs(self.objective.loss_gradient(point))
+        gradient_norms += np.abs(start.x) * self.objective.datafit.mean_curvature(point)
         ends = list(self._grid_of_targets(start, 2)) if self.penalty.relative.any() else []
         for function, relative in self._functions:
             slopes, noise = relative * function.slopes(start.x), self._noise(point)
             if np.isnan(slopes).all():
                 raise ValueError(f"The penalty {function.written.penalty!r} is flat, so no lam can be chosen for it.")
-            ends += [BELOW_NOISE * noise / np.nanmax(slopes), np.nanmax((pulls[function.entries] + noise) / slopes)]
+            ends += [
+                BELOW_NOISE * noise / np.nanmax(slopes),
+                np.nanmax((gradient_norms[function.entries] + noise) / slopes),
+            ]
         return np.geomspace(min(ends), max(ends), count)
 
     @cached_property

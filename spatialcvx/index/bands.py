@@ -60,9 +60,7 @@ class Correction:
 def band_table(result: Result, t: Array, level: float) -> pd.DataFrame:
     """The columns are (function, ``estimate`` or ``lower`` or ``upper``), and NaN outside the fitted range."""
     critical = critical_value(level)
-    if "correction" not in result.cache:
-        result.cache["correction"] = _correct(result)
-    correction: Correction = result.cache["correction"]
+    correction = result.kept("correction", lambda: _correct(result))
     index = index_map(result).standardized(t)
     basis = index_map(result).predictor.basis
     outside = (index < basis.low) | (index > basis.high)

@@ -236,9 +236,14 @@ class IndexMap(ParameterMap):
         return np.linspace(self.index_values.min(), self.index_values.max(), GRID_POINTS)
 
     def impacts(self, x: Array, multiplier: Multiplier, changes: Changes, entries: Array) -> tuple[Array, Array]:
+        # A lag's coefficient varies with the unit that receives it, so its part is diag(c) W, and not W diag(c).
+        graph, one = self.objective.process.graph, np.ones((1, 1))
+        direct, reach = multiplier.weights(one, alone=True), multiplier.weights(one, alone=False)[0]
+        total = reach, reach * (0.0 if graph is None else graph.radius * graph.W.sum(axis=1)[:, None])
+
         def at(end: Array) -> Array:
             own, lag = self.marginal_effects(end)
-            return np.stack([multiplier.direct(own, lag), multiplier.total(own, lag)])
+            return np.stack([np.mean(on_own * own + on_lag * lag, axis=0) for on_own, on_lag in (direct, total)])
 
         values = at(x)
         slopes = np.zeros((*values.shape, len(entries)))

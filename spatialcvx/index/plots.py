@@ -10,10 +10,10 @@ import pandas as pd
 from ..arrays import Array
 from ..errors import suggest
 from ..inference.bootstrap import Bootstrap
-from ..report.canvas import GREY, colour_scale, marker_size, new_axes, plain
+from ..report.plots import GREY, colour_scale, marker_size, new_axes, plain
 from .parameters import IndexMap, index_map
 
-PANEL_SIZE = (3.9, 3.2)
+AXES_SIZE = (3.9, 3.2)
 RUG_MARKS = 250
 SURFACE_POINTS = 120
 
@@ -35,7 +35,7 @@ def functions(
     Parameters
     ----------
     ax : axes or sequence of axes, optional
-        One for each function, or one that all the curves share. By default each gets a panel.
+        One for each function, or one that all the curves share. By default each gets its own.
     names : str or list of str, optional
         By default the functions that are not zero.
     bands : bool or Bootstrap
@@ -59,12 +59,12 @@ def functions(
     plane = _plane(model, result) if surface else None
     if surface and ax is not None and np.size(ax) == 1:
         names = names[:1]
-    axes = new_axes(len(names), PANEL_SIZE) if ax is None else np.ravel(np.array(ax, dtype=object))
+    axes = new_axes(len(names), AXES_SIZE) if ax is None else np.ravel(np.array(ax, dtype=object))
     if len(axes) not in (1, len(names)):
         raise ValueError(f"There are {len(names)} functions but {len(axes)} axes. Pass one, or one for each.")
     if plane is not None:
-        for panel, name in zip(axes, names, strict=True):
-            _surface(panel, model, result, name, plane)
+        for axis, name in zip(axes, names, strict=True):
+            _surface(axis, model, result, name, plane)
     else:
         t = result.function_grid()
         table = None

@@ -21,7 +21,7 @@ DEGREE = 3
 
 ORDER = DEGREE + 1
 
-# A share of the sample's range on each side: room for the index to move while it is being estimated.
+# A share of the sample's range on each side: a margin for the index to move while it is being estimated.
 MARGIN = 0.01
 
 # Relative to the largest. A smaller singular value is a function that the sample cannot tell from the others.

@@ -11,7 +11,7 @@ from scipy.optimize import nnls
 
 from ..arrays import Array
 from ..errors import InfeasibleRulesError
-from ..rules.conflicts import check_feasible, linear_feasible
+from ..rules.conflicts import check_feasible, linear_feasible, minimal_conflict
 from ..rules.rule import Comparison, Names, rule_error
 from ..rules.ruleset import RuleSet, compile_rules
 from ..solve.tolerances import ROUNDING
@@ -61,10 +61,7 @@ def check_index_rules(rules: RuleSet, kind: str) -> None:
     check_feasible(rules)
     culprits = np.unique(rules.owner[on_alpha(rules)]).tolist()
     if not leading_entries(rules, culprits):
-        for number in list(culprits):  # name only the rules that the conflict needs
-            fewer = [other for other in culprits if other != number]
-            if not leading_entries(rules, fewer):
-                culprits = fewer
+        culprits = minimal_conflict(lambda numbers: bool(leading_entries(rules, numbers)), culprits)
         because = ", as alpha has unit length and its first non-zero entry is positive"
         raise InfeasibleRulesError([rules.labels[number] for number in culprits], because)
 

@@ -10,7 +10,7 @@ import numpy as np
 from ..arrays import Array
 from .initial import FLOOR, LEAST_GAIN, IndexData, InitialIndexFit, regress
 from .predictor import ORDER, Basis
-from .starts import SAME_MINIMUM, Starts, room, screen, size_of_smallest_fit
+from .starts import SAME_MINIMUM, Starts, most_coefficients, screen, size_of_smallest_fit
 
 # Enough knots to show a function of two or three waves.
 _RICH_KNOTS = 6
@@ -49,7 +49,7 @@ class Search:
     @property
     def wide(self) -> bool:
         """Whether there are too few units to try all the columns at once."""
-        return size_of_smallest_fit(self.data.z.shape[1], self.data.u.shape[1]) > room(self.data)
+        return size_of_smallest_fit(self.data.z.shape[1], self.data.u.shape[1]) > most_coefficients(self.data)
 
     def minima(self) -> list[InitialIndexFit]:
         """The sparse fits that the search ends at, the one with the lowest criterion first."""

@@ -27,9 +27,9 @@ _ROUNDS_ON_ALL_ROWS = 10
 # Few knots keep the loss smooth in the direction, and so its basins wide.
 _SMOOTH_KNOTS = 3
 _UNITS_PER_COEFFICIENT = 3
-# A cubic spline follows a wave with a knot to each half period, and the data span about 4.5 standard deviations.
+# A cubic spline follows a wave with a knot to each half cycle, and the data span about 4.5 standard deviations.
 _KNOTS_PER_FREQUENCY = 4.5 / math.pi
-# A wavy start takes along one strong function for so many units, which leaves room for a dozen knots.
+# A wavy start takes along one strong function for so many units, which leaves most_coefficients for a dozen knots.
 _UNITS_PER_WAVY_FUNCTION = 60
 # Directions with a cosine above this lead to the same minimum.
 SAME_MINIMUM = 0.99
@@ -40,7 +40,7 @@ _LEAST_VARIANCE = 1e-8
 # Forward selection stops after this many terms.
 _SCREENED_TERMS = 12
 # However few the units, the screen may keep three functions and a column.
-_LEAST_ROOM = 16
+_FEWEST_COEFFICIENTS = 16
 
 
 # Each round climbs from this many of the best trial omegas: few stay promising for long.
@@ -52,7 +52,7 @@ _MOST_BATCHES = 12
 # The power of noise is exponential with mean 1, so even among 1e9 omegas it stays below this.
 _CLEAR_POWER = 30.0
 
-# In radians for each standard deviation of the index. The top is about 6 periods over the data.
+# In radians for each standard deviation of the index. The top is about 6 cycles over the data.
 _FREQUENCIES = (1.5, 7.0)
 
 # Half of the trials use only this many columns: if alpha is sparse, they are far likelier to lie near it.
@@ -69,7 +69,7 @@ def size_of_smallest_fit(n_functions: int, n_columns: int) -> int:
     return (ORDER + 1) * n_functions + n_columns
 
 
-def room(data: IndexData) -> float:
+def most_coefficients(data: IndexData) -> float:
     """The most coefficients with which directions can still be told apart."""
     return len(data.y) / 2.5
 
@@ -87,7 +87,7 @@ def screen(data: IndexData, kept: Array) -> tuple[Array, Array]:
         scores = np.abs((data.z * data.capped(residuals)[:, None]).T @ powers) / norms
         function, power = map(int, np.unravel_index(scores.argmax(), scores.shape))
         size = size_of_smallest_fit(len(functions | {function}), len(columns))
-        if columns and size > max(room(data), _LEAST_ROOM):
+        if columns and size > max(most_coefficients(data), _FEWEST_COEFFICIENTS):
             break
         functions.add(function)
         if power < 2 * n_columns:  # the last power is the constant

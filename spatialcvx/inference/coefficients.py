@@ -10,7 +10,7 @@ from scipy.sparse.linalg import norm as sparse_norm
 from ..arrays import Array
 from ..process.layout import EDGE
 from .covariance import critical_value, free_directions
-from .limits import cutter, intervals, own_bounds
+from .limits import cutter, intervals
 from .reference import Reference, reference
 from .result import Result
 
@@ -40,7 +40,7 @@ def coefficient_table(result: Result, level: float, robust: bool, conditional: b
     notes[np.isnan(error) & (notes == "")] = reason
 
     within_rules = cutter(result, normal, result.parameters.jacobian(for_rules=True), estimate)
-    bounds = own_bounds(result.rules)
+    bounds = result.rules.own_bounds()
     low, high = np.reshape([bounds.get(name, (-np.inf, np.inf)) for name in result.parameters.labels], (-1, 2)).T
     least, most = result.parameters.bounds()
     low, high = np.maximum(low, np.minimum(least, estimate)), np.minimum(high, np.maximum(most, estimate))

@@ -25,16 +25,14 @@ SANDWICH_COPIES = 4
 
 def covariance_root(result: Result, robust: bool = False) -> Array:
     """L with L @ L.T the covariance of x; zeros and binding rules stay as they are. NaN if there is none."""
-    if ("root", robust) not in result.cache:
-        result.cache["root", robust] = root_at(result, result.objective, result.x, free_directions(result), robust)
-    return result.cache["root", robust]
+    return result.kept(
+        ("root", robust), lambda: root_at(result, result.objective, result.x, free_directions(result), robust)
+    )
 
 
 def free_directions(result: Result) -> Array:
     """An orthonormal basis, as columns, of the moves that keep the zeros and the binding rules."""
-    if "directions" not in result.cache:
-        result.cache["directions"] = directions_at(result.objective, result.x)
-    return result.cache["directions"]
+    return result.kept("directions", lambda: directions_at(result.objective, result.x))
 
 
 def directions_at(objective: Objective, x: Array) -> Array:

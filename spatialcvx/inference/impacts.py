@@ -74,9 +74,7 @@ def impact_table(
     critical = critical_value(level)
     key = "impacts", robust, changes is None, conditional
     changes = changes or result.by_column
-    if key not in result.cache:
-        result.cache[key] = _estimates(result, robust, changes, conditional)
-    effects, centres, errors, multiplicity = result.cache[key]
+    effects, centres, errors, multiplicity = result.kept(key, lambda: _estimates(result, robust, changes, conditional))
     columns = dict(zip(KINDS, effects + 0.0, strict=True))
     columns |= {f"{kind}_se": values for kind, values in zip(KINDS, errors, strict=True)}
     if conditional:

@@ -199,24 +199,7 @@ class Limits:
         return form, sp.csc_array(np.hstack([form.on_x, form.on_t]))
 
 
-def own_bounds(rules: RuleSet | None, first: float = math.inf) -> dict[str, tuple[float, float]]:
-    """The least and the greatest value of each name that has a hard rule to itself, among the ``first`` rules."""
-    found: dict[str, tuple[float, float]] = {}
-    if rules is None:
-        return found
-    names = rules.names.all
-    for row in np.flatnonzero(rules.hard_rows(first) & (np.count_nonzero(rules.matrix, axis=1) == 1)):
-        j = np.flatnonzero(rules.matrix[row]).item()
-        bound = rules.bound[row] / rules.matrix[row, j] + 0.0
-        low, high = found.get(names[j], (-math.inf, math.inf))
-        if rules.matrix[row, j] > 0 or rules.equality[row]:
-            low = max(low, bound)
-        if rules.matrix[row, j] < 0 or rules.equality[row]:
-            high = min(high, bound)
-        found[names[j]] = low, high
-    return found
-
-
 def impact_bounds(rules: RuleSet) -> dict[tuple[str, str], tuple[float, float]]:
-    """The same for impacts, by kind and variable."""
-    return {key: bounds for name, bounds in own_bounds(rules.on_impacts).items() if (key := split_impact(name))}
+    """The least and the greatest value of each impact that has a hard rule to itself, by kind and variable."""
+    own = {} if rules.on_impacts is None else rules.on_impacts.own_bounds()
+    return {key: bounds for name, bounds in own.items() if (key := split_impact(name))}

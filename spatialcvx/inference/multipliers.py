@@ -19,7 +19,7 @@ from ..solve.pieces import Atoms, Kinks, Piece
 from .result import Result
 
 IMBALANCE_COST = 1e3
-"""The gradient balances only to the fit's tolerance. What is left is allowed, at this cost beside a multiplier's."""
+"""The gradient balances only to the fit's tolerance. A residual is allowed, at this multiple of a multiplier's cost."""
 
 
 def rule_table(result: Result, parts: bool) -> pd.DataFrame:

@@ -65,9 +65,7 @@ def reference(result: Result, robust: bool, conditional: bool) -> Reference:
     """With ``conditional``, the fit itself, with its zeros and its binding rules held."""
     if conditional:
         return Reference(result, covariance_root(result, robust), np.zeros(len(result.x)), "")
-    if ("reference", robust) not in result.cache:
-        result.cache["reference", robust] = _reference(result, robust)
-    return result.cache["reference", robust]
+    return result.kept(("reference", robust), lambda: _reference(result, robust))
 
 
 def _reference(result: Result, robust: bool) -> Reference:
@@ -77,7 +75,7 @@ def _reference(result: Result, robust: bool) -> Reference:
         return reference(result, robust, conditional=True)
 
     if not result.fit.lam or objective.p_over_n <= 1 / result.family.units_per_column:
-        full = _refitted(result, loose.with_support(True), "full")
+        full = result.kept("full", lambda: _refitted(result, loose.with_support(True)))
         root = covariance_root(full, robust)
         if not result.fit.lam or not np.isnan(root).any():  # else collinear columns need the selection
             shortfall = full.family.variance_shortfall(root.shape[1], objective.n)
@@ -92,7 +90,7 @@ def _reference(result: Result, robust: bool) -> Reference:
     if np.count_nonzero(result.x) > MOST_SELECTED * objective.n:
         nothing = np.full((len(result.x), 1), np.nan)
         return Reference(result, nothing, np.zeros(len(nothing)), "")
-    refit = _refitted(result, selected, "selected")
+    refit = result.kept("selected", lambda: _refitted(result, selected))
     root, step = debiased(refit, robust)
     method = "they come from double selection, which assumes that few columns matter"
     return Reference(refit, root, step, method, searched)
@@ -107,16 +105,13 @@ def _changes_nothing(result: Result, loose: Objective) -> bool:
     return same_support and loose.value(point, 1.0) == result.objective.value(point, 1.0)
 
 
-def _refitted(result: Result, objective: Objective, name: str) -> Result:
-    """The result of another objective on the same data. It is kept under ``name``."""
-    if name not in result.cache:
-        driver = result.side_driver()
-        start = unshrunk_fit(driver, result.family, objective, result.fit.solution)
-        if not start.solution.converged:
-            warn("The fit that the intervals come from did not converge, so they are unreliable.", ConvergenceWarning)
-        fit = replace(result.fit, objective=start.objective, solution=start.solution)
-        result.cache[name] = replace(result, fit=fit, driver=driver)
-    return result.cache[name]
+def _refitted(result: Result, objective: Objective) -> Result:
+    """The result of another objective on the same data."""
+    driver = result.side_driver()
+    start = unshrunk_fit(driver, result.family, objective, result.fit.solution)
+    if not start.solution.converged:
+        warn("The fit that the intervals come from did not converge, so they are unreliable.", ConvergenceWarning)
+    return replace(result, fit=replace(result.fit, objective=start.objective, solution=start.solution), driver=driver)
 
 
 def debiased(result: Result, robust: bool) -> tuple[Array, Array]:

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import math
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -28,6 +28,8 @@ from ..solve.engine import Engine
 from ..terms.losses import OUTLIER
 from .parameters import ParameterMap, Variables
 
+T = TypeVar("T")
+
 
 @dataclass(frozen=True)
 class Result:
@@ -43,7 +45,7 @@ class Result:
     conventions: int = 0
     reporting: Callable[..., ParameterMap] = ParameterMap
     screened: Array | None = None
-    cache: dict[Any, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
+    _kept: dict[Any, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     @property
     def x(self) -> Array:
@@ -73,6 +75,12 @@ class Result:
     def users_rules(self) -> int:
         """The number of rules that the user gave."""
         return len(self.rules.labels) - self.conventions
+
+    def kept(self, key: Hashable, compute: Callable[[], T]) -> T:
+        """Something that is worked out once for this result."""
+        if key not in self._kept:
+            self._kept[key] = compute()
+        return self._kept[key]
 
     def spatial_params(self, x: Array) -> dict[str, float]:
         """theta by name, in the user's units."""

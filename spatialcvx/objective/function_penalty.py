@@ -127,7 +127,9 @@ class FunctionPenalty(ConicFunction):
     def slopes(self, x: Array) -> Array:
         """About how steep the function is, around x, in each of its ``entries``; NaN where that cannot be told."""
         if not self.contains(x):
-            x = self.form.times(1 / self.form.stakes.max(initial=0) if self.form.t_cost.any() else 0).best_point(x)[0]
+            x = self.form.times(1 / self.form.cost_scales.max(initial=0) if self.form.t_cost.any() else 0).best_point(
+                x
+            )[0]
         level, slopes = self.value(x), np.full(len(self.entries), np.nan)
         for k, entry in enumerate(self.entries):
             for probe in PROBES:

@@ -147,17 +147,8 @@ class ImpactRows:
     def _trial_rhos(self, rules: RuleSet, chosen: Array) -> Array:
         """Those within the chosen rules' bounds on rho, so that a conflict names a bound only if it takes part."""
         assert self.place is not None
-        slopes = rules.matrix[:, rules.names.all.index(RHO)]
-        low, high = TRIAL_RHOS[[0, -1]]
-        for row in np.flatnonzero(chosen & (slopes != 0)):
-            end = float(
-                np.clip(rules.bound[row] / slopes[row] * self.process.scales[self.place], -RHO_LIMIT, RHO_LIMIT)
-            )
-            if slopes[row] > 0 or rules.equality[row]:
-                low, high = max(low, end), max(high, end)
-            if slopes[row] < 0 or rules.equality[row]:
-                low, high = min(low, end), min(high, end)
-        return np.unique(np.clip(TRIAL_RHOS, low, high))
+        ends = np.multiply(rules.take(chosen).own_bounds().get(RHO, (-np.inf, np.inf)), self.process.scales[self.place])
+        return np.unique(np.clip(TRIAL_RHOS, *np.clip(ends, -RHO_LIMIT, RHO_LIMIT)))
 
 
 def _read_impacts(table: RuleSet, size: int, changes: Changes) -> tuple[list[str], Array]:

@@ -92,11 +92,11 @@ class Targets:
         """The side of its kink that each target is on; a group has only one."""
         return np.sign(self._signed(x))
 
-    def pulls(self, gradient: Array, x: Array) -> Array:
-        """For each target that is zero at x, about the weight that it needs to stay so against the gradient."""
+    def gradient_norms(self, gradient: Array, x: Array) -> Array:
+        """For each target that is zero at x, about the least weight that keeps it so: the gradient's dual norm."""
         on_differences = np.zeros(len(self.differences))
         tied = self.split((self.lengths(x) == 0) & self.selectable)[1]
-        if tied.any():  # tied coefficients pass their gradients on, so the ties share the load
+        if tied.any():  # the ties' subgradients together must cancel the gradient
             on_differences[tied] = np.linalg.lstsq(self.differences[tied].T, gradient, rcond=None)[0]
         return np.abs(np.concatenate([gradient[self.singles], on_differences, self.groups.dual_lengths(gradient)]))
 

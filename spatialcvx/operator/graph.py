@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import breadth_first_order, connected_components, shortest_path
@@ -79,15 +77,8 @@ def spectral_radius(matrix: sp.csr_array) -> float:
     return float(radius) if radius > RADIUS_PRECISION * bound else bound
 
 
-class Twin(NamedTuple):
-    """The symmetric ``matrix`` diag(s) W inv(diag(s)), which has W's eigenvalues; ``log_balance`` is log(s)."""
-
-    matrix: sp.csr_array
-    log_balance: Array
-
-
-def symmetric_twin(matrix: sp.csr_array, component: Array) -> Twin | None:
-    """The twin of ``matrix``, if it is a symmetric matrix with its rows scaled."""
+def symmetric_twin(matrix: sp.csr_array, component: Array) -> sp.csr_array | None:
+    """The symmetric diag(s) W inv(diag(s)), which has W's eigenvalues, if W is a symmetric matrix with scaled rows."""
     if not matrix.has_sorted_indices:
         matrix = matrix.sorted_indices()
     mirror = matrix.T.tocsr()
@@ -109,7 +100,7 @@ def symmetric_twin(matrix: sp.csr_array, component: Array) -> Twin | None:
     gaps += np.repeat(potential, degrees(matrix))
     if max(gaps.max(), -gaps.min()) > ASYMMETRY:
         return None
-    return Twin(sp.csr_array((twin, matrix.indices, matrix.indptr), shape=matrix.shape), potential / 2)
+    return sp.csr_array((twin, matrix.indices, matrix.indptr), shape=matrix.shape)
 
 
 def _forest(matrix: sp.csr_array, component: Array) -> Array:

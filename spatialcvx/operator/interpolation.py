@@ -60,8 +60,8 @@ class Grid:
         position = math.asinh(self.widening * z) / self.widening if self.widening else z
         widened = 1 + (self.widening * z) ** 2
         speed = 1 / ((1 - rho * rho) * self.step * math.sqrt(widened))
-        bend = (2 * rho - self.widening**2 * z / widened) / (1 - rho * rho)
-        return position / self.step, speed, bend
+        curvature = (2 * rho - self.widening**2 * z / widened) / (1 - rho * rho)
+        return position / self.step, speed, curvature
 
 
 class Interpolant:
@@ -82,12 +82,12 @@ class Interpolant:
     def __call__(self, rho: float, derivatives: int = 0) -> Array:
         """The value and the first ``derivatives`` (at most 2) derivatives in rho, stacked."""
         offsets, polynomials = _STENCILS[self.with_slopes]
-        position, speed, bend = self.grid.locate(rho)
+        position, speed, curvature = self.grid.locate(rho)
         cell = min(max(math.floor(position), -self.grid.reach - offsets[0]), self.grid.reach - offsets[-1])
         weights = (position - cell - 0.5) ** _POWERS @ polynomials
         # The chain rule turns derivatives along the grid into derivatives in rho.
         weights[1] *= speed
-        weights[2] = weights[2] * speed**2 + weights[1] * bend
+        weights[2] = weights[2] * speed**2 + weights[1] * curvature
         values = self._window.get(cell, lambda: self._values(int(cell)))
         found = weights[: derivatives + 1] @ values
         return found if values.ndim == 1 else found.swapaxes(0, 1)

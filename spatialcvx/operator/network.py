@@ -24,7 +24,6 @@ from .interpolation import Grid, Interpolant
 from .solve import (
     IMAGINARY_STEP,
     RESIDUAL,
-    BalancedInverse,
     DenseInverse,
     Pencil,
     SparseInverse,
@@ -46,8 +45,6 @@ SLOPED_NODE_STEP = 0.16
 """The spacing that is as precise if each factorisation also gives the slope."""
 FITS_THE_CACHE = 300
 """So few units gain nothing from a new order."""
-WIDEST_BALANCE = 30.0
-"""The widest range of log(balance) by which an inverse may be scaled without harm from rounding."""
 MOST_KEPT_CELLS = 10_000_000
 """Results at single values of rho are forgotten, oldest first, once they take over 80 MB."""
 MOST_SHARED = 4
@@ -98,7 +95,7 @@ class Network:
         return self.W.toarray()
 
     @cached_property
-    def twin(self) -> graph.Twin | None:
+    def twin(self) -> sp.csr_array | None:
         """The symmetric matrix that is similar to ``local``, if there is one."""
         return graph.symmetric_twin(self.local, self.component[self.order])
 
@@ -119,7 +116,7 @@ class Network:
     def spectrum(self) -> Spectrum:
         """log|A| from the eigenvalues."""
         with stage("log-determinant: eigenvalues"):
-            matrix = self.local if self.twin is None else self.twin.matrix
+            matrix = self.local if self.twin is None else self.twin
             return Spectrum(eigenvalues(matrix, self.component[self.order], self.twin is not None))
 
     @cached_property
@@ -149,14 +146,9 @@ class Network:
 
     def factor(self, rho: float) -> SparseInverse | DenseInverse:
         """A factorisation of A. The last one is kept, as standard errors, impacts and tests all want the same."""
-        return self._factor.get(rho, lambda: self._factorize(rho))
-
-    def _factorize(self, rho: float) -> SparseInverse | DenseInverse:
-        if not self.is_dense:
-            return SparseInverse(self.pencil, rho)
-        if self.twin is None or np.ptp(self.twin.log_balance) > WIDEST_BALANCE:
-            return DenseInverse(self.array, rho)
-        return BalancedInverse(self.array, rho, np.exp(self.twin.log_balance))
+        return self._factor.get(
+            rho, lambda: DenseInverse(self.array, rho) if self.is_dense else SparseInverse(self.pencil, rho)
+        )
 
     def iterate(self, rho: float, right: Array, transpose: bool, residual: float = RESIDUAL) -> Array | None:
         """Solve with A by Krylov steps, a column at a time. None if they do not converge."""

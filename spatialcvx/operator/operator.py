@@ -11,11 +11,11 @@ import scipy.sparse as sp
 
 from ..arrays import Array
 from ..progress import stage
-from . import costs, graph, traces
+from . import costs, graph
 from .network import Network, network_of
 from .probes import FEWEST_COLOURS, Probes, distant_colours
 from .series import NOISE, Series, Sharpening, Traces
-from .solve import RESIDUAL, DenseInverse, Inverse
+from .solve import IMAGINARY_STEP, RESIDUAL, DenseInverse, Inverse, logdet_and_slope
 
 METHODS = ("auto", "eigen", "lu", "series")
 RHO_LIMIT = 0.9999
@@ -43,6 +43,24 @@ MOST_PAIRS = 500
 
 ROW_SUM = 1e-9
 """How far from 1 rounding may leave the sum of a row of W."""
+
+
+PRECISION = 0.002
+"""The relative standard error at which sampling stops. It moves a standard error by a quarter as much, or less."""
+
+MOST_PROBES = 16
+"""With two solves each, more than this would cost as much as the coloured probes."""
+
+FEWEST_PROBES = (2, 8)
+
+FEWEST_CELLS = 400_000
+"""The probes hold at least this many numbers, with their count within FEWEST_PROBES, before their scatter is read."""
+
+SAMPLED_RESIDUAL = 1e-5
+"""Solves for a sampled trace need be only a little more precise than the sample."""
+
+SMALL_RHO = 1e-4
+"""Below this, inv(A) - I loses too many digits to be divided by rho."""
 
 
 class Operator:
@@ -119,7 +137,7 @@ class Operator:
             return network.spectrum
         if self.method == "lu":
             return network.interpolant
-        matrix = network.local if network.twin is None else network.twin.matrix
+        matrix = network.local if network.twin is None else network.twin
         sampler = network.keep(("traces", self.seed), lambda: Traces(matrix, network.twin is not None, self.seed))
         return Series.from_pilot(sampler)
 
@@ -131,7 +149,7 @@ class Operator:
 
     @cached_property
     def rough_logdet(self) -> Callable[..., Array]:
-        """log|A| without a factorisation for each rho: enough to find the valley in which a fit starts."""
+        """log|A| without a factorisation for each rho: enough to choose where a fit starts."""
         if self.method != "lu":
             return replace(self.logdet, most=ROUGH_TERMS) if isinstance(self.logdet, Series) else self.logdet
         sampler = self.network.keep(("rough", self.seed), lambda: Traces(self.network.local, False, self.seed))
@@ -238,7 +256,7 @@ class Operator:
     def _dense_spillovers(self, rho: float) -> Array | None:
         """G as an array, on the same terms."""
         inverse = self._dense_inverse(rho)
-        return None if inverse is None else traces.spillovers(self.network.array, rho, inverse)
+        return None if inverse is None else spillovers(self.network.array, rho, inverse)
 
     def weighted_trace(self, inverse: Inverse, weights: Array) -> float:
         """tr(KGKG) for the diagonal matrix K of ``weights``."""
@@ -254,10 +272,8 @@ class Operator:
         """tr(G'G)."""
         if (spillovers := self._dense_spillovers(rho)) is not None:
             return float(np.vdot(spillovers, spillovers))
-        if self.method == "lu" and traces.has_mild_twin(self.network):
-            return self.network.recall(("frobenius", rho), lambda: traces.frobenius_by_twin(self.network, rho))
         if self.method == "lu" and np.sum(graph.degrees(self.W) ** 2.0) <= MOST_PAIRS * self.n:
-            return self.network.recall(("frobenius", rho), lambda: traces.frobenius_by_lu(self.network, rho))
+            return self.network.recall(("frobenius", rho), lambda: frobenius_by_lu(self.network, rho))
         may_sample = self.n >= FEW_PROBES_FROM and not self.has_exact_probes
         if may_sample and (sampled := self._sampled_frobenius(rho)) is not None:
             return sampled
@@ -266,9 +282,9 @@ class Operator:
     def _sampled_frobenius(self, rho: float) -> float | None:
         self._sampled_traces = True
         square = float(-self.logdet(rho, 2)[2])
-        solver = _Solver(self.network, rho, may_iterate=True, residual=traces.SAMPLED_RESIDUAL)
+        solver = _Solver(self.network, rho, may_iterate=True, residual=SAMPLED_RESIDUAL)
         key = "frobenius", rho, square, self.seed
-        return self.network.recall(key, lambda: traces.frobenius_by_probes(self.W, solver, square, self.seed))
+        return self.network.recall(key, lambda: frobenius_by_probes(self.W, solver, square, self.seed))
 
     def approximations(self) -> list[str]:
         """The stochastic approximations used so far, in words."""
@@ -310,3 +326,43 @@ class _Solver:
             if not network.costs.can_factorize:
                 raise ValueError("Solving with I - rho W by iteration did not converge. Pass method='lu'.")
         return self._factor.solve(right, transpose)
+
+
+def spillovers(weights: Array, rho: float, inverse: Array) -> Array:
+    """G from the dense inv(A), which is I + rho G."""
+    if abs(rho) < SMALL_RHO:
+        return weights @ inverse
+    matrix = inverse / rho
+    np.fill_diagonal(matrix, (inverse.diagonal() - 1) / rho)
+    return matrix
+
+
+def frobenius_by_lu(network: Network, rho: float) -> float:
+    """tr(G'G) is the slope at h = 0 of log|A'A + h W'W|."""
+    weights = network.local
+    mirror = weights.T.tocsr()
+    linear = sp.eye_array(network.n, format="csr") - rho * (weights + mirror)
+    moved = linear + complex(rho * rho, IMAGINARY_STEP) * (mirror @ weights)
+    with stage("traces"):
+        return logdet_and_slope(moved.T)[1]  # it is symmetric, and its transpose is stored by column
+
+
+def frobenius_by_probes(weights: sp.csr_array, inverse: Inverse, square: float, seed: int) -> float | None:
+    """tr(G'G) = tr(G²) + |G - G'|² / 2, given ``square``, the first term.
+
+    Only the second is sampled. It is small unless the weights are far from symmetric, so a few probes do.
+    If they do not, as where links crowd on a few hubs, the answer is None.
+    """
+    generator = np.random.default_rng(seed)
+    fewest = np.clip(FEWEST_CELLS // weights.shape[0], *FEWEST_PROBES)
+    draws: list[float] = []
+    while len(draws) < MOST_PROBES:
+        with stage(f"traces: probe {len(draws) + 1}"):
+            signs = generator.choice([-1.0, 1.0], weights.shape[0])
+            skew = weights @ inverse.solve(signs) - weights.T @ inverse.solve(signs, transpose=True)
+        draws.append(skew @ skew / 2)
+        if len(draws) >= fewest:
+            error = np.std(draws, ddof=1) / np.sqrt(len(draws))
+            if error <= PRECISION * (square + np.mean(draws)):
+                return float(square + np.mean(draws))
+    return None

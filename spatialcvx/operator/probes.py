@@ -1,4 +1,4 @@
-"""Probe vectors that give the diagonal of a function of W from a few solves."""
+"""Probe vectors that give the diagonal of a function of W from a few solves (Tang and Saad, 2012)."""
 
 from __future__ import annotations
 

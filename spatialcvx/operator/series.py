@@ -4,7 +4,7 @@ If W has a symmetric twin the polynomials are Chebyshev's, and with t = rho / (1
 
     log|A| = -n log(1 + t²) - 2 sum_k t^k tr T_k(W) / k.
 
-Otherwise they are powers, t = rho, and log|A| = -sum_k t^k tr W^k / k.
+Otherwise they are powers, t = rho, and log|A| = -sum_k t^k tr W^k / k (Barry and Pace, 1999; Pace and LeSage, 2004).
 
 Two things keep the probes few. The first four traces are known exactly, and a probe's error in those foretells most
 of its error in the later ones (control variates). And term k is damped by t^k, so only the early terms need many

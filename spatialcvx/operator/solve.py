@@ -1,4 +1,4 @@
-"""Solving with A = I - rho W: by sparse LU, by dense LU, or by iteration."""
+"""Solving with A = I - rho W, and finding log|A|: by sparse LU, by dense LU, by iteration, or from W's eigenvalues."""
 
 from __future__ import annotations
 
@@ -62,10 +62,8 @@ class Pencil:
         self.pattern = (identity + restrict(local, within)).tocsc()
         self.diagonal = self.pattern.indices == np.repeat(np.arange(n), np.diff(self.pattern.indptr))
 
-    def at(self, rho: complex | Array) -> sp.csc_array:
-        """A, in the fill-reducing order. An array gives each column of W a rho of its own."""
-        if isinstance(rho, np.ndarray):
-            rho = np.repeat(rho[self.order], np.diff(self.pattern.indptr))
+    def at(self, rho: complex) -> sp.csc_array:
+        """A, in the fill-reducing order."""
         data = np.where(self.diagonal, 1.0, -rho * self.pattern.data)
         return sp.csc_array((data, self.pattern.indices, self.pattern.indptr), self.pattern.shape)
 
@@ -111,34 +109,6 @@ class DenseInverse:
     def matrix(self) -> Array:
         """inv(A) itself."""
         return self.solve(np.eye(len(self.factor[0])), transpose=True).T
-
-
-class BalancedInverse(DenseInverse):
-    """Half that work, by Cholesky, where diag(balance) W inv(diag(balance)) is symmetric."""
-
-    def __init__(self, weights: Array, rho: float, balance: Array) -> None:
-        self.rho = rho
-        self.balance = balance
-        twin = weights * (-rho * balance[:, None])
-        twin /= balance
-        np.fill_diagonal(twin, 1.0)
-        self.factor = la.cholesky(twin.T, lower=True, overwrite_a=True, check_finite=False), True
-
-    def solve(self, right: Array, transpose: bool = False) -> Array:
-        scale = 1 / self.balance if transpose else self.balance
-        return (la.cho_solve(self.factor, (right.T * scale).T, check_finite=False).T / scale).T
-
-    def logdet(self) -> float:
-        return 2 * super().logdet()
-
-    @cached_property
-    def matrix(self) -> Array:
-        triangle = la.lapack.dpotri(self.factor[0], lower=True)[0]
-        inverse = np.add(triangle, triangle.T, order="C")
-        np.fill_diagonal(inverse, triangle.diagonal())
-        inverse /= self.balance[:, None]
-        inverse *= self.balance
-        return inverse
 
 
 def iterate(weights: sp.csr_array | Array, rho: float, right: Array, residual: float = RESIDUAL) -> Array | None:

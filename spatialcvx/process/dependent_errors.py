@@ -18,7 +18,7 @@ from ..rules.rule import RHO_ERROR
 from .layout import Parameter
 from .multiplier import LocalMultiplier, Multiplier
 from .predictors import LinearPredictor, Predictor, triangular_factor
-from .process import GMatrices, Lag, LagG, LogDet, SpatialProcess
+from .process import GMatrices, Lag, LagG, SpatialProcess, probed, probed_products
 
 DISTINCT = 1e-3
 """Closer than this, a difference quotient of traces at rho and rho_error loses more than the derivative does."""
@@ -37,6 +37,7 @@ class ErrorProcess(SpatialProcess):
         self.error_graph = error_graph
         self.mean = Lag(graph) if lagged else SpatialProcess()
         self.errors = Lag(error_graph)  # u follows a lag process with no mean
+        self.factors = (*self.mean.factors, error_graph)
         self.parameters = (*self.mean.parameters, Parameter(RHO_ERROR, scale=error_graph.radius))
         self._source: tuple[ErrorProcess, Callable[[Operator], Operator]] | None = None
 
@@ -47,30 +48,9 @@ class ErrorProcess(SpatialProcess):
         changed._source = self, change
         return changed
 
-    def _parts(self, theta: Array) -> list[tuple[SpatialProcess, Array]]:
-        return [(self.mean, theta[:-1]), (self.errors, theta[-1:])]
-
     def twin(self, theta: Array) -> Array | None:
         """A lag and dependent errors leave much the same pattern in y, so rho and rho_error may change places."""
         return theta[::-1] if self.mean.names else None
-
-    def logdet(self, theta: Array) -> LogDet:
-        values, gradients, curvatures = zip(*(part.logdet(own) for part, own in self._parts(theta)), strict=True)
-        return LogDet(sum(values), np.concatenate(gradients), np.concatenate(curvatures))
-
-    def logdet_at(self, theta: Array) -> float:
-        return sum(part.logdet_at(own) for part, own in self._parts(theta))
-
-    def rough_logdet(self, theta: Array) -> float:
-        return sum(part.rough_logdet(own) for part, own in self._parts(theta))
-
-    def sharpen(self, theta: Array) -> None:
-        for part, own in self._parts(theta):
-            part.sharpen(own)
-
-    @property
-    def graphs(self) -> list[Operator]:
-        return [self.graph, self.error_graph]
 
     def lags(self, y: Array) -> Array:
         return np.column_stack([self.mean.lags(y), np.zeros(len(y))])
@@ -112,10 +92,6 @@ class ErrorProcess(SpatialProcess):
             source, change = self._source
             return change(source.joint_graph)
         return Operator(self.graph.W + self.error_graph.W, True, self.graph.requested, self.graph.seed)
-
-    def approximations(self) -> list[str]:
-        graphs = self.graph, self.error_graph, self.joint_graph
-        return list(dict.fromkeys(text for graph in graphs for text in graph.approximations()))
 
 
 class ErrorPredictor(Predictor):
@@ -194,13 +170,7 @@ class SararG:
     def _probed(self) -> tuple[Array, Array]:
         if self.blocks > 1:
             return np.tile(self.one_block.diagonals(), (self.blocks, 1)), self.blocks * self.one_block.gram()
-        diagonals, gram = np.zeros((self.joint_graph.n, 2)), np.zeros((2, 2))
-        for block in self.joint_graph.probes:
-            images = self._images(block)
-            diagonals += np.einsum("ij,kij->ik", block, images)
-            flat = images.reshape(2, -1)
-            gram += flat @ flat.T
-        return diagonals, gram
+        return probed(self.joint_graph.probes, self._images)
 
     def diagonals(self) -> Array:
         return self._probed[0]
@@ -222,8 +192,5 @@ class SararG:
         return np.array([[lag, cross], [cross, error]])
 
     def _probed_products(self, weights: Array) -> Array:
-        products = np.zeros((2, 2))
-        for block in self.joint_graph.probes:
-            for row, image in zip(products, weights[:, None] * self._images(block), strict=True):
-                row += np.einsum("ij,kij->k", weights[:, None] * block, self._images(image))
+        products = probed_products(self.joint_graph.probes, lambda block: weights[:, None] * self._images(block))
         return (products + products.T) / 2

@@ -1,10 +1,11 @@
-"""The spatial multiplier: from a variable's slopes to its direct and total impacts.
+"""The spatial multiplier: from a variable's slopes to its direct and total impacts (LeSage and Pace, 2009).
 
-A variable with slopes b_i, and c_i on its spatial lag, moves the outcomes by M inv(A) (diag(b) + diag(c) W).
-The diagonal matrix M of *gains* is the identity for a continuous response, and turns the latent scale into
-probabilities for a binary one. The direct impact is the mean of that matrix's diagonal, and the total impact
-its mean row sum. Where it is the lagged column whose slope differs by unit, as that of log(x) does, diag(c) W
-becomes W diag(c): see ``respond``.
+A variable with slopes b, (n,), on its own columns and c on their Durbin lags moves the outcomes by
+
+    S = M inv(A) (diag(b) + W diag(c)),  (n, n).
+
+The diagonal matrix M of *gains* is the identity for a continuous response, and holds the slopes of the mean for
+another. The direct impact is the mean of S's diagonal, and the total impact its mean row sum.
 """
 
 from __future__ import annotations
@@ -89,13 +90,6 @@ class Changes:
         return found[0], found[1]
 
 
-def average(weights: Array, slopes: Array) -> Array:
-    """The mean over the units of weight times slope. Either may have one row, which then serves all units."""
-    if len(slopes) == 1 or len(weights) == 1:
-        return weights.mean() * slopes.mean(axis=0)
-    return weights @ slopes / len(weights)
-
-
 class Multiplier:
     """The base class has no spillovers. ``own`` and ``lag`` have a column for each variable, and a row for
     each unit or one for all."""
@@ -104,12 +98,6 @@ class Multiplier:
     def variances(self) -> Array:
         """The diagonal of inv(A'A)."""
         return np.ones(1)
-
-    def direct(self, own: Array, lag: Array) -> Array:
-        return own.mean(axis=0)
-
-    def total(self, own: Array, lag: Array) -> Array:
-        return own.mean(axis=0)
 
     def respond(self, own: Array, lag: Array, alone: bool) -> Array:
         """How each unit's mean moves when Z beta moves by own + W lag: in that unit ``alone``, or in all."""
@@ -134,10 +122,6 @@ class LocalMultiplier(Multiplier):
 
     def __init__(self, graph: Operator) -> None:
         self.W = graph.radius * graph.W
-        self.row_sums = self.W @ np.ones(graph.n)
-
-    def total(self, own: Array, lag: Array) -> Array:
-        return own.mean(axis=0) + average(self.row_sums, lag)
 
     def respond(self, own: Array, lag: Array, alone: bool) -> Array:
         return own if alone else own + self.W @ lag
@@ -177,20 +161,6 @@ class LagMultiplier(Multiplier):
     @cached_property
     def _spread_ones(self) -> Array:
         return self.inverse.solve(np.ones(self.graph.n))
-
-    @cached_property
-    def _row_sums(self) -> Array:
-        """Those of W, which are not 1 for an island or without normalising."""
-        return self.graph.W.sum(axis=1)
-
-    def direct(self, own: Array, lag: Array) -> Array:
-        own_g = self._g_diagonal
-        return average(1 + self.rho * own_g, own) + self.graph.radius * average(own_g, lag)
-
-    def total(self, own: Array, lag: Array) -> Array:
-        # A unit's reach is the summed effect, on all the outcomes, of a change in its own mean.
-        reach = self._column_sums
-        return average(reach, own) + self.graph.radius * average(reach * self._row_sums, lag)
 
     def respond(self, own: Array, lag: Array, alone: bool) -> Array:
         lag = self.graph.radius * lag

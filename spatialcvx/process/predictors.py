@@ -1,4 +1,4 @@
-"""How the loss's argument, a residual or a margin, depends on x."""
+"""How the loss's argument, (n,), depends on x: a residual, or a linear predictor. Its Jacobian J is (n, len(x))."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ class Predictor(ABC):
 
     @abstractmethod
     def argument(self, x: Array) -> Array:
-        """The residuals or margins."""
+        """The residuals or linear predictors."""
 
     @abstractmethod
     def jacobian(self, x: Array) -> Array:

@@ -6,9 +6,9 @@ A = I - rho W (Anselin, 1988, chapter 6). The likelihood needs e, log|F| and G_k
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import cached_property
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import scipy.sparse as sp
@@ -56,6 +56,9 @@ class SpatialProcess:
 
     parameters: tuple[Parameter, ...] = ()
 
+    factors: tuple[Operator, ...] = ()
+    """F is the product of the I - theta_k W_k. These are the W_k, for the first entries of theta."""
+
     graph: Operator | None = None
 
     def with_graphs(self, change: Callable[[Operator], Operator]) -> SpatialProcess:
@@ -76,7 +79,7 @@ class SpatialProcess:
 
     @property
     def graphs(self) -> list[Operator]:
-        return [] if self.graph is None else [self.graph]
+        return list(dict.fromkeys(filter(None, (self.graph, *self.factors))))
 
     @property
     def joint_graph(self) -> Operator | None:
@@ -88,18 +91,23 @@ class SpatialProcess:
 
     def logdet(self, theta: Array) -> LogDet:
         """log|F| for each unit, that is, divided by their number."""
-        return LogDet(0.0, np.zeros(len(theta)), np.zeros(len(theta)))
+        found = np.zeros((3, len(theta)))
+        for k, factor in enumerate(self.factors):
+            found[:, k] = factor.logdet(float(theta[k]), 2) / factor.n
+        return LogDet(sum(found[0].tolist()), found[1], found[2])
 
     def logdet_at(self, theta: Array) -> float:
         """Its value alone, for a theta that will not move: nothing is interpolated."""
-        return self.logdet(theta).value
+        return sum(factor.logdet_at(float(theta[k])) / factor.n for k, factor in enumerate(self.factors))
 
     def rough_logdet(self, theta: Array) -> float:
         """Its value, cheaply: enough to choose where a fit starts."""
-        return self.logdet(theta).value
+        return sum(factor.rough_logdet(float(theta[k]))[0] / factor.n for k, factor in enumerate(self.factors))
 
     def sharpen(self, theta: Array) -> None:
         """Make a stochastic log|F| precise enough for an estimate at theta."""
+        for k, factor in enumerate(self.factors):
+            factor.sharpen(float(theta[k]))
 
     def settle(self) -> None:
         """End that sharpening, so that no later refit changes what the fit or another refit reports."""
@@ -142,7 +150,8 @@ class SpatialProcess:
 
     def approximations(self) -> list[str]:
         """The stochastic approximations used so far, in words."""
-        return []
+        graphs = filter(None, (*self.graphs, self.joint_graph))
+        return list(dict.fromkeys(text for graph in graphs for text in graph.approximations()))
 
 
 class Lag(SpatialProcess):
@@ -152,23 +161,11 @@ class Lag(SpatialProcess):
 
     def __init__(self, graph: Operator) -> None:
         self.graph = graph
+        self.factors = (graph,)
         self.parameters = (Parameter(RHO, scale=graph.radius),)
 
     def with_graphs(self, change: Callable[[Operator], Operator]) -> SpatialProcess:
         return Lag(change(self.graph))
-
-    def logdet(self, theta: Array) -> LogDet:
-        found = self.graph.logdet(theta.item(), 2) / self.graph.n
-        return LogDet(found[0], found[1:2], found[2:])
-
-    def logdet_at(self, theta: Array) -> float:
-        return self.graph.logdet_at(theta.item()) / self.graph.n
-
-    def rough_logdet(self, theta: Array) -> float:
-        return self.graph.rough_logdet(theta.item())[0] / self.graph.n
-
-    def sharpen(self, theta: Array) -> None:
-        self.graph.sharpen(theta.item())
 
     def lags(self, y: Array) -> Array:
         return (self.graph.W @ y)[:, None]
@@ -192,9 +189,6 @@ class Lag(SpatialProcess):
 
     def multiplier(self, theta: Array) -> Multiplier:
         return LagMultiplier(self.graph, theta.item())
-
-    def approximations(self) -> list[str]:
-        return self.graph.approximations()
 
 
 class LagG:
@@ -226,3 +220,19 @@ class LagG:
 
     def gram(self) -> Array:
         return np.array([[self.graph.frobenius(self.rho, self.inverse)]])
+
+
+def probed(probes: Iterable[Array], images: Callable[[Array], Array]) -> tuple[Array, Array]:
+    """The diagonals of some matrices G_k, a column each, and tr(G_k' G_l). ``images`` stacks each G_k @ block."""
+    diagonals: Any = 0.0
+    gram: Any = 0.0
+    for block in probes:
+        once = images(block)
+        flat = once.reshape(len(once), -1)
+        diagonals, gram = diagonals + np.einsum("ij,kij->ik", block, once), gram + flat @ flat.T
+    return diagonals, gram
+
+
+def probed_products(probes: Iterable[Array], images: Callable[[Array], Array]) -> Array:
+    """Likewise tr(G_k G_l)."""
+    return np.sum([[np.einsum("ij,kij->k", block, images(once)) for once in images(block)] for block in probes], axis=0)

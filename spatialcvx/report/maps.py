@@ -10,7 +10,7 @@ from ..arrays import Array
 from ..design.tables import geometry_of
 from ..errors import suggest
 from ..weights.places import read_points
-from .canvas import colour_scale, marker_size, new_axes, plain
+from .plots import colour_scale, marker_size, new_axes, plain
 
 
 def map(model: Any, geometry: Any = None, ax: Any = None, *, values: Any = "residuals", period: Any = None) -> Any:

@@ -173,9 +173,6 @@ class Linear(Rule):
                 rows.append((f"{letter}[{i}]: {part}", part))
         return rows
 
-    def comparisons(self, names: Names) -> list[Comparison]:
-        return [part for _, part in self.labelled(names)]
-
 
 def _read_block(letter: str, matrix: Any, side: str, bounds: Any) -> tuple[Any, Any, list[str] | None]:
     if matrix is None or bounds is None:

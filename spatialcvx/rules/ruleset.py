@@ -56,6 +56,21 @@ class RuleSet:
         """Which rows are hard, among those of the ``first`` rules."""
         return self.hard & (self.owner < first) & (self.equality | (not equalities_only))
 
+    def own_bounds(self, first: float = math.inf) -> dict[str, tuple[float, float]]:
+        """The least and the greatest value of each name that has a hard rule to itself, among the ``first`` rules."""
+        found: dict[str, tuple[float, float]] = {}
+        names = self.names.all
+        for row in np.flatnonzero(self.hard_rows(first) & (np.count_nonzero(self.matrix, axis=1) == 1)):
+            j = np.flatnonzero(self.matrix[row]).item()
+            bound = self.bound[row] / self.matrix[row, j] + 0.0
+            low, high = found.get(names[j], (-math.inf, math.inf))
+            if self.matrix[row, j] > 0 or self.equality[row]:
+                low = max(low, bound)
+            if self.matrix[row, j] < 0 or self.equality[row]:
+                high = min(high, bound)
+            found[names[j]] = low, high
+        return found
+
     def take(self, chosen: Array) -> RuleSet:
         """The table of some rows."""
         arrays = {name: getattr(self, name)[chosen] for name in ("owner", "matrix", "bound", "equality", "weight")}

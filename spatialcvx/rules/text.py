@@ -13,7 +13,7 @@ from typing import NoReturn
 
 from ..errors import RuleError, shorten
 from .expression import NOT_CONVEX, NOT_LINEAR, Expression, Relation, strict_advice
-from .rule import IMPACTS, Comparison, Names, Rule, rule_error
+from .rule import IMPACTS, Names, Rule, rule_error
 
 MAX_LENGTH = 100_000
 MAX_NESTING = 50
@@ -36,9 +36,6 @@ class Text(Rule):
 
     def __str__(self) -> str:
         return self.text
-
-    def comparisons(self, names: Names) -> list[Comparison]:
-        return [part for relation in self.relations(names) for part in relation.comparisons(names)]
 
     def relations(self, names: Names) -> list[Relation]:
         if len(self.text) > MAX_LENGTH:

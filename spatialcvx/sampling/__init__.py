@@ -1,1 +1,1 @@
-"""Which rows a fit uses, and how they count: plain, weighted, with gaps, or a panel."""
+"""Which rows a fit uses, how they are transformed, and how much each one counts."""

@@ -16,7 +16,7 @@ import scipy.sparse as sp
 from ..arrays import Array
 from ..operator.operator import Operator
 from ..operator.solve import IMAGINARY_STEP, logdet_and_slope
-from ..process.process import SpatialProcess
+from ..process.process import SpatialProcess, probed_products
 from .missing import MissingValues
 
 USED_UP = 1e-9
@@ -169,26 +169,21 @@ class ProjectedG:
         """tr(R'P_k R'P_l), where P = L - diag(g) R is what that regression leaves."""
         own = self.diagonals()[:, None, :]
 
-        def step(block: Array) -> Array:
+        def images(block: Array) -> Array:
             left = self.apply(block) - own * self.project(block)[self.scored, :, None]
-            return self.back(left.reshape(len(left), -1)).reshape(*block.shape, -1)
+            return np.moveaxis(self.back(left.reshape(len(left), -1)).reshape(*block.shape, -1), -1, 0)
 
-        total = np.zeros((len(self.theta), len(self.theta)))
-        for block in self._probes():
-            for k, once in enumerate(np.moveaxis(step(block), -1, 0)):
-                total[k] += np.einsum("ip,ipk->k", block, step(once))
-        return total
+        return probed_products(self._probes(), images)
 
     @cached_property
     def _traces(self) -> tuple[Array, Array, Array]:
-        count = len(self.theta)
-        traces, products, gram = np.zeros(count), np.zeros((count, count)), np.zeros((count, count))
+        """tr(G_k), tr(G_k G_l) and tr(G_k' G_l), in one pass over the probes."""
+        sums = []
         for block in self._probes():
             once = self._spill(self.project(block))
-            traces += np.einsum("ip,ipk->k", block, once)
-            gram += np.einsum("ipk,ipl->kl", once, once)
-            for k in range(count):
-                products[k] += np.einsum("ip,ipk->k", block, self._spill(once[..., k]))
+            twice = [np.einsum("ip,ipk->k", block, self._spill(each)) for each in np.moveaxis(once, -1, 0)]
+            sums.append((np.einsum("ip,ipk->k", block, once), twice, np.einsum("ipk,ipl->kl", once, once)))
+        traces, products, gram = (np.sum(part, axis=0) for part in zip(*sums, strict=True))
         return traces, products, gram
 
     def traces(self) -> Array:

@@ -1,8 +1,12 @@
-"""The active-set method, which finishes or reuses a CVXPY solution under a KKT certificate.
+"""The primal active-set method (Nocedal and Wright, 2006, section 16.5), which finishes or reuses a CVXPY solution.
 
-An active set says which entries are zero, the signs of the others, and which rows sit at their kink. With it
-fixed, the step is one linear system. If that system's solution crosses a kink, or a multiplier is out of
-range, the set is changed and the system solved again. The active rows are kept linearly independent, so
+An active set says which entries are zero, the signs of the others, and which k rows R sit at their kink. With it
+fixed, the move d of the free entries and the rows' multipliers solve one linear system,
+
+    [H  R'] [d     ]     [gradient]
+    [R  0 ] [lambda] = - [gaps    ].
+
+If the move crosses a kink, or a multiplier is out of range, the set is changed. R is kept linearly independent, so
 repeated and implied rules do no harm. A point is returned only when the KKT conditions hold.
 """
 
@@ -101,7 +105,7 @@ def finish(
         move, multipliers = solved
         rates = np.concatenate([move, rows.matrix @ move])
 
-        # Of several kinks released at once, some may turn back. The first never does when it is alone.
+        # Of several kinks released at once, some may move to the wrong side; one released alone never does.
         if len(released) > 1 and (backward := side[released] * rates[released] < 0).any():
             backward[0] &= not backward.all()
             side[released[backward]] = 0
@@ -118,7 +122,7 @@ def finish(
             x = _advance(x, move, -gradient @ move, side, crossing, values, rates, jump)
             continue
 
-        # Nothing is in the way. The point is optimal if each held kink can supply the slope that holds it.
+        # No kink is crossed. The point is optimal if each active kink's multiplier lies in [low, high].
         x = x + move
         residual = gradient + step.hessian @ move + multipliers @ rows.matrix[active]
         slopes[:m] -= residual * (side[:m] == 0)
@@ -133,7 +137,7 @@ def finish(
             signs[step.columns] = side[:m]
             return Certified(_snap(x), ActiveSet(active, signs), slopes[m:])
 
-        # Release the worst. Zeros go all at once, which saves a solve for each.
+        # Release the kink with the largest violation. Zeros are released all at once, which saves a solve for each.
         released = np.array([worst])
         if worst < m and not step.atoms:
             others = (excess[:m] > OPTIMAL * size).nonzero()[0]

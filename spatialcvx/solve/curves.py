@@ -1,7 +1,7 @@
-"""Carry a step's solution from the tangents of curved rules to the rules themselves.
+"""Carry a step's solution from the tangents of curved rules c(x) >= 0 to the rules themselves.
 
-The step's convex model stays as it is. Only the tangents are drawn again, at each new solution, and the Hessian
-gains the rules' second_order: sequential quadratic programming, which needs two or three solves on the active set.
+It is sequential quadratic programming (Nocedal and Wright, 2006, chapter 18). The step's convex model stays. The
+tangents are drawn again at each new solution, and the Hessian gains sum_k multiplier_k * Hessian(c_k).
 """
 
 from __future__ import annotations
@@ -43,7 +43,7 @@ def follow_curves(engine: Engine, pieces: list[Piece], step: Step, answer: Answe
         rows, second_order = curve.again(x, slopes)
         true, linear = rows.values(x), last.values(x)
         is_slack = (np.minimum(true, linear) > TIGHT) & (rows.high == 0)
-        # The first solution knew nothing of the second_order, so it is corrected even if it keeps the rules.
+        # The first solution lacked the second-order term, so it is corrected even if it keeps the rules.
         is_exact = (count > 0) & (np.abs(true - linear) <= EXACT * max(1.0, np.abs(x).max()) + EXACT_SHARE * abs(true))
         if np.all(is_slack | is_exact):
             break
@@ -55,7 +55,7 @@ def follow_curves(engine: Engine, pieces: list[Piece], step: Step, answer: Answe
 
 
 def _with_second_order(step: Step, second_order: HessianRows) -> Array:
-    """The step's Hessian with the bend if that leaves it safely convex; else only made stiffer in rho."""
+    """The step's Hessian with that term if it stays safely convex; else with only the term's positive diagonal."""
     place = np.searchsorted(step.columns, second_order.entries.item())
     added = np.zeros(step.hessian.shape)
     added[place] = added[:, place] = second_order.rows[0, step.columns]

@@ -11,9 +11,9 @@ import numpy as np
 from ..arrays import RANK_CUTOFF, Array
 from ..conic.expressions import CVXPY_LOCK
 from ..conic.fallback import Fallback, Rejected, supports
-from .active_set import ActiveSet, Certified, Cholesky, finish
+from .active_set import ActiveSet, Cholesky
 from .faces import finish_on_faces, pinned
-from .groups import finish_groups
+from .groups import finish_step
 from .pieces import Rows
 from .step import SMALL, Step, Subproblem
 from .tolerances import ACTIVE_WITHIN, AS_GOOD, FEASIBLE, NOT_OPTIMAL, ROUNDING, SNAPPED_WITHIN
@@ -27,7 +27,7 @@ PROJECTIONS = 5
 
 @dataclass(frozen=True)
 class Answer:
-    """A step's solution. It has an active set if it is certified; else ``accurate`` is the solver's own word.
+    """A step's solution. It has an active set if it is certified; else ``accurate`` is the solver's own status.
 
     ``slopes`` are the multipliers of the step's rows, where they are known.
     """
@@ -61,10 +61,10 @@ class Engine:
             start = step.centre
             if hint is None and len(start) > SMALL and not step.has_groups:
                 start, hint = self._seed(step)
-            if hint is not None and (done := _finish(step, rows, start, hint, cholesky=self._cholesky)):
+            if hint is not None and (done := finish_step(step, rows, start, hint, cholesky=self._cholesky)):
                 self.shortcuts += 1
                 return Answer(done.x, done.active, done.row_slopes)
-        elif not self.conic and (kept := finish_on_faces(step, step.centre, FEASIBLE, _finish)) and kept.certified:
+        elif not self.conic and (kept := finish_on_faces(step, step.centre, FEASIBLE)) and kept.certified:
             self.shortcuts += 1
             return Answer(kept.x, None, kept.row_slopes)
         return self._ask_cvxpy(step, rows)
@@ -97,28 +97,15 @@ class Engine:
         return {**self.__dict__, "_compiled": {}, "_cholesky": Cholesky()}  # a solved Problem cannot be pickled
 
 
-def _finish(
-    step: Step,
-    rows: Rows,
-    start: Array,
-    hint: ActiveSet | None,
-    slack: float = FEASIBLE,
-    cholesky: Cholesky | None = None,
-) -> Certified | None:
-    if step.has_groups:
-        return finish_groups(step, rows, start, hint, slack)
-    return finish(step, rows, start, hint, slack, cholesky)
-
-
 def _certified(step: Step, rows: Rows | None, raw: Array) -> Answer | None:
     """The exact solution on the active set that a solver's point suggests, if the KKT conditions hold there."""
     if rows is not None:
         for slack in ACTIVE_WITHIN[:-1]:
-            if done := _finish(step, rows, raw, None, slack):
+            if done := finish_step(step, rows, raw, None, slack):
                 return Answer(done.x, done.active, done.row_slopes)
         return None
     for slack in ACTIVE_WITHIN:
-        found = finish_on_faces(step, raw, slack, _finish)
+        found = finish_on_faces(step, raw, slack)
         # Where kinks and rules coincide the multipliers are not unique, and those found may prove nothing.
         if found and (found.certified or _is_no_worse(step, found.x, raw, AS_GOOD)):
             return Answer(found.x, None, found.row_slopes)
@@ -143,7 +130,8 @@ def _is_no_worse(step: Step, x: Array, other: Array, tolerance: float) -> bool:
 
 
 def polish(step: Step, raw: Array) -> Array | None:
-    """The nearest point on the kinks that ``raw`` is close to; None if it is not close to feasible."""
+    """Without a certificate: the nearest point on the kinks that ``raw`` is close to; None if it is far from
+    feasible."""
     for slack in SNAPPED_WITHIN:
         x = _project(step, raw, slack)
         if x is not None:

@@ -1,12 +1,12 @@
-"""Finish a step that holds a user's convex function, by Newton's method on the function's face.
+"""A user's convex function in a step, and Newton's method on its *face*: the cones that a point touches.
 
 On one face the function is smooth, and the face is flat to first order. So the step is a quadratic with a few more
-equalities, which the active set solves. That gives exact zeros and ties, and meets a rule to rounding.
+equalities (sequential quadratic programming), which the active set solves with exact zeros and ties.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -16,7 +16,8 @@ import scipy.sparse as sp
 
 from ..arrays import TINY, Array
 from ..conic.function import TOUCHING, ConicFunction, Face
-from .active_set import ActiveSet, Certified
+from .active_set import Certified
+from .groups import finish_step
 from .pieces import Atoms, Declaration, Kinks, Quadratic, Rows
 from .step import Step
 
@@ -28,11 +29,9 @@ SETTLED = 1e-9
 PROGRESS = 0.7
 """On the right face each move is far smaller than the last. One that is over this share of it ends the attempt."""
 
-Finish = Callable[[Step, Rows, Array, ActiveSet | None, float], Certified | None]
 
-
-HIGHEST_STAKE = 1e5
-"""A solver is shown no higher cost than this. It would lose sight of the loss, and the cost is prohibitive already."""
+HIGHEST_COST = 1e5
+"""A solver is shown no higher cost than this. The loss would drown in its rounding, and this is prohibitive already."""
 
 
 @dataclass(eq=False)
@@ -69,7 +68,7 @@ class ConicPiece(Atoms):
 
     def parameters(self) -> dict[str, Array]:
         form = self.function.form
-        shown = np.minimum(self.weight, HIGHEST_STAKE / np.where(form.stakes > 0, form.stakes, 1))
+        shown = np.minimum(self.weight, HIGHEST_COST / np.where(form.cost_scales > 0, form.cost_scales, 1))
         cost = np.append(self.weight * form.x_cost[self.columns], shown * form.t_cost)
         return {"rest": self.embed(np.zeros(len(self.columns))), "cost": cost}
 
@@ -86,8 +85,8 @@ class ConicPiece(Atoms):
     def rows_of(self, face: Face) -> tuple[Rows, Array]:
         """The equalities that keep x on a face, and the lengths by which its normals were divided."""
         lengths = np.maximum(np.linalg.norm(face.normals, axis=1), TINY)
-        matrix, walls = face.normals / lengths[:, None], np.full(len(lengths), np.inf)
-        rows = Rows(matrix, matrix @ face.x - face.gaps / lengths, -walls, walls)
+        matrix, infinite = face.normals / lengths[:, None], np.full(len(lengths), np.inf)
+        rows = Rows(matrix, matrix @ face.x - face.gaps / lengths, -infinite, infinite)
         return rows.on(self.columns, face.x), lengths
 
     def model_of(self, face: Face, multipliers: Array | None = None) -> Quadratic:
@@ -115,7 +114,8 @@ class ConicPiece(Atoms):
         return self.weight * self.function.form.x_cost[self.columns]
 
     def kinks(self, x: Array) -> Kinks:
-        """A row for each contact with a cone, whether smooth or not. Their multiples must pay for t."""
+        """A row for each contact with a cone, whether smooth or not. Their multiples must make the cost stationary in
+        t."""
         face = self.face(x)
         low, high = np.full(len(face.one_sided), -np.inf), np.where(face.one_sided, 0.0, np.inf)
         on_t, cost = face.stationarity_in_t()
@@ -130,34 +130,34 @@ class OnFace(NamedTuple):
     certified: bool
 
 
-def finish_on_faces(step: Step, start: Array, slack: float, finish: Finish) -> OnFace | None:
+def finish_on_faces(step: Step, start: Array, slack: float) -> OnFace | None:
     """Solve the step on the faces that are within ``slack`` of ``start``; None if that leads nowhere."""
     pieces = [piece for piece in step.atoms if isinstance(piece, ConicPiece)]
     rest = replace(step, atoms=[piece for piece in step.atoms if not isinstance(piece, ConicPiece)])
     if not pieces or rest.all_rows() is None:
         return None
     sizes = np.min([piece.function.sizes[piece.columns] for piece in pieces], axis=0)
-    x, last_move, forces = start, np.inf, None
+    x, last_move, gradients = start, np.inf, None
     for _ in range(MOST_ROUNDS):
         faces = [piece.face(x, max(slack, TOUCHING)) for piece in pieces]
-        if forces is None:
-            forces = [np.zeros(len(step.origin))] * len(pieces)
+        if gradients is None:
+            gradients = [np.zeros(len(step.origin))] * len(pieces)
             if any(len(face.normals) and not face.is_flat for face in faces):
-                # How a curved rule bends the step depends on its multiplier, so that is estimated first.
-                trial = _solve(rest, pieces, faces, forces, x, slack * sizes.min(), finish)
-                forces = forces if trial is None else trial[1]
-        solved = _solve(rest, pieces, faces, forces, x, slack * min(sizes.min(), 1.0), finish)
+                # A curved rule's second-order term is proportional to its multiplier, so that is estimated first.
+                trial = _solve(rest, pieces, faces, gradients, x, slack * sizes.min())
+                gradients = gradients if trial is None else trial[1]
+        solved = _solve(rest, pieces, faces, gradients, x, slack * min(sizes.min(), 1.0))
         if solved is None:
             return None
         move = np.max(np.abs(solved[0].x - x) / np.maximum(sizes, np.abs(x)))
-        done, forces = solved
+        done, gradients = solved
         x = done.x
         if move <= SETTLED:
             if not step.contains(x):
                 return None
             optimal = [
-                face.admits(piece.weight, face.multipliers(force))
-                for piece, face, force in zip(pieces, faces, forces, strict=True)
+                face.admits(piece.weight, face.multipliers(normal_part))
+                for piece, face, normal_part in zip(pieces, faces, gradients, strict=True)
             ]
             return OnFace(x, done.row_slopes, all(optimal))
         if move > PROGRESS * last_move:
@@ -167,25 +167,30 @@ def finish_on_faces(step: Step, start: Array, slack: float, finish: Finish) -> O
 
 
 def _solve(
-    rest: Step, pieces: list[ConicPiece], faces: list[Face], forces: list[Array], x: Array, slack: float, finish: Finish
+    rest: Step,
+    pieces: list[ConicPiece],
+    faces: list[Face],
+    gradients: list[Array],
+    x: Array,
+    slack: float,
 ) -> tuple[Certified, list[Array]] | None:
-    """One Newton step: its end, and the force with which each face's normals then hold x."""
+    """One Newton step: its end, and for each face its multipliers times its normals."""
     gradient, hessian = rest.quadratic.gradient, rest.hessian
-    walls = []
-    for piece, face, force in zip(pieces, faces, forces, strict=True):
-        model = piece.model_of(face, face.multipliers(force))
+    equalities = []
+    for piece, face, normal_part in zip(pieces, faces, gradients, strict=True):
+        model = piece.model_of(face, face.multipliers(normal_part))
         gradient = gradient + model.slope(rest.centre)
         hessian = hessian + model.hessian
-        walls.append(piece.rows_of(face))
+        equalities.append(piece.rows_of(face))
     quadratic = Quadratic.dense(rest.centre, gradient, hessian)
-    local = replace(rest, quadratic=quadratic, row_pieces=[*rest.row_pieces, *(rows for rows, _ in walls)])
+    local = replace(rest, quadratic=quadratic, row_pieces=[*rest.row_pieces, *(rows for rows, _ in equalities)])
     rows = local.all_rows()
     assert rows is not None
-    done = finish(local, rows, x, None, slack)
+    done = finish_step(local, rows, x, None, slack)
     if done is None:
         return None
     first, found = len(rest.rows), []
-    for face, (_, lengths) in zip(faces, walls, strict=True):
+    for face, (_, lengths) in zip(faces, equalities, strict=True):
         found.append(-done.row_slopes[first : first + len(lengths)] / lengths @ face.normals)
         first += len(lengths)
     return done, found
@@ -193,5 +198,5 @@ def _solve(
 
 def pinned(step: Step, x: Array, slack: float) -> Step:
     """The step with x held to the faces that it is within ``slack`` of."""
-    walls = [piece.touching(x, slack) for piece in step.atoms if isinstance(piece, ConicPiece)]
-    return replace(step, row_pieces=[*step.row_pieces, *walls]) if walls else step
+    equalities = [piece.touching(x, slack) for piece in step.atoms if isinstance(piece, ConicPiece)]
+    return replace(step, row_pieces=[*step.row_pieces, *equalities]) if equalities else step

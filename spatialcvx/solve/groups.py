@@ -1,8 +1,8 @@
-"""The active-set method with group penalties.
+"""The active-set method with group penalties (Yuan and Lin, 2006).
 
-Away from zero a group's length is smooth, so Newton's method applies, each of its steps being solved by the
-active set. A group is at zero exactly when its gradient, less what the kinks inside it can absorb, is no longer
-than its weight. The two tests together are the KKT certificate.
+Away from zero a group's length sqrt(x'Qx) is smooth, so Newton's method applies, each of its steps being solved by
+the active set. A group is at zero exactly when sqrt(g' inv(Q) g) <= weight, for its gradient g less what the kinks
+inside it can absorb. The two tests together are the KKT certificate.
 """
 
 from __future__ import annotations
@@ -14,7 +14,7 @@ from scipy.linalg import solve_triangular
 from scipy.optimize import lsq_linear, nnls
 
 from ..arrays import Array
-from .active_set import ActiveSet, Certified, finish
+from .active_set import ActiveSet, Certified, Cholesky, finish
 from .group_norms import GroupNorms
 from .pieces import Rows, unit_rows
 from .step import Step
@@ -26,8 +26,8 @@ HALVINGS = 20
 SETTLED = 1e-6
 """Newton's error is the square of its last step, so one of this share of each group's length ends the search."""
 
-AWAKE = 1e-9
-"""A zero group must pull harder than its weight by this much to leave."""
+LEAST_VIOLATION = 1e-9
+"""A zero group leaves zero if its gradient's length exceeds its weight by this much."""
 
 NEGLIGIBLE = 1e-10
 """An entry of a direction below this share of the largest is a zero that a least-squares solve has blurred."""
@@ -35,11 +35,17 @@ NEGLIGIBLE = 1e-10
 NO_GROUP = -1
 
 
-def finish_groups(
-    step: Step, rows: Rows, start: Array, hint: ActiveSet | None, slack: float = FEASIBLE
+def finish_step(
+    step: Step,
+    rows: Rows,
+    start: Array,
+    hint: ActiveSet | None,
+    slack: float = FEASIBLE,
+    cholesky: Cholesky | None = None,
 ) -> Certified | None:
-    """Solve a step with group penalties from ``start``. Groups that overlap are left to CVXPY."""
-    assert step.groups is not None
+    """Solve a step from ``start``, whether or not it has groups. Groups that overlap are left to CVXPY."""
+    if step.groups is None or not step.has_groups:
+        return finish(step, rows, start, hint, slack, cholesky)
     norms = step.groups.take(step.groups.weights > 0)
     if norms.groups.overlap:
         return None
@@ -71,11 +77,11 @@ class _GroupSearch:
         x[groups.members(groups.sums(x * x) <= slack**2)] = 0
         outside = np.zeros(len(x))  # what the rows that are inside no group add to the gradient
         known = ~self.linked  # the groups for which that is known
-        x = self._wake(x, outside, known)
+        x = self._activate(x, outside, known)
         for _ in range(NEWTON_STEPS):
             before = x
             if not step.atoms:
-                x = self._leave(x, outside, known)
+                x = self._deactivate(x, outside, known)
             lengths = groups.lengths(x)
             kept = np.delete(np.arange(len(x)), groups.members(lengths == 0))
             restricted = self.rows.on(kept, x)
@@ -93,19 +99,19 @@ class _GroupSearch:
             x = target if settled or step.rows.violation(x) > FEASIBLE else self._search(x, target, lengths)
             stuck = x is before
             # A multiplier is only good once the solve that gave it has settled.
-            woken = self._wake(x, outside, (lengths == 0) & (settled or stuck or ~self.linked))
-            if woken is x and settled:
+            activated = self._activate(x, outside, (lengths == 0) & (settled or stuck or ~self.linked))
+            if activated is x and settled:
                 return replace(done, x=x)
-            if woken is x and stuck:
+            if activated is x and stuck:
                 return None
-            x = woken
+            x = activated
         return None
 
     def _descent(self, group: int, gradient: Array) -> tuple[Array, float]:
         """The steepest direction, of unit length, in which a group can leave zero, and the rate of fall along it."""
         members, form = self.groups.block(group)
         root = np.linalg.cholesky(form)
-        pull = gradient[members]
+        slope = gradient[members]
         if self.kinked[group]:
             rows = self.rows.take(self.inside == group).on(members, np.zeros(len(gradient)))
             zero = np.zeros(len(members))
@@ -113,15 +119,15 @@ class _GroupSearch:
                 return zero, np.inf
             weights = self.step.l1.weights[members]
             rows += Rows(unit_rows(np.arange(len(members)), len(members)), zero, -weights, weights)
-            pull = pull + rows.slope(zero)
-            pull = pull + _absorbed(root, pull, rows.take(rows.tight(zero) & (rows.low < rows.high)))
-        whitened = solve_triangular(root, pull, lower=True, check_finite=False)
+            slope = slope + rows.slope(zero)
+            slope = slope + _absorbed(root, slope, rows.take(rows.tight(zero) & (rows.low < rows.high)))
+        whitened = solve_triangular(root, slope, lower=True, check_finite=False)
         rate = float(np.linalg.norm(whitened))
         direction = -solve_triangular(root.T, whitened / (rate or 1.0), check_finite=False)
         direction[np.abs(direction) <= NEGLIGIBLE * np.abs(direction).max()] = 0
         return direction, rate
 
-    def _leave(self, x: Array, outside: Array, among: Array) -> Array:
+    def _deactivate(self, x: Array, outside: Array, among: Array) -> Array:
         """Set to zero each group for which that is best, given the others."""
         groups, weights, hessian = self.groups, self.norms.weights, self.step.hessian
         gradient = self.step.quadratic.slope(x) + outside
@@ -135,14 +141,14 @@ class _GroupSearch:
                 x[members] = 0
         return x
 
-    def _wake(self, x: Array, outside: Array, among: Array) -> Array:
+    def _activate(self, x: Array, outside: Array, among: Array) -> Array:
         """Move off zero each group that fails its KKT condition; x itself if none does."""
         groups, weights, hessian = self.groups, self.norms.weights, self.step.hessian
         gradient = self.step.quadratic.slope(x) + outside
-        likely = self.kinked | (groups.dual_lengths(gradient) > weights + AWAKE)
+        likely = self.kinked | (groups.dual_lengths(gradient) > weights + LEAST_VIOLATION)
         for group in np.flatnonzero(among & likely & (groups.sums(x * x) == 0)).tolist():
             direction, rate = self._descent(group, gradient)
-            if not weights[group] + AWAKE < rate < np.inf:
+            if not weights[group] + LEAST_VIOLATION < rate < np.inf:
                 continue
             members = groups.block(group)[0]
             # A piecewise linear loss has no curvature, so take that of least squares on standardised columns.
@@ -185,11 +191,11 @@ class _GroupSearch:
         return x
 
 
-def _absorbed(root: Array, pull: Array, kinks: Rows) -> Array:
-    """The subgradient of the kinks that leaves the least of ``pull``, in the norm dual to that of root @ root.T."""
+def _absorbed(root: Array, slope: Array, kinks: Rows) -> Array:
+    """The subgradient of the kinks that leaves the least of ``slope``, in the norm dual to that of root @ root.T."""
     if not len(kinks):
-        return 0 * pull
-    target = -solve_triangular(root, pull, lower=True, check_finite=False)
+        return 0 * slope
+    target = -solve_triangular(root, slope, lower=True, check_finite=False)
     if kinks.hard.all():  # a cone, for which there is a faster method
         normals = np.vstack([-kinks.matrix, kinks.matrix[kinks.equality]])
         columns = solve_triangular(root, normals.T, lower=True, check_finite=False)

@@ -93,8 +93,8 @@ class Quadratic(Piece):
     """gradient @ d + d @ hessian @ d / 2, with d = x - centre.
 
     ``curvature(columns, damping)`` gives a block of the Hessian, so a wide problem never forms all of it. A
-    model that is only an approximation grows stiffer with ``damping``. A ``second_order`` need not be convex, so a
-    step uses it only where the sum stays so. A regularizer's quadratic ``costs_df``, by a trace.
+    model that is only an approximation gains a diagonal with ``damping``. A ``second_order`` term need not be convex,
+    so a step uses it only where the sum stays so. A regularizer's quadratic ``costs_df``, by a trace.
     """
 
     centre: Array
@@ -190,7 +190,7 @@ class Curve(Protocol):
     def entry(self) -> int | None: ...
 
     def again(self, x: Array, slopes: Array) -> tuple[Rows, HessianRows]:
-        """The tangents at x, and the rules' second_order under the multipliers ``slopes`` of the last tangents."""
+        """The tangents at x, and the rules' second-order term under the multipliers ``slopes`` of the last tangents."""
 
 
 @dataclass(eq=False)
@@ -259,7 +259,7 @@ class Rows(Piece):
         return np.where(self.hard | self.tight(x), 0.0, slopes) @ self.matrix
 
     def binding(self, x: Array) -> Array:
-        return self.matrix[self.tight(x) & (self.low < self.high)]  # a row that costs nothing holds nothing
+        return self.matrix[self.tight(x) & (self.low < self.high)]  # a row without a kink does not bind
 
     def kinks(self, x: Array) -> Kinks:
         tight = self.take(self.tight(x))

@@ -1,4 +1,7 @@
-"""One convex subproblem: the sum of the terms' pieces, over the entries of x that may move."""
+"""One convex subproblem: the sum of the terms' pieces, over the m entries of x that may move,
+
+minimise  g'd + d'Hd / 2 + sum_j w_j |x_j| + sum_k v_k |x_group k| + the rows' costs + any atoms,  d = x - centre.
+"""
 
 from __future__ import annotations
 
@@ -21,7 +24,7 @@ from .tolerances import FEASIBLE
 SMALL = 60
 """Up to this many entries, a step moves them all; beyond, only a working set of those that may leave zero."""
 
-LEAST_WOKEN = 10
+LEAST_ADDED = 10
 """A working set grows by this many targets a round, and by half of those already in it."""
 
 SAFELY_CONVEX = 0.02
@@ -45,7 +48,7 @@ class Step:
 
     @classmethod
     def around(cls, x: Array, pieces: list[Piece], moving: Array, damping: float = 0.0, screen: bool = True) -> Step:
-        """The step from x. With ``screen``, a wide problem leaves the zeros that are content where they are."""
+        """The step from x. With ``screen``, a wide problem moves only a working set."""
         quadratics = [piece for piece in pieces if type(piece) is Quadratic]
         l1 = reduce(add, [piece for piece in pieces if type(piece) is WeightedL1])
         norms = [piece for piece in pieces if type(piece) is GroupNorms]
@@ -55,7 +58,7 @@ class Step:
 
         gradient = reduce(add, [piece.slope(x) for piece in quadratics])
         if screen and len(x) > SMALL and not atoms:
-            moving = moving & ~_asleep(x, gradient, l1, groups, rows)
+            moving = moving & ~_held_at_zero(x, gradient, l1, groups, rows)
         columns = moving.nonzero()[0]
         remedy = "Use fewer columns, or penalty='scad'."
         check_dense(len(columns), len(columns), "A step in all these coefficients", remedy)
@@ -126,34 +129,35 @@ def _restricted(
     )
 
 
-def _asleep(x: Array, gradient: Array, l1: WeightedL1, norms: GroupNorms | None, rows: list[Rows]) -> Array:
-    """Entries at zero, in no row, that are not among the keenest to leave.
+def _held_at_zero(x: Array, gradient: Array, l1: WeightedL1, norms: GroupNorms | None, rows: list[Rows]) -> Array:
+    """Zero coefficients that are in no rule and have a small KKT violation |gradient_j| - weight_j. They are held this
+    step.
 
-    The gradient is checked again at every round, so at convergence the KKT conditions hold for these too.
+    That leaves a working set (Bertrand et al., 2022). Each round checks them again, so at convergence all are optimal.
     """
-    awake = (x != 0) | reduce(np.logical_or, [piece.matrix.any(axis=0) for piece in rows])
+    in_use = (x != 0) | reduce(np.logical_or, [piece.matrix.any(axis=0) for piece in rows])
     singles = l1.penalized.nonzero()[0]
-    most_woken = None
+    most_added = None
     if norms is not None:
         if norms.groups.overlap:
             return np.zeros(len(x), bool)
         if l1.penalized[norms.groups.entries].any():
-            # Such a group may seem keen and yet stay at zero, so it must not take another's place.
-            singles, most_woken = np.setdiff1d(singles, norms.groups.entries), len(x)
-    idle = ~awake[singles] & (l1.weights[singles] > 0)
-    urge = np.abs(gradient[singles]) - l1.weights[singles]
+            # The L1 terms may keep such a group at zero despite its violation, so all that violate are let in.
+            singles, most_added = np.setdiff1d(singles, norms.groups.entries), len(x)
+    idle = ~in_use[singles] & (l1.weights[singles] > 0)
+    violation = np.abs(gradient[singles]) - l1.weights[singles]
     if norms is not None:
-        idle = np.append(idle, (norms.groups.sums(1.0 * awake) == 0) & (norms.weights > 0))
-        urge = np.append(urge, norms.groups.dual_lengths(gradient) - norms.weights)
-    urge[~idle] = -np.inf
-    keenest = np.argsort(-urge)[: most_woken or LEAST_WOKEN + np.count_nonzero(~idle) // 2]
-    idle[keenest[urge[keenest] > 0]] = False
+        idle = np.append(idle, (norms.groups.sums(1.0 * in_use) == 0) & (norms.weights > 0))
+        violation = np.append(violation, norms.groups.dual_lengths(gradient) - norms.weights)
+    violation[~idle] = -np.inf
+    worst = np.argsort(-violation)[: most_added or LEAST_ADDED + np.count_nonzero(~idle) // 2]
+    idle[worst[violation[worst] > 0]] = False
 
-    asleep = np.zeros(len(x), bool)
-    asleep[singles[idle[: len(singles)]]] = True
+    held = np.zeros(len(x), bool)
+    held[singles[idle[: len(singles)]]] = True
     if norms is not None:
-        asleep[norms.groups.members(idle[len(singles) :])] = True
-    return asleep
+        held[norms.groups.members(idle[len(singles) :])] = True
+    return held
 
 
 def _hessian(quadratics: list[Quadratic], columns: Array, damping: float) -> Array:
@@ -165,7 +169,8 @@ def _hessian(quadratics: list[Quadratic], columns: Array, damping: float) -> Arr
 
 
 def _with_second_order(hessian: Array, second_order: HessianRows, columns: Array) -> Array:
-    """Newton's Hessian where it is safely positive definite; else Gauss-Newton's, made stiffer in theta."""
+    """Newton's Hessian where it is safely positive definite; else Gauss-Newton's, with the positive part of theta's
+    diagonal."""
     moving, places = (second_order.entries[:, None] == columns).nonzero()
     if not len(places):
         return hessian

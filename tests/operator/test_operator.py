@@ -12,7 +12,7 @@ from scipy.spatial import Delaunay
 
 import spatialcvx as sx
 from spatialcvx.inference import parallel
-from spatialcvx.operator import series, solve, traces
+from spatialcvx.operator import operator, series, solve
 from spatialcvx.operator.network import sharing
 from spatialcvx.operator.operator import Operator
 
@@ -95,11 +95,11 @@ def test_the_series_is_as_precise_as_it_aims_to_be(graph, rho):
 def test_a_few_probes_give_the_trace_or_give_up(graph):
     space = Operator(GRAPHS[graph](6000 if graph != "tangled" else 600), True, "lu")
     inverse = space.inverse(0.7)
-    sampled = traces.frobenius_by_probes(space.W, inverse, -space.logdet(0.7, 2)[2], seed=0)
+    sampled = operator.frobenius_by_probes(space.W, inverse, -space.logdet(0.7, 2)[2], seed=0)
     if graph == "tangled":
         assert sampled is None
     else:
-        assert sampled == pytest.approx(space.frobenius(0.7, inverse), rel=3 * traces.PRECISION)
+        assert sampled == pytest.approx(space.frobenius(0.7, inverse), rel=3 * operator.PRECISION)
 
 
 @pytest.mark.parametrize("graph", ["knn", "delaunay"])
