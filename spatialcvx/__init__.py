@@ -10,9 +10,8 @@ from .errors import (
     SpatialWarning,
 )
 from .index.model import SpatialSingleIndex
-from .models.error import SpatialErrorModel, SpatialSARAR
-from .models.lag import SpatialLag
 from .models.logit import SpatialLogit
+from .models.regression import SpatialErrorModel, SpatialLag, SpatialSARAR
 from .old_names import register_old_names
 from .pickling import pickle_by_public_name
 from .problem.problem import Problem

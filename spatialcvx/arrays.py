@@ -1,7 +1,5 @@
 """Array aliases, and the small pieces of linear algebra and caching that several layers share."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Hashable
 from typing import Any, Generic, TypeVar
 
@@ -29,7 +27,6 @@ WELL_CONDITIONED = 1e6
 
 RARE = 0.05
 """With at most this share of its cells filled, a matrix multiplies faster in sparse form."""
-
 
 T = TypeVar("T")
 

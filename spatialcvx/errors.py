@@ -1,7 +1,5 @@
 """The library's exceptions and warnings, and the helpers that word them."""
 
-from __future__ import annotations
-
 import difflib
 import gc
 import math

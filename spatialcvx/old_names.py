@@ -1,7 +1,5 @@
 """The private names that pickles of earlier releases hold, and what each stands for now."""
 
-from __future__ import annotations
-
 import pkgutil
 import sys
 from types import ModuleType
@@ -26,9 +24,11 @@ OLD_NAMES = [  # the old module, some names in it, and the module that has them 
     ("inference.index_result", "IndexLayout IndexResult", GONE),
     ("models.dataset", "Dataset", GONE),
     ("models.encoding", "Encoder", GONE),
+    ("models.error", "SpatialErrorModel SpatialSARAR", "models.regression"),
     ("models.formula", "FormulaEncoder", GONE),
     ("models.index.model", "SpatialSingleIndex", "index.model"),
     ("models.index_recipe", "IndexRecipe", GONE),
+    ("models.lag", "SpatialLag", "models.regression"),
     ("models.recipes", "LagRecipe LogitRecipe", GONE),
     ("models.sample", "Sample", GONE),
     ("models.settings", "Settings", GONE),

@@ -1,7 +1,5 @@
 """Pickles that name only public things, hold the user's own functions and classes, and change nothing when loaded."""
 
-from __future__ import annotations
-
 import copyreg
 import io
 import pickle

@@ -1,7 +1,5 @@
 """Progress on stderr: one bar for a whole task, on which the layers below name the stage that they are at."""
 
-from __future__ import annotations
-
 import sys
 import threading
 from collections.abc import Callable, Iterator

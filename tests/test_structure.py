@@ -51,7 +51,7 @@ FEATURES = {  # the names by which code knows a feature, its own folder, and the
     "panels": (r"(?i)panel(?!_size)|\bperiods?\b", "sampling", 13),
     "gaps": (r"\.missing\b|missing_covariates|keep_missing|MissingValues|ProjectedG|has_response", "sampling", 12),
     "impact rules": (r"ImpactRules|ImpactRows|on_impacts|Priors|\.priors", "objective", 8),
-    "function rules": (r"Conic(Form|Function|Piece|Rule)|FunctionRule|rules\.convex", "conic", 12),
+    "function rules": (r"Conic(Form|Function|Piece|Rule)|FunctionRule|rules\.convex", "conic", 11),
     "single index": (r"Index(Map|Predictor|Spec|Columns)|index_map|SpatialSingleIndex", "index", 6),
 }
 

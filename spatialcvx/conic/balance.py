@@ -33,7 +33,6 @@ ORDINARY = 30.0
 FAR = 1e3
 """A probe this many times the size of a rule's own numbers is clearly outside a rule that confines x."""
 
-
 BALANCED = "spatialcvx_balanced"
 """The ``method`` of ``cvxpy.Problem.solve`` that does it."""
 

@@ -1,7 +1,5 @@
 """What the library needs to know of CVXPY's expression trees, beyond its public interface."""
 
-from __future__ import annotations
-
 import threading
 from collections.abc import Iterator
 from typing import Any

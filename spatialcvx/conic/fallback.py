@@ -1,7 +1,5 @@
 """Solve a CVXPY problem with one solver after another, taking none of them at its word."""
 
-from __future__ import annotations
-
 import copy
 import re
 import warnings

@@ -27,7 +27,6 @@ CONES = (Zero, Nonnegative, SecondOrder, Rotated, Exponential, Power, Semidefini
 NEARLY = 100.0
 """An attempt may miss its tolerance by this factor."""
 
-
 MOST_ROWS = 300
 """Elimination can multiply the rows: a bound on the 1-norm of p entries has 2**p. Past this it is given up."""
 

@@ -1,7 +1,5 @@
 """The input layer that all three models share: from X, y and weights to checked arrays, and the same at predict."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -35,7 +33,6 @@ from .settings import Settings
 
 ABSORBED = 1e-11
 """A column that keeps less than this share of its length, once the effects are removed, keeps only rounding."""
-
 
 _SAVED = ("values", "y", "inputs", "index", "frame", "case_weights", "gaps")
 

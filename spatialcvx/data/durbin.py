@@ -1,7 +1,5 @@
 """Durbin terms: which columns get a spatial lag, and what the user should know of them."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import Any
 

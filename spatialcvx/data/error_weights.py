@@ -1,7 +1,5 @@
 """A second weight matrix, for the errors."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import Any
 

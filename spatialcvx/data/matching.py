@@ -1,7 +1,5 @@
 """Which units take part in a fit or a prediction, and their graph."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 

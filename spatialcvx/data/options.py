@@ -4,8 +4,6 @@ A pair that is not in ``CONFLICTS`` works. The refusals, the README's table and 
 An option is *in use* under a key of ``OPTIONS``, with the user's own words for it if they say more.
 """
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 

@@ -1,7 +1,5 @@
 """A panel's data: from a long frame in any order to a balanced panel; its effects; and its prediction."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, Self

@@ -1,7 +1,5 @@
 """From the arguments of ``fit``, or from a saved model, to the training data."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Callable
 from dataclasses import replace

@@ -1,7 +1,5 @@
 """Read y, and line it up with the rows of X."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import Any
 

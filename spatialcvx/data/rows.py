@@ -1,7 +1,5 @@
 """Which row is which unit: the reading that the arguments ask for, and a warning where another would differ."""
 
-from __future__ import annotations
-
 import re
 from dataclasses import dataclass
 from typing import Any

@@ -1,7 +1,5 @@
 """From a table to named numeric columns, in the same way at ``fit`` and at ``predict``."""
 
-from __future__ import annotations
-
 import re
 import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
@@ -21,7 +19,6 @@ FEWER_COLUMNS = "Use fewer columns, or merge the rare levels of the largest fact
 
 COPIES = 4
 """Matrices the size of X while it is made and, at ``predict``, placed among the training units."""
-
 
 _FEW_LEVELS = 20
 """So few levels are never taken for an id, however short the table."""

@@ -1,7 +1,5 @@
 """Columns from a formula, through formulaic."""
 
-from __future__ import annotations
-
 import itertools
 import math
 import re

@@ -1,7 +1,5 @@
 """Run the Python inside a formula, with formulaic's functions and R's arithmetic."""
 
-from __future__ import annotations
-
 import ast
 import copy
 import re

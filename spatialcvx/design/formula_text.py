@@ -1,7 +1,5 @@
 """The text of a formula, where R and formulaic read it differently: the left side, and the sign ``^``."""
 
-from __future__ import annotations
-
 import ast
 import keyword
 import re

@@ -1,7 +1,5 @@
 """The variables of a formula: which terms each one enters, and how they move with it."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial

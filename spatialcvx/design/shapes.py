@@ -1,7 +1,5 @@
 """The comparisons that make a variable's contribution to Z beta increasing, decreasing, convex or concave."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -22,7 +20,6 @@ from .tables import numbers
 from .variables import UserVariables, Variable
 
 _ORDER_AND_SIGN = {"increasing": (1, 1), "decreasing": (1, -1), "convex": (2, 1), "concave": (2, -1)}
-
 
 CELLS = 200
 """About this many cells cover the range. The rules then ask some 1e-4 of a spline's slope more than they must."""

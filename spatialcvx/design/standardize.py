@@ -1,7 +1,5 @@
 """Centre and scale the data, and keep the way back to the user's units."""
 
-from __future__ import annotations
-
 from contextlib import suppress
 
 import numpy as np
@@ -11,7 +9,6 @@ from ..arrays import SINGLE, Array, fits_single, is_single
 
 SINGLE_NOISE = 7e-8
 """Twice the root mean square of one rounding in single floats, as a share of the value."""
-
 
 COLLINEAR = 3e-7
 """A combination of standardised columns this small is zero, to the precision of single floats."""

@@ -1,7 +1,5 @@
 """Read X, in whatever form it comes, as a DataFrame, and its columns as numbers or factors."""
 
-from __future__ import annotations
-
 import re
 from dataclasses import dataclass
 from typing import Any

@@ -1,7 +1,5 @@
 """A variable is a column of the user's table, with every column of the model that is made from it."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property

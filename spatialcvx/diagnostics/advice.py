@@ -1,7 +1,5 @@
 """What the specification tests say against a fit, in plain sentences that name what to try."""
 
-from __future__ import annotations
-
 import math
 
 from ..errors import memory_left

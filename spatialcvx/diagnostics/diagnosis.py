@@ -1,7 +1,5 @@
 """Which specification tests apply to a fit, and their table."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from functools import cached_property

@@ -4,8 +4,6 @@ They have no rules and no penalty, so each is a search in one number over sums o
 That keeps ``summary()`` cheap on a million units.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from dataclasses import dataclass

@@ -5,8 +5,6 @@ weights are uneven, a few errors dominate We, and a score e'We is only normal gi
 the observed |We|² / sigma² in place of the expected tr(W'W).
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterable
 from typing import NamedTuple

@@ -1,7 +1,5 @@
 """A binary response: P(y_i = 1) = F(eta_i), for a distribution function F. Its likelihood may have no maximum."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace

@@ -1,7 +1,5 @@
 """A continuous response, y = rho W y + mean + errors: what all its losses share, and Gaussian maximum likelihood."""
 
-from __future__ import annotations
-
 import math
 from abc import abstractmethod
 from dataclasses import dataclass
@@ -29,7 +27,6 @@ WINDOW = 1.5
 
 LEAST_SPREAD = 0.1
 """That deviation is at least this share of the residuals' median size, in case they are nearly all equal."""
-
 
 SHORTFALL = 0.6
 """Under uneven weights, the expected information holds only if the errors spill over by this share of what it says."""

@@ -7,8 +7,6 @@ With y_i = 1 where z_i < t_i, and c_ij the correlation of z_i and z_j, the tetra
 where h_k is the normal density times the normalised Hermite polynomial of degree k - 1.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property

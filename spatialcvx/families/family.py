@@ -1,7 +1,5 @@
 """What a model asks of a family, to assemble its objective. ``inference/result.py`` has what a fit's reading asks."""
 
-from __future__ import annotations
-
 from abc import abstractmethod
 from dataclasses import dataclass
 from typing import ClassVar, Self

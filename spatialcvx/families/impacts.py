@@ -4,8 +4,6 @@ A direct change is that of a unit's mean when it alone goes from the reference t
 of the average mean when all units do (LeSage and Pace, 2009, section 10.1.6).
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property

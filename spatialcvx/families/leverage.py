@@ -4,8 +4,6 @@ The start is LAD on the units that lie in the bulk of the columns (after Hubert 
 in it is random, so it depends neither on the order of the rows nor on the units of the columns.
 """
 
-from __future__ import annotations
-
 import numpy as np
 from scipy.special import chdtri, ndtri
 

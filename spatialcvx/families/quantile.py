@@ -1,7 +1,5 @@
 """A quantile loss. Its residuals are not centred on zero, and a sum of quantiles is no quantile."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import cast
 

@@ -1,7 +1,5 @@
 """Any loss but the squared: it needs a robust start, the residuals' scale, and its own constants."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial

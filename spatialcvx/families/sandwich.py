@@ -6,8 +6,6 @@ The bracket holds the neighbours' errors, through Wy, and theirs hold row i's. W
 over i != j of G_ij G_ji k_i k_j to the variance (Lin and Lee, 2010).
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import cast
 

@@ -4,8 +4,6 @@ A wrong y_i enters its own equation and, through Wy, those of its neighbours: it
 of the filter. A true shock moves the unit's own residual alone. That tells the two apart.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple

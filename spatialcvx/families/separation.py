@@ -3,18 +3,13 @@
 It is found by a linear programme (Konis, 2007), here under the rules and the penalty.
 """
 
-from __future__ import annotations
-
 import numpy as np
 from scipy.optimize import linprog
 
-from ..arrays import Array, row_space
+from ..arrays import Array
 from ..errors import SeparationWarning, few
 from ..inference.result import Result
 from ..objective.objective import Objective
-from ..solve.faces import ConicPiece
-from ..solve.pieces import Piece, Quadratic, Rows
-from ..solve.tolerances import TIGHT
 
 PRIOR_SD = 5.0
 """The weak ridge is a N(0, 5²) prior on each standardised coefficient."""
@@ -49,28 +44,12 @@ def separating_entries(objective: Objective, x: Array, signs: Array) -> Array:
 
 
 def _resistance(objective: Objective, x: Array) -> tuple[Array, Array]:
-    """The coefficients whose size is not penalised at x; and the rows of ``_resisted``, of all the other terms."""
+    """The coefficients whose size is not penalised at x; and the ``resisted`` rows of all the terms."""
     allowed, point = objective.layout.join(True, False), objective.at(x)
     pieces = [piece for term in objective.regularizers for piece in term.convexify(point, 1.0)]
     for piece in pieces:
         allowed[piece.zeros(0 * x)] = False
-    return allowed, np.vstack([_resisted(piece, x) for piece in pieces])
-
-
-def _resisted(piece: Piece, x: Array) -> Array:
-    """Rows R such that a move d from x, with R d >= 0, breaks no rule of the piece and adds nothing to its cost."""
-    if isinstance(piece, Rows):
-        active = piece.take((piece.values(x) <= TIGHT) | (piece.high > 0))
-        return np.vstack([active.matrix[active.low < 0], -active.matrix[active.high > 0]])
-    if isinstance(piece, Quadratic):  # a ridge, or a prior
-        held = row_space(piece.hessian)[0].T
-        return np.vstack([held, -held])
-    if isinstance(piece, ConicPiece):
-        held, slope = piece.binding(x), piece.model_of(piece.face(x)).gradient
-        size = np.linalg.norm(slope)
-        is_flat = size <= NEGLIGIBLE * piece.weight * piece.function.form.cost_scales.max(initial=0)
-        return np.vstack([held, -held, 0 * slope if is_flat else -slope / size])
-    return np.zeros((0, len(x)))
+    return allowed, np.vstack([piece.resisted(x) for piece in pieces])
 
 
 def _separate_alone(result: Result, design: Array) -> list[int]:

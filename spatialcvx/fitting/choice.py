@@ -1,7 +1,5 @@
 """Choosing lam: given, by a criterion along the path, by cross-validation, or by the plug-in rule."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -23,12 +21,10 @@ CRITERION_TIE = 1e-4
 CV_TIE = 1e-3
 """Scores this close differ only by the tolerance of rough fits. Of such fits the sparsest is taken."""
 
-
 SMALLEST_SIZE = 1e-6
 """A smaller estimate, relative to the largest, counts as this: one of zero would get an infinite lam."""
 
 LEAST_STIFFNESS = 1e-12
-
 
 MOVES = 12
 """How many of the likeliest drops, and of the likeliest additions, a sweep tries for one round each."""

@@ -3,8 +3,6 @@
 AIC = deviance + 2 df,  BIC = deviance + df log n,  EBIC = BIC + 2 log C(p, selected)  (Chen and Chen, 2008).
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 

@@ -32,7 +32,6 @@ SOLVER_PRECISION = 1e-13
 KINKED_PRECISION = 1e-10
 """Nor can steps on a loss with kinks, if its argument is curved: they hop between neighbouring vertices."""
 
-
 HALVINGS = 25
 
 RELAX = 5.0

@@ -1,7 +1,5 @@
 """From a task to a fit: the preliminary fit, the choice of lam, and the final polish."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -20,7 +18,6 @@ from .task import Start, Strategy, Task
 
 CROWDED = 0.7
 """A criterion that takes the path's last fit, with over this share of the largest df, has found no minimum."""
-
 
 MOST_REFINEMENTS = 30
 

@@ -1,7 +1,5 @@
 """The path over lam: each fit starts from its neighbour's, as in glmnet (Friedman, Hastie and Tibshirani, 2010)."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace

@@ -3,8 +3,6 @@
 A rule on an impact adds more, as it can be met by a small coefficient or by a small rho.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 from dataclasses import replace
@@ -22,7 +20,6 @@ from .driver import ROUGH, Driver, Solution
 
 PRECISION = 0.05
 """The search ends at this precision in theta."""
-
 
 TRIAL_TOL = 1e-2
 """The tolerance of the fit at each trial."""

@@ -6,8 +6,6 @@ correction is added to the functions. The band lies around the corrected functio
 estimate. Its variance is the correction's own, plus what the errors of alpha and rho add.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import cast
 

@@ -1,7 +1,5 @@
 """The spatial single-index varying-coefficient model."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any, NoReturn
 

@@ -1,7 +1,5 @@
 """A single-index fit in the user's units: alpha at unit length, and the functions of the user's own index."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field
 from typing import Self, cast
 
@@ -29,7 +27,6 @@ GRID_POINTS = 201
 
 ALONE = 1 - 1e-12
 """An entry of alpha this large is its only one."""
-
 
 MOST_LEVERAGE = 0.9
 """A unit that is fitted exactly says nothing of its own error, and must not be divided by zero."""

@@ -1,7 +1,5 @@
 """The functions of a single-index model, as curves and as surfaces."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

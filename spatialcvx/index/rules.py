@@ -1,7 +1,5 @@
 """Rules for the single-index model: homogeneous rules on alpha, and shapes of its functions."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any

@@ -1,7 +1,5 @@
 """Where a single-index fit starts: directions from many trials, then the knots, functions and columns by BIC."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, replace
 

@@ -1,7 +1,5 @@
 """Assemble the terms of the single-index model."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial

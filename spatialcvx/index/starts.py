@@ -1,7 +1,5 @@
 """Directions to start from: by moments, at random, and from a periodogram. The loss has many local minima in alpha."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass

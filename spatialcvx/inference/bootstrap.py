@@ -1,7 +1,5 @@
 """The model-based bootstrap: simulate y from the fit, on the same graph and X, and fit it all again."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any

@@ -1,7 +1,5 @@
 """The table of estimates, with a reason wherever a standard error would not be valid."""
 
-from __future__ import annotations
-
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
@@ -21,7 +19,6 @@ STUCK = 1e-9
 
 UNKNOWABLE = 1e2
 """A standard error of so many standardised units is that of a column which others repeat."""
-
 
 NEAR_EDGE = 0.99
 """Beyond this a binary model's columns, once filtered, are all but collinear."""

@@ -4,8 +4,6 @@ With D, (len(x), df), the free directions, it is D inv(B) M inv(B)' D', where th
 estimating equations along D and the *meat* M their variance (Huber, 1967). It is kept as a root L, with L L' = it.
 """
 
-from __future__ import annotations
-
 import numpy as np
 from scipy.linalg.lapack import dgecon, dgetrf, dgetrs
 from scipy.special import ndtri

@@ -1,7 +1,5 @@
 """The last step of a fit, as a CVXPY problem of its own."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import cvxpy as cp

@@ -3,8 +3,6 @@
 ``process/multiplier.py`` has the formula. Their slopes are exact in the coefficients, and differences in theta.
 """
 
-from __future__ import annotations
-
 from collections.abc import Collection
 
 import numpy as np

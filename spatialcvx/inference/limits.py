@@ -1,7 +1,5 @@
 """How far the hard rules let a linear function of x go, so that no interval crosses them."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from contextlib import suppress
@@ -29,7 +27,6 @@ DIGITS = 8
 
 EXACT = 1e-9
 """A least-squares residual below this share of its target is rounding."""
-
 
 RHO_REACH = 3.5
 """Rules on impacts limit coefficients, and the reverse, only through rho, which is let go this many standard errors."""

@@ -4,8 +4,6 @@ At the solution the gradient of the smooth terms is cancelled by multiples of th
 normals of the binding rules. The multiples of the latter are the multipliers (the KKT conditions).
 """
 
-from __future__ import annotations
-
 import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag

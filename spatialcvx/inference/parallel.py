@@ -1,7 +1,5 @@
 """Seeds, and independent jobs on joblib."""
 
-from __future__ import annotations
-
 import uuid
 from collections.abc import Callable, Sequence
 from functools import cache

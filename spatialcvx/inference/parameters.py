@@ -1,7 +1,5 @@
 """The map from x to the parameters that are reported."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import cached_property
 from typing import ClassVar, Self

@@ -4,8 +4,6 @@ After selection an estimate is far from normal: a weak effect is either dropped 
 piles up on the bound. The fit without those is normal, so its interval covers whatever was selected.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, replace
 from typing import Any
@@ -25,7 +23,6 @@ TOLERATED = 0.92
 
 MOST_SELECTED = 0.5
 """With more selected parameters than this for each unit the model is not sparse, and no interval can be had."""
-
 
 LEAST_INFORMATION = 1e-12
 """Added to the information of each column. One that others repeat then has a huge variance, not none."""

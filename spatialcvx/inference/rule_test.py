@@ -4,8 +4,6 @@ The statistic is the likelihood ratio, or the Wald distance min (b - b_free)' in
 the rules. Under inequalities both are chi-bar-square: a mixture of chi-squares (Silvapulle and Sen, 2005).
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, replace
 from typing import Any

@@ -1,7 +1,5 @@
 """What the estimators share: their arguments, the course of a fit, and its attributes."""
 
-from __future__ import annotations
-
 import copy
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass

@@ -1,7 +1,5 @@
 """Checks that the rules and the data admit a fit, and warnings about the fit that came out."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 
 import numpy as np

@@ -1,7 +1,5 @@
 """What the two models of a continuous response share."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, cast

@@ -1,7 +1,5 @@
 """The arguments of a fit, cut loose from the user's objects: nothing that changes later can change the fit."""
 
-from __future__ import annotations
-
 import copy
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace

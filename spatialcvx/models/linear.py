@@ -1,7 +1,5 @@
 """The models with one coefficient for each column: a family, a process and a sample, with a penalty and rules."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Self

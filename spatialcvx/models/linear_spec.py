@@ -1,7 +1,5 @@
 """The spec of the models that have one coefficient for each column, whatever their family and their sample."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial

@@ -1,7 +1,5 @@
 """The spatial logit and probit."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any, cast
 

@@ -1,7 +1,5 @@
 """From a sum of penalties on names, groups and differences to a term on the entries of x."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property

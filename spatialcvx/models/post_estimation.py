@@ -1,7 +1,5 @@
 """The methods that read a fitted model."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import cvxpy as cp

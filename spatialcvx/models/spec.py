@@ -1,7 +1,5 @@
 """Assemble the terms of a model. A spec has everything but y, so it can fit again to another."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property

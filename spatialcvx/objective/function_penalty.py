@@ -1,7 +1,5 @@
 """A penalty given as a convex function of the user's coefficients."""
 
-from __future__ import annotations
-
 import copy
 from collections.abc import Callable
 from dataclasses import replace

@@ -37,7 +37,6 @@ slope that keeps a coefficient out of a null model, so the rule holds exactly wh
 SHORTEST = 1e-6
 """A spillover's row vanishes where rho and the coefficient are both 0. It is taken as this share of its usual size."""
 
-
 NODE_STEP = 0.125
 """The spacing, in atanh(rho), of the exact multipliers. Between them the error is about 1e-8."""
 

@@ -9,8 +9,6 @@ if all the rows count alike. If not, a linear *correction* makes up the differen
 the modified score of Lin and Lee (2010) and of Liu and Yang (2015).
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 

@@ -13,7 +13,6 @@ from ..process.layout import Layout, Scaling
 from ..process.predictors import Predictor
 from ..process.process import SpatialProcess
 from ..sampling.sample import EstimationSample
-from ..solve.faces import ConicPiece
 from ..solve.pieces import Piece
 from ..terms.losses import Loss
 from .constraints import Constraint, LinearRules, Region
@@ -126,8 +125,7 @@ class Objective:
         """The regularizers' pieces, with a ridge for the curvature of each that is a user's function."""
         dispersion = self.datafit.dispersion(point)
         pieces = [piece for term in self.regularizers for piece in term.convexify(point, dispersion)]
-        ridges = [piece.ridge(point.x) for piece in pieces if isinstance(piece, ConicPiece)]
-        return pieces + [ridge for ridge in ridges if ridge is not None]
+        return pieces + [ridge for piece in pieces if (ridge := piece.ridge(point.x)) is not None]
 
     def support(self, point: Point) -> Support:
         return Support.of(self.regularizing(point), point.x, self.estimated)

@@ -1,7 +1,5 @@
 """What every term of the objective offers: its value, and a convex model of itself."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from typing import Self

@@ -1,7 +1,5 @@
 """Operations on a sparse link matrix: restriction, normalisation, spectrum and blocks."""
 
-from __future__ import annotations
-
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import breadth_first_order, connected_components, shortest_path

@@ -1,7 +1,5 @@
 """Smooth functions of rho, from a few exact evaluations."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from dataclasses import dataclass

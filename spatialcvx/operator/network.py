@@ -4,8 +4,6 @@ The fits of a bootstrap share one Network, and so do those of a study on one gra
 response, or on the order in which things are asked for, so sharing changes no result.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar

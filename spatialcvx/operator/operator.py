@@ -40,10 +40,8 @@ FEW_PROBES_FROM = 20_000
 MOST_PAIRS = 500
 """A'A is factorised only if the units have at most so many pairs of neighbours each, on average."""
 
-
 ROW_SUM = 1e-9
 """How far from 1 rounding may leave the sum of a row of W."""
-
 
 PRECISION = 0.002
 """The relative standard error at which sampling stops. It moves a standard error by a quarter as much, or less."""

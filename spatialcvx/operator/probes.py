@@ -1,7 +1,5 @@
 """Probe vectors that give the diagonal of a function of W from a few solves (Tang and Saad, 2012)."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Solving with A = I - rho W, and finding log|A|: by sparse LU, by dense LU, by iteration, or from W's eigenvalues."""
 
-from __future__ import annotations
-
 from functools import cached_property
 from typing import Any, Protocol
 

@@ -3,8 +3,6 @@
 It has none of the estimators' shortcuts, so each checks the other.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -34,7 +32,6 @@ LEAST_REACH = 1e-4
 
 NUDGE = 1e-6
 """The step of a central difference."""
-
 
 GOLDEN = (3 - math.sqrt(5)) / 2
 """A golden step goes this share of the way into the larger side of the bracket."""

@@ -1,7 +1,5 @@
 """``sx.Problem``: the public class, and how it is saved."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial

@@ -3,8 +3,6 @@
 With the precision Q = F'F, E[y_o - mean_o | y_s] = -inv(Q_oo) Q_os (y_s - mean_s), for wanted units o and known s.
 """
 
-from __future__ import annotations
-
 from typing import Any, NamedTuple
 
 import numpy as np

@@ -3,8 +3,6 @@
 s_i² is the i-th diagonal entry of inv(A'A). The filtered design is interpolated in rho, with two derivatives.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple

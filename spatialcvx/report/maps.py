@@ -1,7 +1,5 @@
 """A map of a value for each unit."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The path, the coefficients and the residuals."""
 
-from __future__ import annotations
-
 import math
 from typing import Any
 
@@ -16,14 +14,12 @@ _MOST_ROWS = 40
 _LEGEND_WIDTH, _HANDLE_WIDTH = 90, 8  # in characters
 _SYMBOLS = {RHO: "ρ", RHO_ERROR: "ρ of the errors"}
 
-
 _MOST_TICKS = 30
 
 _LEVEL_ROOM = 60
 """Labels with more characters than this, in all, are slanted to fit."""
 
 _RUG = 250
-
 
 BLUE, RED, GREY = "#1f5fa8", "#c8402f", "#9a9a9a"
 

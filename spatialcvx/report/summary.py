@@ -1,7 +1,5 @@
 """A fit on one screen, as text and as HTML."""
 
-from __future__ import annotations
-
 import html
 import math
 import textwrap

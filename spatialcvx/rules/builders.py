@@ -1,7 +1,5 @@
 """Builders: common kinds of prior knowledge, on names or on patterns such as ``"year*"``."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterable, Sequence
 from itertools import pairwise

@@ -1,7 +1,5 @@
 """Decide whether the hard rules can all hold and, if not, find a minimal set that conflicts."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Whether some labels have an order of their own, or only the alphabet's."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Sequence
 

@@ -1,7 +1,5 @@
 """What every form of rule has in common."""
 
-from __future__ import annotations
-
 import math
 import re
 import unicodedata

@@ -4,8 +4,6 @@ Python's own parser does not serve: it rejects columns called ``class`` or ``yie
 ``µ``, and cannot read formula terms such as ``C(year)[T.1994]``.
 """
 
-from __future__ import annotations
-
 import re
 import unicodedata
 from collections.abc import Iterator

@@ -22,7 +22,6 @@ from .missing import MissingValues
 USED_UP = 1e-9
 """A residual with less than this share of an error's variance is that of a missing response."""
 
-
 UNEVEN = 2.0
 """Observation weights are uneven if they multiply tr(W'W) by more than this."""
 

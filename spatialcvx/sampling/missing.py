@@ -33,7 +33,6 @@ DEPENDENT = 1e-8
 NEARLY_ZERO = 1e-7
 """With two spatial parameters a column may still vanish at theta = 0, so theta stays this far off."""
 
-
 REMEMBERED = 3
 """A round goes back and forth between this many values of theta: its start, its step, and the extrapolation."""
 

@@ -4,8 +4,6 @@ A unit has a response, which its neighbours' equations use, and an equation of i
 sigma² / w. It may lack either: the equation if w = 0, and the response if that is missing.
 """
 
-from __future__ import annotations
-
 import copy
 from collections.abc import Callable
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """Data-generating designs. Each is a frozen dataclass: call it with a seed to draw a sample."""
 
-from __future__ import annotations
-
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence

@@ -1,7 +1,5 @@
 """How close a fit came to the truth."""
 
-from __future__ import annotations
-
 from types import SimpleNamespace
 from typing import Any
 

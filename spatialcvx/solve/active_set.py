@@ -10,8 +10,6 @@ If the move crosses a kink, or a multiplier is out of range, the set is changed.
 repeated and implied rules do no harm. A point is returned only when the KKT conditions hold.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

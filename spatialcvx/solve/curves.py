@@ -4,8 +4,6 @@ It is sequential quadratic programming (Nocedal and Wright, 2006, chapter 18). T
 tangents are drawn again at each new solution, and the Hessian gains sum_k multiplier_k * Hessian(c_k).
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Solve one step: by the active set where that is certified, else by CVXPY, falling back between solvers."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from typing import Any

@@ -29,6 +29,8 @@ SETTLED = 1e-9
 PROGRESS = 0.7
 """On the right face each move is far smaller than the last. One that is over this share of it ends the attempt."""
 
+FLAT_COST = 1e-6
+"""A slope below this share of the function's own costs is a solver's rounding."""
 
 HIGHEST_COST = 1e5
 """A solver is shown no higher cost than this. The loss would drown in its rounding, and this is prohibitive already."""
@@ -109,6 +111,12 @@ class ConicPiece(Atoms):
 
     def binding(self, x: Array) -> Array:
         return self.touching(x, TOUCHING).matrix
+
+    def resisted(self, x: Array) -> Array:
+        held, slope = self.binding(x), self.model_of(self.face(x)).gradient
+        size = np.linalg.norm(slope)
+        is_flat = size <= FLAT_COST * self.weight * self.function.form.cost_scales.max(initial=0)
+        return np.vstack([held, -held, 0 * slope if is_flat else -slope / size])
 
     def slope(self, x: Array) -> Array:
         return self.weight * self.function.form.x_cost[self.columns]

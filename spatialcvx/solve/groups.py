@@ -5,8 +5,6 @@ the active set. A group is at zero exactly when sqrt(g' inv(Q) g) <= weight, for
 inside it can absorb. The two tests together are the KKT certificate.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple, Protocol, Self
 import cvxpy as cp
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, row_space
 from .tolerances import TIGHT
 
 Declaration = tuple[Any, list[cp.Constraint]]
@@ -73,6 +73,14 @@ class Piece(ABC):
         """Rows along which the piece does not let x move."""
         return np.zeros((0, len(x)))
 
+    def ridge(self, x: Array) -> Quadratic | None:
+        """Any curvature of its cost at x that shrinks a fit as a ridge does, and that no ``Quadratic`` states."""
+        return None
+
+    def resisted(self, x: Array) -> Array:
+        """Rows R such that a move d from x, with R d >= 0, breaks none of its rules and adds nothing to its cost."""
+        return np.zeros((0, len(x)))
+
     def lost_df(self, x: Array, freedom: Array, curvature: float) -> float:
         """The df that its shrinkage takes from free entries, against a loss of this ``curvature``.
 
@@ -124,6 +132,10 @@ class Quadratic(Piece):
         if x is self.centre:
             return self.gradient
         return self.gradient + self.hessian @ (x - self.centre)
+
+    def resisted(self, x: Array) -> Array:
+        held = row_space(self.hessian)[0].T
+        return np.vstack([held, -held])
 
     def on(self, columns: Array, x: Array) -> Self:
         return self.dense(x[columns], self.slope(x)[columns], self.curvature(columns, 0.0))
@@ -264,6 +276,10 @@ class Rows(Piece):
     def kinks(self, x: Array) -> Kinks:
         tight = self.take(self.tight(x))
         return Kinks(tight.matrix, tight.low, tight.high)
+
+    def resisted(self, x: Array) -> Array:
+        active = self.take((self.values(x) <= TIGHT) | (self.high > 0))
+        return np.vstack([active.matrix[active.low < 0], -active.matrix[active.high > 0]])
 
     def on(self, columns: Array, x: Array) -> Rows:
         if len(columns) == len(x):

@@ -1,7 +1,5 @@
 """The tolerances of a step. x is standardised and every row has unit length, so all are on a scale of about 1."""
 
-from __future__ import annotations
-
 ROUNDING = 1e-13
 """Numbers that differ by less are the same."""
 

@@ -1,7 +1,5 @@
 """Losses for a binary response, as functions of the margin: the predictor, negated where y is 0."""
 
-from __future__ import annotations
-
 import cvxpy as cp
 import numpy as np
 from scipy.special import expit, log_ndtr

@@ -19,7 +19,6 @@ NO_WEIGHT = 1e-200
 AT_ORIGIN = 1e-12
 """A centre under this share of its residual is 0 but for rounding."""
 
-
 ROUNDED_KINKS = (0.1, 0.01)
 """A robust fit starts from LAD, reached through Huber's loss with these thresholds."""
 

@@ -1,7 +1,5 @@
 """Penalties on the size of a coefficient, or of a whole function."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ..arrays import Array

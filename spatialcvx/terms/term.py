@@ -1,7 +1,5 @@
 """What losses and penalties have in common."""
 
-from __future__ import annotations
-
 import inspect
 from collections.abc import Mapping
 from numbers import Real

@@ -1,7 +1,5 @@
 """Sparse link matrices from coordinates, edge lists, lattices and blocks."""
 
-from __future__ import annotations
-
 from numbers import Real
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Which polygons touch. Their vertices need not be the same, and gaps of rounding are closed."""
 
-from __future__ import annotations
-
 from numbers import Real
 from typing import Any
 

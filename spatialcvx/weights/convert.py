@@ -1,7 +1,5 @@
 """Read any accepted form of weights into a checked sparse matrix and its ids."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

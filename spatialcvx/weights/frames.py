@@ -1,7 +1,5 @@
 """Tables and columns from polars and Arrow, as the plain pandas ones that they stand for."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any
 

@@ -1,7 +1,5 @@
 """The labels of units: checking them, and finding one among others."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Callable
 from itertools import permutations

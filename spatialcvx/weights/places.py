@@ -1,7 +1,5 @@
 """Read where the units are: coordinates or geometries, and their ids, in the forms that users hold."""
 
-from __future__ import annotations
-
 import math
 import re
 from typing import Any

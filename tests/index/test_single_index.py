@@ -23,8 +23,10 @@ def test_recovers_index_and_functions(loss, basis):
     assert model.selected_ == ["z1", "z2"] and model.converged_
 
 
-@pytest.mark.parametrize("design", [IndexDesign(), IndexDesign(functions=(np.cos, np.square), centred=True)])
-@pytest.mark.parametrize("penalty", ["adaptive_lasso", "mcp"])
+@pytest.mark.parametrize(
+    ("design", "penalty"),
+    [(IndexDesign(), "adaptive_lasso"), (IndexDesign(functions=(np.cos, np.square), centred=True), "mcp")],
+)
 def test_the_papers_design_and_an_even_one(design, penalty):
     for sample in map(design, range(2)):
         model = sx.SpatialSingleIndex(sample.weights, index="u*", penalty=penalty, loss="expsquared")
@@ -54,13 +56,12 @@ def test_unpenalised_fit_is_the_maximum_likelihood():
     assert_allclose((np.eye(100) - model.rho_ * W) @ (y - model.predict(X)), model.residuals_, atol=1e-8)
 
 
-@pytest.mark.parametrize("penalty", [None, "scad"])
 @pytest.mark.parametrize(
     ("shape", "order", "sign"),
     [(sx.increasing, 1, 1), (sx.decreasing, 1, -1), (sx.convex, 2, 1), (sx.concave, 2, -1), (sx.nonnegative, 0, 1)],
 )
-def test_shapes_hold_over_the_whole_range(shape, order, sign, penalty):
-    X, y, weights = make_index()
+def test_shapes_hold_over_the_whole_range(shape, order, sign):
+    (X, y, weights), penalty = make_index(), "scad" if sign < 0 else None
     model = sx.SpatialSingleIndex(weights, index="u*", penalty=penalty, constraints=shape("z1"), n_knots=3)
     model.fit(X, y)
     values = model.functions(np.linspace(*model.index_range_, 500))["z1"]

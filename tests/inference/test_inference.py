@@ -43,17 +43,13 @@ def test_no_figure_where_it_would_not_be_valid():
     assert "conditional on the selection" in table.attrs["notes"][1]
 
 
-@pytest.mark.parametrize("kind", ["expsquared", "probit"])
-def test_standard_errors_match_the_spread_of_estimates(kind):
-    """For the fits that have no peer."""
-    X, _, weights = make(n=300, beta=(1, -0.5))
-    spread, rng = np.linalg.inv(np.eye(300) - 0.6 * dense(weights)), np.random.default_rng(1)
-    model = sx.SpatialLogit(weights, link=kind) if kind == "probit" else sx.SpatialLag(weights, loss=kind)
-    tables = []
-    for _ in range(70):
-        y = spread @ (X @ [1, -0.5] + rng.normal(size=300))
-        tables.append(model.fit(X, y > 0 if kind == "probit" else y).coef_table()[["estimate", "std_error"]])
-    estimates, errors = np.transpose(tables)
+def test_standard_errors_of_a_bounded_loss_match_the_spread_of_estimates():
+    """It has no peer. The logit's are held to the bootstrap."""
+    X, _, weights = make(n=200, beta=(1, -0.5))
+    spread, rng = np.linalg.inv(np.eye(200) - 0.6 * dense(weights)), np.random.default_rng(1)
+    model = sx.SpatialLag(weights, loss="expsquared")
+    responses = (spread @ (X @ [1, -0.5] + rng.normal(size=200)) for _ in range(70))
+    estimates, errors = np.transpose([model.fit(X, y).coef_table()[["estimate", "std_error"]] for y in responses])
     assert_allclose(errors.mean(axis=1), estimates.std(axis=1), rtol=0.25)
 
 

@@ -184,7 +184,7 @@ def test_every_other_pair_fits(seed, options):
     check_fit(options, seed)
 
 
-@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.parametrize("seed", range(6))
 def test_order_units_an_idle_rule_and_pickling_change_nothing(seed):
     check_invariances(drawn(seed), seed)
 

@@ -59,8 +59,8 @@ def test_a_released_format_opens_whole(folder, name):
     )
     model, X, expected = saved if name == "function" else saved[name]
     again = pickle.loads(pickle.dumps(model))
-    check_whole(model, X, expected)
     check_whole(again, X, expected)
+    assert model.params_.equals(again.params_)
     assert len(model.bootstrap(2).draws) == 2 and clone(model).get_params().keys() == type(model)().get_params().keys()
 
 

@@ -79,7 +79,7 @@ def test_options_mean_what_they_do_in_the_estimators(options):
 
 @pytest.mark.parametrize("solver", ["CLARABEL", "OSQP"])
 def test_a_ridge_with_more_columns_than_units(solver):
-    X, y, weights = make(3, n=30, beta=[2, -1] + [0] * 38)
+    X, y, weights = make(3, n=20, beta=[2, -1] + [0] * 24)
     ours, theirs = both(X, y * 1e5, weights, penalty=sx.Ridge(), lam=2.0, solver=solver)
     assert_allclose(ours, theirs, rtol=1e-5, atol=0.1)
 

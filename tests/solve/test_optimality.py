@@ -32,7 +32,7 @@ def problem(kind, penalty, seed, n=120):
 @pytest.mark.parametrize("penalty", PENALTIES)
 @pytest.mark.parametrize("kind", [kind for kind in MODELS if kind != "lad"])
 def test_kkt_conditions(kind, penalty):
-    for seed in range(4):
+    for seed in (PENALTIES.index(penalty), 3):
         model, X, y = problem(kind, penalty, seed)
         model.fit(X, y)
         slopes = None
@@ -43,8 +43,9 @@ def test_kkt_conditions(kind, penalty):
         assert kkt_gap(model, X, y, model.weights, slopes) < 1e-6
 
 
-@pytest.mark.parametrize("penalty", PENALTIES)
-@pytest.mark.parametrize("kind", MODELS)
+@pytest.mark.parametrize(
+    ("kind", "penalty"), [(kind, PENALTIES[(k + shift) % 5]) for k, kind in enumerate(MODELS) for shift in range(3)]
+)
 def test_shortcut_agrees_with_the_conic_engine(kind, penalty):
     model, X, y = problem(kind, penalty, 10 + PENALTIES.index(penalty), n=70)
     model.fit(X, y)

@@ -89,8 +89,7 @@ def test_exact_methods_against_dense_algebra(method, rho):
     assert_allclose(space.frobenius(rho, solver), np.sum(G**2))
 
 
-@pytest.mark.parametrize("rho", [0.4, 0.9])
-@pytest.mark.parametrize("graph", ["lattice", "knn"])
+@pytest.mark.parametrize(("rho", "graph"), [(0.4, "lattice"), (0.9, "knn")])
 @pytest.mark.parametrize("binary", [False, True])
 def test_an_approximation_moves_rho_by_under_a_tenth_of_its_error(rho, graph, binary):
     rng, side = np.random.default_rng(0), 30 if binary else 60

@@ -4,8 +4,6 @@ Format 1 has no number, and holds the private objects of version 0.1.0 (see ``ol
 called: the records of format 2 are read off their attributes.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any
 

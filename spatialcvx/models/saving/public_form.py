@@ -1,7 +1,5 @@
 """Rules and penalties as the public calls that make them, so that a saved model names no private class."""
 
-from __future__ import annotations
-
 import operator
 from functools import singledispatch
 from typing import Any

@@ -4,8 +4,6 @@ A record holds what cannot be worked out again cheaply or surely, such as where 
 assembled anew from the estimator's arguments.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import Any
 

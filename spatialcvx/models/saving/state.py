@@ -1,7 +1,5 @@
 """What a pickled model holds: a format number, public things and plain values. Private code is free to move."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import Any
 
