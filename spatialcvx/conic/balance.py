@@ -214,6 +214,8 @@ def _solve_balanced(problem: cp.Problem, solver: str, warm_start: bool, ignore_d
     return problem.value
 
 
+cp.Problem.register_solve(BALANCED, _solve_balanced)
+
 _BALANCES: WeakKeyDictionary[Any, Balance] = WeakKeyDictionary()
 """The balance of each compiled problem: its parameters change from solve to solve, but not its units."""
 

@@ -7,7 +7,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from numbers import Real
-from typing import TYPE_CHECKING, Any, final
+from typing import Any, final
 
 import cvxpy as cp
 import numpy as np
@@ -17,9 +17,6 @@ from ..conic.expressions import RisingAtom
 from ..errors import check_count, shorten
 from ..rules.functions import describe
 from .term import Term
-
-if TYPE_CHECKING:
-    pass
 
 
 def _strength(name: str, value: Any) -> float:

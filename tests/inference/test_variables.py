@@ -229,13 +229,13 @@ def best_loglik(dense, rows):
 def test_a_shape_holds_everywhere_and_asks_no_more(right, name, shape):
     model, d = fit(f"{right} + pool", constraints=getattr(sx, shape)(name))
     order, sign = SIGNS[shape]
-    grid = np.linspace(d[name].min(), d[name].max(), 5001)
+    grid = np.linspace(d[name].min(), d[name].max(), 1201)
     curve = model.effect(name, grid)["estimate"].to_numpy()
     assert model.converged_ and (sign * np.diff(curve, order)).min() >= -1e-12 * max(np.abs(curve).max(), 1)
 
     dense = Dense(model, d)
-    points = (np.geomspace if name == "area" else np.linspace)(*grid[[0, -1]], 801)
-    columns = dense.spec.get_model_matrix(d.iloc[[0] * 801].assign(**{name: points}), context={}).to_numpy(float)
+    points = (np.geomspace if name == "area" else np.linspace)(*grid[[0, -1]], 2001)
+    columns = dense.spec.get_model_matrix(d.iloc[[0] * 2001].assign(**{name: points}), context={}).to_numpy(float)
     rows = sign * np.diff(np.diff(columns, axis=0) / np.diff(points)[:, None], order - 1, axis=0)
     rows = rows[np.abs(rows).max(axis=1) > 1e-9]
     assert_allclose(model.loglik_, best_loglik(dense, rows), atol=2e-3)

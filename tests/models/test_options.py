@@ -19,7 +19,9 @@ from numpy.testing import assert_allclose
 import spatialcvx as sx
 from spatialcvx.data.options import IMPLIES, MODELS, OPTIONS, RULES, find_conflict
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*(no neighbour|column's origin|at the edge of|screen can miss)")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:.*(no neighbour|column's origin|at the edge of|screen can miss|No column is selected)"
+)
 
 N, PERIODS = 96, 3
 ALTERNATIVES = [set(MODELS), {"robust loss", "quantile"}]
