@@ -165,20 +165,22 @@ def gap_notes(data: Dataset, about_weights: str) -> list[str]:
         "a weight of zero": np.sum(weights == 0),
     }
     told = [f"{count:,} with {what}" for what, count in counts.items() if count]
-    notes = [f"Units kept in the graph: {'; '.join(told)}."] if told else []
+    kept = "Units" if len(data.rows) == len(data.units) else "Rows"
+    notes = [f"{kept} kept in the graph: {'; '.join(told)}."] if told else []
     if data.case_weights is not None:
         notes.append(about_weights)
     return notes
 
 
-def gap_options(data: Dataset) -> dict[str, bool]:
+def gap_options(data: Dataset) -> dict[str, str | bool]:
     """What the weights and the gaps put in use, of the table of options."""
     settings, weights = data.settings, data.case_weights
     has_errors = any(model in settings.options for model in ("error", "sarar")) and settings.rho_error != 0
     has_lag = "error" not in settings.options and settings.rho != 0
-    options = {
+    lost = [f"the levels {few(levels)} of {name!r}, which have no y" for name, levels in data.encoder.lost.items()]
+    options: dict[str, str | bool] = {
         "missing y": bool(np.isnan(data.y).any()) and (has_lag or has_errors),
-        "missing x": data.gaps is not None,
+        "missing x": data.gaps is not None and next(iter(lost), True),
         "missing mean": data.gaps is not None and has_errors,
     }
     if weights is not None:

@@ -63,6 +63,7 @@ class Binary(Marginal):
     )
 
     datafit_class = BinaryFit
+    mean_fixes_variance = True
 
     def __init__(self, link: Loss, power: float, ridge: float | None) -> None:
         self.link = link

@@ -38,6 +38,11 @@ from .impacts import MeanImpacts
 STEP = 1e-5
 """Of a central difference in eta."""
 
+SHARES = (np.arange(100) + 0.5) / 100
+
+GOES_WITH_Y = 4.0
+"""Weights go with y if their product with the residuals sums to this many standard errors."""
+
 MOST_COLUMNS = 30
 """The design effect is a mean over the selected columns and at most this many others."""
 
@@ -69,10 +74,12 @@ class MarginalFit(Datafit):
 class Marginal(LinearFamily):
     """A subclass gives the five functions of the first group, vectorised. The rest follows from them.
 
-    eta is divided by the latent variances to the ``power``.
+    The process is the lag, and y has no scale of its own. eta is divided by the latent variances to the ``power``,
+    which is 1 / 2 for a threshold on the latent variable.
     """
 
     power = 0.0
+    mean_fixes_variance = False
     datafit_class = MarginalFit
     filtered: FilteredDesign
     covariates: Array
@@ -113,8 +120,8 @@ class Marginal(LinearFamily):
         return (self.mean(eta + STEP) - self.mean(eta - STEP)) / (2 * STEP)
 
     def variance(self, eta: Array) -> Array:
-        """Var(y). The default is that of an exponential family."""
-        return self.mean_slope(eta) ** 2 / self.curvature(self.mean(eta), eta)
+        """Var(y), over a grid of its quantiles. It only decides which residuals are called outliers."""
+        return np.var([self.quantile(np.full(len(eta), share), eta) for share in SHARES], axis=0)
 
     # The fit
 
@@ -172,36 +179,48 @@ class Marginal(LinearFamily):
         moves = np.hstack([basis, new[:, _squares(new, information) > least]])
         if not moves.size:
             return 1.0
-        return max(float(np.mean(_squares(moves, variance) / _squares(moves, information))), 1.0)
+        effect = float(np.mean(_squares(moves, variance) / _squares(moves, information)))
+        return effect if self._weights_go_with_y(objective, x) and effect > 0 else max(effect, 1.0)
 
     # Inference
 
     def bread_and_meat(self, objective: Objective, x: Array, directions: Array, robust: bool) -> tuple[Array, Array]:
-        clustered = robust and objective.sample.is_clustered
-        return self._moments(objective, x, objective.predictor.jacobian(x) @ directions, clustered=clustered)
+        return self._moments(objective, x, objective.predictor.jacobian(x) @ directions, robust=robust)
 
     def _are_dependent(self, objective: Objective) -> bool:
         return self.filtered.graph is not None and bool(objective.held.any())
 
+    def _weights_go_with_y(self, objective: Objective, x: Array) -> bool:
+        """Whether they do so given the columns, as in a case-control sample."""
+        if not objective.sample.has_uneven_weights:
+            return False
+        datafit = cast(MarginalFit, objective.datafit)
+        products = (datafit.weights - datafit.weights.mean()) * self.gradient(
+            datafit.y, objective.predictor.argument(x)
+        )
+        return bool(abs(products.sum()) > GOES_WITH_Y * np.linalg.norm(products))
+
     def _moments(
-        self, objective: Objective, x: Array, design: Array, rough: bool = False, clustered: bool = False
+        self, objective: Objective, x: Array, design: Array, rough: bool = False, robust: bool = False
     ) -> tuple[Array, Array]:
         """The information along the columns of ``design``, the slopes of eta; and the variance of the score."""
         datafit, sample = cast(MarginalFit, objective.datafit), objective.sample
         eta, weighted = objective.predictor.argument(x), design * datafit.weights[:, None]
+        scores, clustered = weighted * self.gradient(datafit.y, eta)[:, None], robust and sample.is_clustered
         if self._are_dependent(objective):
-            latent = self.latent(objective, x, clustered)
-            variance = self.score_variance(
-                latent, sample.equations.placed(eta), sample.equations.placed(weighted), rough
-            )
-            return (design.T * self.information(datafit.y, eta)) @ weighted, variance
-        curvature = self.curvature(datafit.y, eta)
-        if clustered:
-            scores = sample.by_unit(sample.equations.placed(weighted * self.gradient(datafit.y, eta)[:, None])).sum(
-                axis=0
-            )
-            return (design.T * curvature) @ weighted, scores.T @ scores
-        return (design.T * curvature) @ weighted, (weighted.T * curvature) @ weighted
+            information, latent = self.information(datafit.y, eta), self.latent(objective, x, clustered)
+            placed = sample.equations.placed
+            variance = self.score_variance(latent, placed(eta), placed(weighted), rough)
+        elif clustered:
+            summed = sample.by_unit(sample.equations.placed(scores)).sum(axis=0)
+            return (design.T * self.curvature(datafit.y, eta)) @ weighted, summed.T @ summed
+        else:
+            information = self.curvature(datafit.y, eta)
+            variance = (weighted.T * information) @ weighted
+        if self._weights_go_with_y(objective, x) or (robust and not self.mean_fixes_variance):
+            # The model then does not give each row's own share, so that is taken as observed.
+            variance = variance - (weighted.T * information) @ weighted + scores.T @ scores
+        return (design.T * information) @ weighted, variance
 
     def information(self, y: Array, eta: Array) -> Array:
         """Each unit's information in eta: the expected curvature if a subclass knows it, else the observed."""
@@ -214,7 +233,10 @@ class Marginal(LinearFamily):
         return Latent(graph, float(objective.layout.theta(x).sum()), self.seed, repeats)
 
     def correlation_of_repeats(self, objective: Objective, x: Array) -> Array:
-        raise ValueError(f"{type(self).__name__} has no clustered errors unless rho is held at 0. Leave them out.")
+        raise ValueError(
+            f"{type(self).__name__} cannot estimate how a unit's errors are correlated over time. So it has no wild "
+            "bootstrap, and clustered errors only with rho held at 0."
+        )
 
     def score_variance(self, latent: Latent, eta: Array, loadings: Array, rough: bool) -> Array:
         """The covariance of loadings.T @ gradient(y, eta), by simulation."""
@@ -227,7 +249,17 @@ class Marginal(LinearFamily):
             return "a sandwich clustered by unit"
         if self._are_dependent(objective):
             return "a sandwich that counts dependence between responses"
-        return "a sandwich" if objective.sample.has_uneven_weights else "the information matrix"
+        is_observed = objective.sample.has_uneven_weights or (robust and not self.mean_fixes_variance)
+        return "a sandwich" if is_observed else "the information matrix"
+
+    def check_bootstrap(self, result: Result, wild: bool) -> None:
+        if wild and result.sample.is_clustered:
+            self.correlation_of_repeats(result.objective, result.x)
+        if self._weights_go_with_y(result.objective, result.x):
+            raise ValueError(
+                "sample_weight goes with y, as in a case-control sample, but the bootstrap draws a new y under the "
+                "same weights. Use coef_table(), whose standard errors allow for such weights."
+            )
 
     def impacts(
         self, result: Result, x: Array, multiplier: Multiplier, changes: Changes, entries: Array

@@ -27,7 +27,8 @@ class Score:
       enters for free whenever it pushes the fit against a rule.
     - ``prior`` is -2 log of the weak ridge's prior, which a nearly separating fit must pay for.
     - Dependence makes a useless column gain ``inflation`` in deviance, not 1. The excess is charged, and
-      under AIC twice (Varin and Vidoni, 2005).
+      under AIC twice (Varin and Vidoni, 2005). Under weights that go with y it may gain less than 1, and the
+      charges then shrink in proportion.
 
     ``deviance`` is for observation weights of mean 1. ``weight`` is their mean, if they multiply the likelihood.
     """
@@ -44,6 +45,8 @@ class Score:
 
     def __getitem__(self, criterion: str) -> float:
         df = self.df + self.refund
+        if self.inflation < 1:
+            return self.deviance + self.inflation * self._charge(criterion, df) + self.prior
         excess = df * (self.inflation - 1)
         if criterion == "aic":
             excess *= 2

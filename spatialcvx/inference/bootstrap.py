@@ -94,6 +94,7 @@ def bootstrap(
     progress: bool | None,
 ) -> Bootstrap:
     critical_value(level)
+    result.family.check_bootstrap(result, wild)
     own = result.parameters
     job = _Replicate(refit, result, wild, seed)
     outcomes = dict(enumerate(run_jobs(job, range(check_count("n", n, 2)), n_jobs, progress, "bootstrap")))

@@ -178,6 +178,9 @@ class Family(Strategy):
         """As ``ParameterMap.impacts``, on the scale of y."""
         return result.parameters.impacts(x, multiplier, changes, entries)
 
+    def check_bootstrap(self, result: Result, wild: bool) -> None:
+        """Raise if ``simulate`` cannot stand in for the way that y arose."""
+
     @abstractmethod
     def simulate(self, result: Result, generator: np.random.Generator, wild: bool) -> Array:
         """A new y from the fitted model."""

@@ -171,7 +171,8 @@ def _read_impacts(table: RuleSet, size: int, changes: Changes) -> tuple[list[str
 
 
 def check_signs_only(rows: ImpactRows | None, is_prior: bool) -> None:
-    """Refuse all but the rules that say the same of probabilities as of the latent scale, where the rows are.
+    """Refuse all but the rules that say the same of a mean that is not linear, such as a probability, as of the latent
+    scale, where the rows are.
 
     Each unit's latent impact is scaled by a positive gain of its own. That keeps the sign of the mean if the
     latent impacts have one sign in all the units.
@@ -188,19 +189,19 @@ def check_signs_only(rows: ImpactRows | None, is_prior: bool) -> None:
         if is_prior or not table.hard[k] or table.bound[k] != 0 or rows.plain[k].any() or not is_ranking:
             raise rule_error(
                 label,
-                "with a binary response, a rule can only fix an impact's sign, as in 'total(x1) >= 0', or rank "
+                "with this response, a rule can only fix an impact's sign, as in 'total(x1) >= 0', or rank "
                 "impacts of one kind, and it must be hard. Put other rules on the coefficients.",
             )
         if changes.by_unit[:, np.flatnonzero(entries)].nnz:
             raise rule_error(
                 label,
-                "with a binary response, the variable must enter linearly, as its slope otherwise differs in "
+                "with this response, the variable must enter linearly, as its slope otherwise differs in "
                 "sign between units. Use sx.increasing or sx.decreasing.",
             )
         if np.any(changes.lag[entries] >= 0) and not (kinds == {"total"} and even_lags):
             raise rule_error(
                 label,
-                "with a binary response and a Durbin term, only the total impact takes a rule, and only on "
+                "with this response and a Durbin term, only the total impact takes a rule, and only on "
                 "row-normalised weights without islands. Give signs to the coefficient and its lag instead.",
             )
 

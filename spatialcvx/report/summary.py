@@ -140,5 +140,5 @@ def _penalty(model: Any, result: Result) -> list[str]:
     if result.fit.lam is None:
         return []
     chosen = f" by {settings.lam}" if isinstance(settings.lam, str) else ""
-    charged = f" with a design effect of {inflation:.2f}" if inflation > 1 else ""
+    charged = f" with a design effect of {inflation:.2f}" if inflation != 1 else ""
     return [f"penalty {settings.penalty!r}, lam = {model.lam_:.4g}{chosen}{charged}"]

@@ -175,7 +175,7 @@ def test_signs_for_the_logit():
         assert abs(one.impacts().total["x2"]) <= 1e-8
     assert sx.SpatialLogit(weights, constraints="indirect(x1) <= 0").fit(data, y).impacts().indirect["x1"] <= 1e-8
     for rule, options in [("total(x1) <= 0.1", {}), ("direct(x1) >= 0", {"durbin": True})]:
-        with pytest.raises(sx.RuleError, match="binary response"):
+        with pytest.raises(sx.RuleError, match="with this response"):
             sx.SpatialLogit(weights, constraints=rule, **options).fit(data, y)
 
 

@@ -3,6 +3,7 @@
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 from helpers import dense, make
@@ -108,3 +109,18 @@ def test_the_correlation_over_periods_is_recovered():
     residuals = (np.linalg.cholesky(truth) @ generator.normal(size=(3, 20_000)) < thresholds) - ndtr(thresholds)
     root = tetrachoric_root(np.where(generator.random((3, 20_000)) < 0.1, np.nan, residuals), thresholds)
     assert_allclose(root @ root.T, truth, atol=0.04)
+
+
+def test_weights_that_go_with_y():
+    """A case-control sample: all the rare ones, and a twentieth of the zeros."""
+    generator = np.random.default_rng(0)
+    X = pd.DataFrame(generator.normal(size=(6000, 3)), columns=["x1", "x2", "x3"])
+    y = 1 * (generator.logistic(size=6000) < X.x1 * 0.6 - 4)
+    kept = (y == 1) | (generator.random(6000) < 0.05)
+    X, y, w = X[kept], y[kept], np.where(y[kept], 1, 20)
+    model = sx.SpatialLogit().fit(X, y, sample_weight=w)
+    peer = sm.GLM(y, sm.add_constant(X), sm.families.Binomial(), var_weights=w).fit(cov_type="HC0")
+    assert_allclose(model.coef_table()["std_error"], peer.bse, 1e-5)
+    with pytest.raises(ValueError, match="sample_weight goes with y"):
+        model.bootstrap(5)
+    assert model.set_params(penalty="scad").fit(X, y, sample_weight=w).selected_ == ["x1"]
