@@ -34,7 +34,7 @@ def by_model():
 def refused():
     rows = {}
     for conflict in CONFLICTS:
-        unless = f" (except in `{MODELS[conflict.unless]}`)" if conflict.unless else ""
+        unless = " (for a continuous response)" if conflict.unless else ""
         rows.setdefault(conflict.these, []).extend(words(option) + unless for option in conflict.those)
     listed = [["; ".join(map(words, these)), "; ".join(those)] for these, those in rows.items()]
     return markdown(["this", "is refused with"], listed)

@@ -10,6 +10,7 @@ from .errors import (
     SpatialWarning,
 )
 from .index.model import SpatialSingleIndex
+from .models.latent import SpatialPoisson, SpatialProbit, SpatialTobit
 from .models.logit import SpatialLogit
 from .models.regression import SpatialErrorModel, SpatialLag, SpatialSARAR
 from .old_names import register_old_names
@@ -62,8 +63,11 @@ __all__ = [
     "SpatialErrorModel",
     "SpatialLag",
     "SpatialLogit",
+    "SpatialPoisson",
+    "SpatialProbit",
     "SpatialSARAR",
     "SpatialSingleIndex",
+    "SpatialTobit",
     "SpatialWarning",
     "Squared",
     "Tukey",

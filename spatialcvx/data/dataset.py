@@ -34,7 +34,7 @@ from .settings import Settings
 ABSORBED = 1e-11
 """A column that keeps less than this share of its length, once the effects are removed, keeps only rounding."""
 
-_SAVED = ("values", "y", "inputs", "index", "frame", "case_weights", "gaps")
+_SAVED = ("values", "y", "inputs", "index", "frame", "case_weights", "gaps", "offset")
 
 _SAVED_OF_MATCHING = ("rows", "units", "used", "notes", "by_label")
 
@@ -50,7 +50,8 @@ class PredictionSample:
     """The training units together with those to predict.
 
     The complete ``rows`` of the new X are at the places ``wanted``. ``y`` is NaN where it is not known, and
-    ``space`` links all the ``units``, which are places in the weights. ``effects`` are any fixed ones.
+    ``space`` links all the ``units``, which are places in the weights. ``offset`` goes with the known y, and
+    ``effects`` are any fixed ones.
     """
 
     values: Array
@@ -59,6 +60,7 @@ class PredictionSample:
     wanted: Array
     rows: Array
     units: Array
+    offset: Array | float = 0.0
     effects: Array | float = 0.0
 
 
@@ -68,6 +70,7 @@ class Dataset:
 
     ``frame`` has those of the user's own columns that ``values`` does not give back: factors, and a formula's inputs.
     With ``missing="keep"``, y is NaN where it is unknown, and ``values`` has a column's mean at each of its ``gaps``.
+    ``offset`` is the log of any exposure.
     """
 
     settings: Settings
@@ -83,6 +86,7 @@ class Dataset:
     frame: pd.DataFrame | None = None
     case_weights: Array | None = None
     gaps: Array | None = None
+    offset: Array | None = None
 
     @property
     def columns(self) -> list[str]:
@@ -210,6 +214,7 @@ class Dataset:
             encoder.blocks = {}
         units = np.unique(record["units"][record["used"]])
         space = None if weights is None else settings.operator(graph.restrict(weights.sparse, units))
+        record = {"offset": None} | record  # which came later
         matching = Matching(**{name: record[name] for name in _SAVED_OF_MATCHING}, space=space)
         return cls(
             settings,
@@ -388,6 +393,8 @@ class Dataset:
         known, wanted = np.searchsorted(units, matching.units), np.searchsorted(units, asked)
         values, y = np.empty((len(units), new.shape[1])), np.full(len(units), np.nan)
         values[known], y[known], values[wanted] = self.values, self.y, new[rows]
+        offset = np.zeros(len(units))
+        offset[known] = 0.0 if self.offset is None else self.offset
         space, settings = matching.space, self.settings
         if space is None or space.n != len(units):
             whole = self.weights.sparse
@@ -399,7 +406,7 @@ class Dataset:
                     f"{cut.sum():,} units have no neighbour among the training units and those of X, so their "
                     f"predictions miss the spatial lag: {table.units(rows[cut])}. Include their neighbours in X."
                 )
-        return PredictionSample(with_lags(values, self.lagged, space), y, space, wanted, rows, units)
+        return PredictionSample(with_lags(values, self.lagged, space), y, space, wanted, rows, units, offset)
 
 
 def is_absorbed(values: Array, reduced: Array, single: Array | bool) -> Array:

@@ -16,7 +16,12 @@ MODELS = {
     "sarar": "SpatialSARAR",
     "logit": "SpatialLogit",
     "index": "SpatialSingleIndex",
+    "probit": "SpatialProbit",
+    "tobit": "SpatialTobit",
+    "poisson": "SpatialPoisson",
 }
+LATENT = ("probit", "tobit", "poisson")
+PROCESSES = {"error process": "process='error'", "sarar process": "process='sarar'"}
 PANELS = {"panel": "a panel (period=)", "unit effects": "unit effects", "period effects": "period effects"}
 RULES = {
     "linear rule": "linear rules",
@@ -29,6 +34,8 @@ RULES = {
 OPTIONS = {
     **MODELS,
     **PANELS,
+    **PROCESSES,
+    "exposure": "exposure",
     "penalty": "lasso, SCAD, MCP or your own penalty",
     "penalty sum": "sums of penalties, groups, differences or a ridge",
     "function penalty": "a convex function as a penalty",
@@ -56,8 +63,8 @@ OPTIONS = {
 
 LIMITS = {
     ("unit effects", "weights"): "by unit",
-    ("logit", "gaps"): "for y",
-    ("logit", "impact rule"): "their signs",
+    **{(model, "gaps"): "for y" for model in ("logit", *LATENT)},
+    **{(model, "impact rule"): "their signs" for model in ("logit", *LATENT)},
     ("index", "linear rule"): "homogeneous ones",
     ("index", "shape"): "of its functions",
 }
@@ -65,13 +72,13 @@ LIMITS = {
 
 
 class Conflict(NamedTuple):
-    """None of ``these`` goes with any of ``those``, ``unless`` that option is in use too."""
+    """None of ``these`` goes with any of ``those``, ``unless`` one of those is in use too."""
 
     these: tuple[str, ...]
     those: tuple[str, ...]
     reason: str
     remedy: str
-    unless: str = ""
+    unless: tuple[str, ...] = ()
 
 
 _EFFECTS = ("unit effects", "period effects")
@@ -82,14 +89,41 @@ _MIXES_VARIANCES = "sample_weight cannot differ among the rows that share an eff
 
 CONFLICTS = (
     Conflict(("index",), ("panel",), _NEEDS_LINEARITY, "Fit each period on its own, or use SpatialLag"),
-    Conflict(("logit",), _EFFECTS, _NEEDS_LINEARITY, "Pool the periods with effects=None, and put them in a formula"),
+    Conflict(
+        ("logit", *LATENT), _EFFECTS, _NEEDS_LINEARITY, "Pool the periods with effects=None, and put them in a formula"
+    ),
     Conflict(("index",), ("weights",), _NEEDS_RESIDUALS, "Leave it out, or use SpatialLag"),
     Conflict(("index",), ("gaps",), _NEEDS_RESIDUALS, "Pass missing='drop', or use SpatialLag"),
     Conflict(
-        ("logit",),
+        ("logit", *LATENT),
         ("missing x",),
-        "every unit's columns are in its neighbours' probabilities",
+        "every unit's columns are in its neighbours' latent means",
         "Fill in the gaps, leave out the columns or the levels that have them, or pass missing='drop'",
+    ),
+    Conflict(
+        LATENT,
+        ("weights",),
+        "a joint likelihood has no term for each unit to multiply",
+        "Leave it out. To leave a unit's y out, set it to NaN and pass missing='keep'; SpatialLogit takes weights",
+    ),
+    Conflict(
+        LATENT,
+        ("robust loss", "quantile", "no jacobian", "heteroskedastic", "screen"),
+        "its likelihood is that of normal errors with one variance",
+        "Leave it out",
+    ),
+    Conflict(
+        ("lag", "error", "sarar", "logit", "index"),
+        tuple(PROCESSES),
+        "its class names its process",
+        "Use SpatialErrorModel or SpatialSARAR, or SpatialProbit for a binary response",
+    ),
+    Conflict(tuple(MODELS)[:-1], ("exposure",), "only a count has one", "Use SpatialPoisson"),
+    Conflict(
+        ("error process",),
+        ("held rho",),
+        "that is the weight of a lag of z, which it does not have",
+        "Pass rho_error= to hold the errors' parameter, or use process='sarar'",
     ),
     Conflict(("logit", "index"), ("screen",), _NEEDS_RESIDUALS, "Use a robust loss, or use SpatialLag"),
     Conflict(
@@ -118,8 +152,8 @@ CONFLICTS = (
     ),
     Conflict(("panel",), ("heteroskedastic",), _NEEDS_ALL_ROWS, "Pass robust=True for the standard errors"),
     Conflict(("panel",), ("screen",), _NEEDS_ALL_ROWS, "Screen each period on its own"),
-    Conflict(("panel",), ("gaps",), _NEEDS_ALL_ROWS, "Pass missing='drop'", unless="logit"),
-    Conflict(("panel",), ("zero weight",), _NEEDS_ALL_ROWS, "Leave those units out", unless="logit"),
+    Conflict(("panel",), ("gaps",), _NEEDS_ALL_ROWS, "Pass missing='drop'", unless=("logit", *LATENT)),
+    Conflict(("panel",), ("zero weight",), _NEEDS_ALL_ROWS, "Leave those units out", unless=("logit", *LATENT)),
     Conflict(
         _EFFECTS,
         ("robust loss", "quantile"),
@@ -183,7 +217,7 @@ IMPLIES = {
 def find_conflict(*options: str) -> tuple[str, str, Conflict] | None:
     """The first two of these options, or of those that they imply, that do not go together; and why."""
     in_use = {*options, *(implied for option in options for implied in IMPLIES.get(option, ()))}
-    for conflict in (conflict for conflict in CONFLICTS if conflict.unless not in in_use):
+    for conflict in (conflict for conflict in CONFLICTS if in_use.isdisjoint(conflict.unless)):
         for one in (one for one in conflict.these if one in in_use):
             for other in (other for other in conflict.those if other in in_use):
                 return one, other, conflict

@@ -181,9 +181,9 @@ class PanelDataset(Dataset):
         rows, space, unseen = self._rows_of(period), self.matching.space, np.nan if period < 0 else 0.0
         matching = Matching(rows, self.units, np.ones(len(rows), bool), space and space.among_units, [], True)
         values, y = self.values[rows] + unseen, self.y[rows] + unseen
-        return Dataset(
-            self.settings, self.weights, self.encoder, matching, values, y, self.lagged, self.inputs, self.index
-        )
+        offset = None if self.offset is None else self.offset[rows]
+        shared = self.settings, self.weights, self.encoder
+        return Dataset(*shared, matching, values, y, self.lagged, self.inputs, self.index, offset=offset)
 
     def prediction_samples(self, table: UnitTable, effects: pd.Series | None) -> Iterator[PredictionSample]:
         """The rows of each period of X, among the training units of that period, with their effects."""

@@ -56,6 +56,8 @@ def read_data(
     response = find_response(y, table, encoder, weights)
     values, outcome = encoder(table), as_numbers(response)
     blocks = [(encoder.names, values), ([str(response.name)], outcome[:, None])]
+    if table.exposure is not None:
+        blocks.append(([str(settings.exposure)], table.exposure[:, None]))
     if sample_weight is not None:
         sample_weight = read_sample_weight(sample_weight, table, encoder, weights)
         blocks.append((["sample_weight"], sample_weight[:, None]))
@@ -74,6 +76,10 @@ def read_data(
 
     rows, index = matching.rows, pd.RangeIndex(len(table.frame)) if table.index is None else table.index
     more["frame"] = table.frame[encoder.inputs if isinstance(encoder, FormulaEncoder) else list(encoder.levels)].copy()
+    if table.exposure is not None:
+        if (faulty := rows[~np.isfinite(table.exposure[rows])]).size:
+            raise ValueError(f"The exposure {settings.exposure!r} is missing at {table.units(faulty)}. Fill it in.")
+        more["offset"] = np.log(table.exposure[rows])
     data = kind(
         settings, weights, encoder, matching, values[rows], outcome[rows], rows[:0], list(table.frame), index, **more
     )

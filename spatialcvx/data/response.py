@@ -129,7 +129,7 @@ def read_classes(y: pd.Series) -> tuple[Array, Array]:
         measured = classes.dtype.kind == "f" and (classes % 1 != 0).any()
         lead = "Unknown label type: continuous." if measured else "Only binary classification is supported."
         raise ValueError(
-            f"{lead} y has {len(classes)} classes ({few(classes)}), and SpatialLogit needs two. "
+            f"{lead} y has {len(classes)} classes ({few(classes)}), and a binary model needs two. "
             "Recode y, or use SpatialLag for a continuous response."
         )
     warn_against_order(y)

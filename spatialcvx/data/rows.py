@@ -2,13 +2,14 @@
 
 import re
 from dataclasses import dataclass
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..arrays import Array
-from ..design.tables import Table, read_table
+from ..design.tables import Table, numbers, read_table
 from ..errors import few, suggest, warn
 from ..weights.frames import as_pandas
 from ..weights.ids import is_default, locate, match_rows
@@ -27,6 +28,7 @@ class UnitTable(Table):
     ids: pd.Index | None = None
     periods: pd.Index | None = None
     geometry: Any = None
+    exposure: Array | None = None
 
     @property
     def keys(self) -> pd.MultiIndex | None:
@@ -51,7 +53,8 @@ class Reading:
 
 
 def read_rows(X: Any, settings: Settings) -> UnitTable:
-    """X with its ids and periods set apart. They and the index's levels are columns only if a formula names them."""
+    """X with its ids, periods and exposure set apart. They and the index's levels are columns only if a formula names
+    them."""
     table = read_table(X)
 
     def is_named(name: str) -> bool:
@@ -59,7 +62,8 @@ def read_rows(X: Any, settings: Settings) -> UnitTable:
 
     ids = None if settings.unit is None else _key_column(table, "unit", settings.unit)
     periods = None if settings.period is None else _key_column(table, "period", settings.period)
-    keys = [str(name) for name in (settings.unit, settings.period) if name is not None]
+    exposure = None if settings.exposure is None else _exposure(table, settings.exposure)
+    keys = [str(name) for name in (settings.unit, settings.period, settings.exposure) if name is not None]
     unused = [name for name in keys if not is_named(name)]
     frame = table.frame.drop(columns=unused, errors="ignore") if unused else table.frame
     index = pd.Index([]) if table.index is None else table.index
@@ -67,7 +71,23 @@ def read_rows(X: Any, settings: Settings) -> UnitTable:
         if isinstance(name, str) and is_named(name) and name not in frame.columns:
             frame = pd.concat([frame, as_pandas(pd.Series(index.get_level_values(level)))], axis=1)
     geometry = read_geometries(X) if isinstance(X, pd.DataFrame) else None
-    return UnitTable(**vars(table) | {"frame": frame}, ids=ids, periods=periods, geometry=geometry)
+    return UnitTable(**vars(table) | {"frame": frame}, ids=ids, periods=periods, geometry=geometry, exposure=exposure)
+
+
+def _exposure(table: Table, name: Any) -> Array:
+    """The column of this name, which must be positive where it is not NaN."""
+    if not isinstance(name, str | Integral):
+        raise ValueError("exposure takes the name of a column of X, not its values. Put them in X, and name it.")
+    if str(name) not in table.frame.columns:
+        raise ValueError(f"exposure={name!r} is no column of X. {suggest(str(name), list(table.frame.columns))}")
+    values = numbers(table.frame[str(name)])
+    if (faulty := values <= 0).any():
+        raise ValueError(
+            f"The exposure {name!r} is zero or negative at {table.units(np.flatnonzero(faulty))}. It must be positive, "
+            "and not logged. To keep such a unit in the graph, give it a tiny exposure, set its y to NaN, and pass "
+            "missing='keep'."
+        )
+    return values
 
 
 def _key_column(table: Table, argument: str, name: Any) -> pd.Index:

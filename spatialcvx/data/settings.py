@@ -54,6 +54,7 @@ class Settings:
     period: Any = None
     effects: str | None = None
     rho_error: float | None = None
+    exposure: Any = None
     refit: bool = False
     keep_missing: bool = False
     heteroskedastic: bool = False
@@ -123,6 +124,7 @@ def read_settings(model: Any, weighted: bool = False) -> Settings:
         match=model.match,
         period=model.period,
         effects=model.effects,
+        exposure=getattr(model, "exposure", None),
     )
     options = _options(model, settings) | {"weights": weighted}
     refuse_conflicts(options)
@@ -137,9 +139,14 @@ def _options(model: Any, settings: Settings) -> dict[str, str | bool]:
     is_sum = len(parts) > 1 or any(
         part.targets or (isinstance(part.penalty, Penalty) and slope_rises(part.penalty)) for part in parts
     )
+    process = getattr(model, "process", "lag")
+    check_choice("process", process, ("lag", "error", "sarar"))
     penalty, effects = f"the penalty {settings.penalty!r}", f"effects={settings.effects!r}"
     return {
         model._option: type(model).__name__,
+        "error process": process == "error",
+        "sarar process": process == "sarar",
+        "exposure": settings.exposure is not None,
         "panel": settings.period is not None,
         "unit effects": settings.effects in ("unit", "both") and effects,
         "period effects": settings.effects in ("period", "both") and effects,

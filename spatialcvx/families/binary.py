@@ -15,29 +15,23 @@ from ..fitting.task import Start, Task
 from ..inference.result import Result
 from ..objective.datafit import LossAtoms, keeps_atoms
 from ..objective.objective import Objective
-from ..objective.penalty import PenaltyTerm
 from ..objective.term import WeakRidge
 from ..process.layout import EDGE
 from ..terms.links import density, probability
 from ..terms.losses import Loss
-from ..terms.penalties import goes_flat, is_convex
+from ..terms.penalties import is_convex
 from .dependence import Latent, tetrachoric_root
 from .marginal import Marginal, MarginalFit
-from .separation import PRIOR_SD, separating_entries, separation_warnings, with_weak_ridge
-
-EXTREME = 1e-7
-"""A unit fitted with a probability this close to 1 is a sign of separation."""
-
-DIVERGED = 20 * PRIOR_SD
-"""A standardised coefficient this large, in a fit that will not converge, is separation in the limit."""
+from .separation import (
+    EXTREME,
+    Margins,
+    Separable,
+    separation_warnings,
+)
 
 EDGE_ROUNDS = 30
 CLEAR_GAIN = 0.01
 """The fit at an edge of rho's range gets so many rounds, and counts if it gains this much log-likelihood."""
-
-EXACT_TOL = 1e-8
-ROUNDS_BETWEEN_CHECKS = (12, 12, 36)
-"""The fit without a prior may never end, so it pauses after so many rounds to look for separation."""
 
 
 @dataclass(frozen=True)
@@ -52,7 +46,7 @@ class BinaryFit(MarginalFit):
         return LossAtoms(link, sign * (u - matrix @ x), sign[:, None] * matrix, self.weights[0] / len(u))
 
 
-class Binary(Marginal):
+class Binary(Marginal, Separable):
     """The ``link`` is the loss -log F of the margin: eta, negated where y is 0."""
 
     wording = replace(
@@ -119,72 +113,24 @@ class Binary(Marginal):
     # The fit, guarded against separation
 
     def start(self, task: Task, driver: Driver) -> Start:
-        objective, penalty = task.objective, task.penalty
-        if np.ptp(cast(MarginalFit, objective.datafit).y) == 0:
+        if np.ptp(cast(MarginalFit, task.objective.datafit).y) == 0:
             raise ValueError("y has only one class among the units used. A binary model needs both: check y.")
-        full = penalty is None or objective.p_over_n <= 1 / self.units_per_column
-        solution, separating = self._exact_or_guarded(driver, objective.with_support(full))
-        if penalty is not None and separating.size and not penalty.where(goes_flat).any():
-            # A lasso bounds what it sees, at any lam: only the rest can diverge.
-            separating = self._exact_or_guarded(driver, _without_penalized(objective, penalty))[1]
-        return Start(self._guarded(objective, separating), solution)
+        return Separable.start(self, task, driver)
 
-    def with_wide_ridge(self, objective: Objective, covariates: Array) -> Objective:
-        """Such data are separated. The prior is set against the weights as given, so that they equal repeated rows."""
-        return objective.with_ridge(
-            covariates, 1 / (PRIOR_SD**2 * objective.n * objective.sample.mean_weight), automatic=True
-        )
-
-    def refit(self, driver: Driver, objective: Objective, start: Solution) -> Start:
-        solution, separating = self._exact_or_guarded(driver, objective)
-        return Start(self._guarded(objective, separating), solution)
-
-    def full_fit(self, driver: Driver, objective: Objective, start: Solution) -> Solution:
-        return self._exact_or_guarded(driver, objective)[0]
-
-    def _guarded(self, objective: Objective, separating: Array) -> Objective:
-        return with_weak_ridge(objective, self.covariates, tuple(separating)) if separating.size else objective
-
-    def _exact_or_guarded(self, driver: Driver, objective: Objective) -> tuple[Solution, Array]:
-        """The exact fit if it exists; else the fit with the weak ridge, and the entries that separate."""
-        if objective.find(WeakRidge):
-            return self.from_nothing(driver, objective), self.covariates[:0]
-        return self._unguarded(
-            driver, objective, self.from_nothing(driver, with_weak_ridge(objective, self.covariates))
-        )
-
-    def _unguarded(self, driver: Driver, objective: Objective, guarded: Solution) -> tuple[Solution, Array]:
-        """The same from the ``guarded`` fit, for an objective that has no ridge."""
-        exact, y = guarded, cast(MarginalFit, objective.datafit).y
-        may_meet_a_bound = bool(len(objective.linear.rules) or objective.curved)
-        for count, rounds in enumerate(ROUNDS_BETWEEN_CHECKS, 1):
-            exact = driver.minimize(objective, exact, EXACT_TOL, rounds)
-            has_gone_far = exact.converged or count == len(ROUNDS_BETWEEN_CHECKS) or np.abs(exact.x).max() > DIVERGED
-            if self.negloglik(y, exact.at.u).min() < EXTREME and (has_gone_far or not may_meet_a_bound):
-                culprits = separating_entries(objective, exact.x, 2 * y - 1)
-                if culprits.size:
-                    return guarded, culprits
-            if exact.converged:
-                return exact, self.covariates[:0]
-        diverged = self.covariates[np.abs(exact.x[self.covariates]) > DIVERGED]
-        return (guarded if diverged.size else exact), diverged
+    def margins(self, objective: Objective, solution: Solution) -> Margins | None:
+        y = cast(MarginalFit, objective.datafit).y
+        if self.negloglik(y, solution.at.u).min() >= EXTREME:
+            return None
+        return Margins(objective.predictor.jacobian(solution.x), 2 * y - 1)
 
     def fit_warnings(self, result: Result, names: list[str]) -> list[tuple[str, type[Warning]]]:
         driver, ridge = result.side_driver(), result.objective.find(WeakRidge)
         separating = [] if ridge is None else list(ridge.separating)
         if ridge is not None and ridge.automatic and not separating:
             # Under SCAD or MCP the ridge is always there, so nothing has yet asked whether the fit needs it.
-            separating = list(self._unguarded(driver, result.objective.without(WeakRidge), result.fit.solution)[1])
+            separating = list(self.unguarded(driver, result.objective.without(WeakRidge), result.fit.solution)[1])
         told = separation_warnings(result, separating, self.filtered.design, names)
         return told or [(text, SpatialWarning) for text in _about_the_edge(result, driver)]
-
-
-def _without_penalized(objective: Objective, penalty: PenaltyTerm) -> Objective:
-    """The objective with all that a penalty sees held at zero, and its functions charged for."""
-    if not penalty.shares:
-        return objective.with_support(False)
-    held = PenaltyTerm.with_support(objective.targets, penalty.at(1.0).lams == 0)  # a function's targets have no lam
-    return objective.penalized(replace(held, shares=tuple(each._replace(fixed=1.0) for each in penalty.shares)))
 
 
 def _about_the_edge(result: Result, driver: Driver) -> Iterator[str]:

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-from sklearn.metrics import r2_score
 
 from ..arrays import TINY, Array, mad, product, rms
 from ..fitting.driver import Driver, Solution
@@ -128,10 +127,6 @@ class Continuous(LinearFamily):
         if not given or not new.theta.any():
             return spread[new.wanted]
         return spread[new.wanted] + conditional_shift(new.weighted_filter(), new.y - spread, new.wanted)
-
-    def accuracy(self, observed: Array, predicted: Array, weight: Array | None) -> float:
-        """R²."""
-        return float(r2_score(observed, predicted, sample_weight=weight))
 
 
 def filled(y: Array) -> Array:

@@ -8,7 +8,7 @@ from ..arrays import Array
 from ..inference.result import Family
 from ..objective.datafit import Datafit
 from ..objective.objective import Objective
-from ..operator.operator import Operator
+from ..process.process import SpatialProcess
 from ..sampling.sample import EstimationSample
 
 
@@ -30,7 +30,7 @@ class LinearFamily(Family):
     ridge: float | None = 0.0
     has_jacobian: ClassVar[bool] = True
 
-    def for_design(self, design: Array, covariates: Array, graph: Operator | None, seed: int) -> Self:
+    def for_design(self, design: Array, covariates: Array, process: SpatialProcess, seed: int) -> Self:
         """The family of one model, with whatever all its fits can share, as the bootstrap's do."""
         return self
 

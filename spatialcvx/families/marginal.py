@@ -23,12 +23,12 @@ from ..fitting.driver import Driver, Solution
 from ..fitting.search import cold_start, origin
 from ..fitting.task import Start, Task
 from ..inference.result import Result, Wording
-from ..objective.datafit import Datafit
+from ..objective.datafit import Datafit, SumOfLosses
 from ..objective.objective import Objective, Support
 from ..objective.term import Point, WeakRidge
-from ..operator.operator import Operator
 from ..process.multiplier import Changes, Multiplier
 from ..process.prediction import NewUnits
+from ..process.process import SpatialProcess
 from ..process.reduced_form import FilteredDesign, ReducedForm
 from ..sampling.sample import EstimationSample
 from .dependence import Latent
@@ -48,7 +48,7 @@ MOST_COLUMNS = 30
 
 
 @dataclass(frozen=True)
-class MarginalFit(Datafit):
+class MarginalFit(SumOfLosses):
     """The datafit above, for the rows that have a y and a weight. The ``weights`` have a mean of about 1."""
 
     family: Marginal
@@ -125,9 +125,9 @@ class Marginal(LinearFamily):
 
     # The fit
 
-    def for_design(self, design: Array, covariates: Array, graph: Operator | None, seed: int) -> Self:
+    def for_design(self, design: Array, covariates: Array, process: SpatialProcess, seed: int) -> Self:
         made = copy.copy(self)
-        made.filtered, made.covariates, made.seed = FilteredDesign(design, graph, self.power), covariates, seed
+        made.filtered, made.covariates, made.seed = FilteredDesign(design, process.graph, self.power), covariates, seed
         return made
 
     def datafit(
@@ -297,7 +297,7 @@ class Marginal(LinearFamily):
     def describe(self, result: Result) -> tuple[str, list[str], list[str]]:
         ridge = result.objective.find(WeakRidge)
         unusual = [] if ridge is None else [f"ridge {ridge.curvatures.max():.3g}"]
-        return self.name, unusual, [f"log-likelihood = {result.loglik:.6g}"]
+        return f"{self.name}, by a product of marginal likelihoods", unusual, [f"log-likelihood = {result.loglik:.6g}"]
 
     @property
     def name(self) -> str:

@@ -97,7 +97,7 @@ class QuantileFamily(Robust):
         Spreading the fitted quantile over the graph would give the y of a world in which every unit's error is
         at its quantile at once.
         """
-        process, theta, mean, y, wanted, _ = new
+        process, theta, mean, y, wanted = new[:5]
         if not theta.any():
             return mean[wanted]
         residuals = result.residuals[np.isfinite(result.residuals)]

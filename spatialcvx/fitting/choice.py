@@ -73,7 +73,7 @@ def adapted(task: Task, penalty: PenaltyTerm, driver: Driver, start: Start) -> t
         full = start.solution.at
         stiffness = np.mean(objective.predictor.jacobian(full.x) ** 2, axis=0) + LEAST_STIFFNESS
         lengths = targets.lengths(full.x)
-        lengths = np.where(lengths > 0, lengths, targets.lengths(objective.loss_gradient(full) / stiffness))
+        lengths = np.where(lengths > 0, lengths, targets.lengths(objective.datafit.gradient(full) / stiffness))
     floor = SMALLEST_SIZE * max(lengths.max(), SMALLEST_SIZE)
     divisor = np.where(adaptive, targets.factor * np.maximum(lengths, floor), 1.0)
     divisor[by_plugin] *= targets.root_size[by_plugin]  # the published rule gives a group no more than a single
@@ -154,7 +154,7 @@ def cross_validate(path: Path, lams: Array, start: Solution, folds: Array) -> Ar
         held_out = objective.subset(np.flatnonzero(folds == fold))
         share = held_out.n / objective.n
         for k, point in enumerate(training.trace(lams[::-1], start, None)):
-            losses[k] += share * held_out.at(point.solution.x).loss
+            losses[k] += share * held_out.datafit.held_out_loss(point.solution.at)
             logdets[k] += share * held_out.logdet(point.solution.x)
     return np.array([objective.deviance(*each, path.ratio) for each in zip(losses, logdets, strict=True)])
 
@@ -226,7 +226,7 @@ class _Search:
         targets = self.path.targets
         sizes = targets.lengths(current.x) * targets.factor / targets.root_size
         gradient_norms = (
-            targets.gradient_norms(self.path.objective.loss_gradient(current.at), current.x) / targets.root_size
+            targets.gradient_norms(self.path.objective.datafit.gradient(current.at), current.x) / targets.root_size
         )
         inside = np.flatnonzero(self.open_to_choice & (sizes > 0))
         outside = np.flatnonzero(self.open_to_choice & (sizes == 0))

@@ -76,7 +76,7 @@ def line_search(objective: Objective, point: Point, target: Array, dispersion: f
     x, fraction = target, 1.0
     allowance = 2 * ROUNDING * (abs(before) + point.size)  # a full step may raise the objective by its rounding
     for _ in range(HALVINGS if backtrack else 1):
-        reached = objective.at(objective.retract(x))
+        reached = objective.at(objective.retract(x), point)
         gain = before - objective.value(reached, dispersion)
         if gain >= -allowance:
             return Move(reached, max(gain, 0.0), fraction)
@@ -156,7 +156,7 @@ class Anderson:
         x = objective.retract(x)
         if not objective.contains(x):
             return None
-        trial = objective.at(x)
+        trial = objective.at(x, move.point)
         dispersion = objective.datafit.dispersion(trial)
         gain = objective.value(move.point, dispersion) - objective.value(trial, dispersion)
         if not gain > 0:
@@ -192,7 +192,7 @@ class Driver:
         self, objective: Objective, start: Solution, tol: float = ROUGH, rounds: int | None = None
     ) -> Solution:
         """Alternate until x settles: sigma² in closed form, then a convex step in the coefficients and rho."""
-        point, active = objective.at(start.x), start.active
+        point, active = objective.at(start.x, start.point), start.active
         feasible = objective.contains(point.x)
         damping, anderson = Damping(), Anderson(objective)
         gains: list[float] = []
@@ -205,14 +205,19 @@ class Driver:
             reached = follow_curves(self.engine, pieces, step, answer)  # a rule on an impact moves with rho
             active, target = reached.active, step.embed(reached.x)
             if not feasible:  # a start that breaks the rules has no value to compare with
-                point = objective.at(objective.retract(target))
+                point = objective.at(objective.retract(target), point)
                 feasible = objective.contains(point.x)
                 continue
 
             converged = has_converged(objective, point, step, answer, max(tol, self.tol))
             move = line_search(objective, point, target, sigma2, backtrack=not converged)
             if converged or damping.has_stalled(move):
-                return Solution(move.point.x, active, converged and answer.accurate, [*gains, move.gain], move.point)
+                gains.append(move.gain)
+                point = objective.datafit.renewed(move.point, max(tol, self.tol))  # a latent field's sites move
+                if point is move.point:
+                    return Solution(point.x, active, converged and answer.accurate, gains, point)
+                damping, anderson = Damping(), Anderson(objective)
+                continue
             damping = damping.after(move)
             move = anderson.extrapolate(point, move)
             point = move.point

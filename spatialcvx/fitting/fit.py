@@ -132,7 +132,7 @@ def _selected_model(path: Path, chosen: PathPoint) -> tuple[Path, Solution]:
     x = chosen.solution.x
     penalty = path.penalty.at(chosen.lam).unshrunk(x, path.targets.kept(x))
     objective = path.objective.penalized(penalty)
-    free = objective.support(objective.at(x)).directions().shape[1]
+    free = objective.support(objective.at(x, chosen.solution.point)).directions().shape[1]
     if free >= objective.n:
         raise ValueError(
             f"refit=True cannot estimate the selected model: it has {free:,} parameters for {objective.n:,} units. "

@@ -120,7 +120,7 @@ class Path:
 
     def threshold(self, start: Solution) -> float:
         """About the lam below which some zero of ``start`` would leave zero."""
-        gradient = self.objective.loss_gradient(self.objective.at(start.x))
+        gradient = self.objective.datafit.gradient(self.objective.at(start.x, start.point))
         gradient_norms = self.targets.gradient_norms(gradient, start.x)[self.penalty.selecting] / self._unit_weights
         return float(gradient_norms.max(where=self.lengths(start.x) == 0, initial=0.0))
 
@@ -128,8 +128,8 @@ class Path:
         """Rising values, from where the penalty is lost in the noise to about where it zeroes everything."""
         if not self._functions:
             return self._grid_of_targets(start, count)
-        point = self.objective.at(start.x)
-        gradient_norms = np.abs(self.objective.loss_gradient(point))
+        point = self.objective.at(start.x, start.point)
+        gradient_norms = np.abs(self.objective.datafit.gradient(point))
         gradient_norms += np.abs(start.x) * self.objective.datafit.mean_curvature(point)
         ends = list(self._grid_of_targets(start, 2)) if self.penalty.relative.any() else []
         for function, relative in self._functions:
@@ -154,7 +154,7 @@ class Path:
 
     def _grid_of_targets(self, start: Solution, count: int) -> Array:
         objective, datafit = self.objective, self.objective.datafit
-        point = objective.at(start.x)
+        point = objective.at(start.x, start.point)
         if not self.penalty.selecting.any():
             return self._ridge_grid(count) * datafit.mean_curvature(point)
         floor = self._noise(point) / self._unit_weights.max()

@@ -46,14 +46,15 @@ def cold_start(driver: Driver, objective: Objective) -> Solution:
 def minimize_globally(driver: Driver, objective: Objective, start: Solution, tol: float = ROUGH) -> Solution:
     """The lowest of the minimum that ``start`` leads to, those that a rule on an impact makes, and the process's twin.
 
-    Any change in the columns may favour another of them, so each fit of a path looks again.
+    Any change in the columns may favour another of them, so each fit of a path looks again, unless its
+    datafit is too costly for that.
     """
     found = driver.minimize(objective, start, tol)
     lowest = best_minimum(driver, objective, start, found, thorough=tol < ROUGH)
     if lowest is not found:
         found = driver.minimize(objective, lowest, tol)
     other = objective.process.twin(objective.layout.theta(found.x))
-    if other is None or not np.isnan(objective.held).all():
+    if other is None or not np.isnan(objective.held).all() or (objective.datafit.is_local and tol >= ROUGH):
         return found
     exchanged = np.clip(other, *objective.linear.limits.T)
     try:

@@ -100,6 +100,7 @@ def _estimates(result: Result, robust: bool, changes: Changes, conditional: bool
     moving = np.flatnonzero(normal.root.any(axis=1))
     slopes = impact_slopes(other, other.x, multiplier, moving, changes)
     errors = np.array([np.linalg.norm(product(kind, normal.root[moving]), axis=1) for kind in slopes])
+    errors = np.hypot(errors, _with_indirect(other.family.impact_noise(other, multiplier, changes)))
     errors[errors <= HELD * (np.abs(slopes) @ np.linalg.norm(normal.root[moving], axis=1))] = np.nan
     if other is result:
         errors[effects == 0] = np.nan

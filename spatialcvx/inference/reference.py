@@ -135,7 +135,7 @@ def debiased(result: Result, robust: bool) -> tuple[Array, Array]:
     meat = meat + LEAST_INFORMATION * np.diag(meat.diagonal())
 
     # The selected columns' gradient is zero already.
-    gradient = np.append(np.zeros(inside.shape[1]), objective.n * objective.loss_gradient(objective.at(x))[dropped])
+    gradient = np.append(np.zeros(inside.shape[1]), objective.n * objective.datafit.gradient(objective.at(x))[dropped])
     influence = directions / scale @ _inverse_rows(bread, inside.shape[1], objective.n)
     return influence @ square_root((meat + meat.T) / 2), -influence @ (gradient / scale)
 

@@ -11,6 +11,7 @@ from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 import pandas as pd
+from sklearn.metrics import r2_score
 
 from ..arrays import Array
 from ..fitting.criteria import CRITERIA
@@ -181,6 +182,10 @@ class Family(Strategy):
     def check_bootstrap(self, result: Result, wild: bool) -> None:
         """Raise if ``simulate`` cannot stand in for the way that y arose."""
 
+    def impact_noise(self, result: Result, multiplier: Multiplier, changes: Changes) -> Array:
+        """What the impacts move by under one standard error of any parameter that is not in x, with x held."""
+        return np.zeros((2, len(changes.names)))
+
     @abstractmethod
     def simulate(self, result: Result, generator: np.random.Generator, wild: bool) -> Array:
         """A new y from the fitted model."""
@@ -188,6 +193,10 @@ class Family(Strategy):
     @abstractmethod
     def predict(self, result: Result, new: NewUnits, given: bool) -> Array:
         """y at the wanted units; ``given`` the other units' y, if that is set."""
+
+    def accuracy(self, observed: Array, predicted: Array, weight: Array | None) -> float:
+        """R²."""
+        return float(r2_score(observed, predicted, sample_weight=weight))
 
     @abstractmethod
     def residuals(self, result: Result) -> Array:

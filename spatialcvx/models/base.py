@@ -276,7 +276,9 @@ class SpatialModel(PostEstimation, BaseEstimator):
             ):  # a unit has its rows' mean weight, or else the mean of all
                 weights = sample.weights.reshape(-1, len(data.units)).mean(axis=0)
                 roots[np.searchsorted(new.units, data.units)] = np.sqrt(np.where(weights > 0, weights, 1.0))
-            predicted[new.rows] = predict(NewUnits(process, theta, self._mean(new), new.y, new.wanted, roots))
+            predicted[new.rows] = predict(
+                NewUnits(process, theta, self._mean(new), new.y, new.wanted, roots, new.offset)
+            )
         return predicted
 
     def _observed(self, X: Any, y: Any) -> pd.Series:

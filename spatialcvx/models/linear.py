@@ -92,7 +92,7 @@ class LinearModel(SpatialModel):
         if not family.has_linear_impacts:
             check_signs_only(on_impacts, is_prior=False)
             check_signs_only(priors, is_prior=True)
-        family = family.for_design(design.matrix, np.arange(len(design.active)), sample.process.graph, settings.seed)
+        family = family.for_design(design.matrix, np.arange(len(design.active)), sample.process, settings.seed)
         variables, jacobian = (
             data.variables(data.encoder.names, columns),
             getattr(self, "jacobian", family.has_jacobian),

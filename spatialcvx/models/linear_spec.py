@@ -20,6 +20,7 @@ from ..fitting.path import no_tick
 from ..fitting.search import check_kept
 from ..inference.result import Result
 from ..objective.constraints import Constraint, FunctionRule
+from ..objective.datafit import ResidualFit
 from ..objective.impact_rules import ImpactRows, ImpactRules, Priors
 from ..objective.objective import Objective, Support
 from ..objective.penalty import PenaltyTerm
@@ -110,7 +111,7 @@ class LinearSpec(ModelSpec):
                 raise
             lost = "That is after gaps, zero weights or the screen have taken"
             raise ValueError(f"{error} {lost} {len(y) - objective.n:,} of the {len(y):,} equations.") from None
-        if datafit.dispersion_df:
+        if isinstance(datafit, ResidualFit):
             checks.check_noise(objective, origin, self.names)
         if family.ridge is None and self.builder.goes_flat:  # SCAD and MCP do not bound a large coefficient
             return with_weak_ridge(objective, self.covariates)

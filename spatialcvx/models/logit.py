@@ -1,5 +1,6 @@
-"""The spatial logit and probit."""
+"""The spatial logit, by its marginal probabilities; and what it shares with the probit."""
 
+from abc import abstractmethod
 from dataclasses import dataclass
 from typing import Any, cast
 
@@ -25,7 +26,40 @@ _POWERS = {"sd": 0.5, "variance": 1.0}
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
-class SpatialLogit(ClassifierMixin, LinearModel):
+class Classifier(ClassifierMixin, LinearModel):
+    """A model of a y with two values."""
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_class = False
+        tags.input_tags.allow_nan = False
+        return tags
+
+    def _read_outcome(self, y: pd.Series) -> Array:
+        coded, self.classes_ = read_classes(y)
+        return coded
+
+    def _check_classes(self) -> None:
+        if len(self.classes_) < 2:
+            raise ValueError(f"y has only one class, {few(self.classes_)}. A binary model needs both: check y.")
+
+    def _likelier(self, predictor: Array) -> Array:
+        classes = self.classes_[(predictor > 0).astype(int)]
+        return np.where(np.isnan(predictor), np.array(None), classes) if np.isnan(predictor).any() else classes
+
+    @abstractmethod
+    def predict(self, X: Any) -> Array: ...
+
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+        """The accuracy of ``predict(X)``."""
+        observed, predicted = self._observed(X, y), pd.Series(self.predict(X))
+        kept = self._scored_rows(X, (observed.notna() & predicted.notna()).to_numpy())
+        weight = self._score_weights(X, sample_weight, kept)
+        return float(accuracy_score(observed[kept].tolist(), predicted[kept].tolist(), sample_weight=weight))
+
+
+@dataclass(repr=False, eq=False, kw_only=True)
+class SpatialLogit(Classifier):
     """A binary response that is 1 where inv(A) (X beta + errors) > 0, with A = I - rho W.
 
     With s_i the standard deviation that inv(A) gives unit i, P(y_i = 1) = F([inv(A) X beta]_i / s_i). It
@@ -65,24 +99,13 @@ class SpatialLogit(ClassifierMixin, LinearModel):
 
     _option = "logit"
 
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.classifier_tags.multi_class = False
-        tags.input_tags.allow_nan = False
-        return tags
-
     def _copies(self, weighted: bool = False) -> float:
         estimates_rho = self.weights is not None and self.rho is None
         return FILTERED_DESIGN if estimates_rho else FILTERED_ERRORS
 
-    def _read_outcome(self, y: pd.Series) -> Array:
-        coded, self.classes_ = read_classes(y)
-        return coded
-
     def _family(self, data: Dataset) -> Binary:
         check_choice("scale", self.scale, list(_POWERS))
-        if len(self.classes_) < 2:
-            raise ValueError(f"y has only one class, {few(self.classes_)}. A binary model needs both: check y.")
+        self._check_classes()
         if isinstance(self.ridge, str):
             check_choice("ridge", self.ridge, ["auto"])
         ridge = None if isinstance(self.ridge, str) else 0.0 if self.ridge == 0 else above("ridge", self.ridge, 0)
@@ -105,13 +128,4 @@ class SpatialLogit(ClassifierMixin, LinearModel):
 
     def predict(self, X: Any) -> Array:
         """The likelier class for each unit of X; None where ``missing="drop"`` leaves a row out."""
-        predictor = self.decision_function(X)
-        classes = self.classes_[(predictor > 0).astype(int)]
-        return np.where(np.isnan(predictor), np.array(None), classes) if np.isnan(predictor).any() else classes
-
-    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
-        """The accuracy of ``predict(X)``."""
-        observed, predicted = self._observed(X, y), pd.Series(self.predict(X))
-        kept = self._scored_rows(X, (observed.notna() & predicted.notna()).to_numpy())
-        weight = self._score_weights(X, sample_weight, kept)
-        return float(accuracy_score(observed[kept].tolist(), predicted[kept].tolist(), sample_weight=weight))
+        return self._likelier(self.decision_function(X))

@@ -1,9 +1,7 @@
 """The datafit: the first term of the objective, which holds the data.
 
-    (s² / n) sum_i loss_i(u_i),  with u = predictor(x) / s.
-
-u, (n,), has the residuals over their scale s, or the linear predictors. As in skglm, a datafit gives each row's loss
-with its slope and curvature, and can take a subset of the rows. Starts, inference and wording are the family's.
+Most are a sum over the rows which, as in skglm, gives each row's loss with its slope and curvature, and can take a
+subset of the rows. Starts, inference and wording are the family's.
 """
 
 from __future__ import annotations
@@ -35,7 +33,10 @@ LEAST_STIFFNESS = 1e-3
 
 @dataclass(frozen=True)
 class Datafit(ObjectiveTerm):
-    """``conic`` keeps the loss whole in a step wherever CVXPY has atoms for it."""
+    """``conic`` keeps the loss whole in a step wherever CVXPY has atoms for it.
+
+    One that ``is_local`` is too costly to evaluate at each step, and gives an approximation that is ``renewed``.
+    """
 
     predictor: Predictor
     _: KW_ONLY
@@ -44,18 +45,34 @@ class Datafit(ObjectiveTerm):
 
     least_squares: ClassVar[bool] = False
     dispersion_df: ClassVar[int] = 0
+    is_local: ClassVar[bool] = False
+
+    @property
+    def n(self) -> int:
+        return self.predictor.n
 
     @abstractmethod
-    def pointwise(self, u: Array) -> tuple[Array, Array]:
-        """Each row's loss, and its slope psi."""
+    def at(self, x: Array, near: Point | None = None) -> Point:
+        """The datafit at x; if it is local, on the approximation that ``near`` has."""
+
+    def renewed(self, point: Point, tol: float) -> Point:
+        """A minimum on a better approximation; the point itself if its own is good to the tolerance."""
+        return point
 
     @abstractmethod
-    def step_weights(self, u: Array) -> Array:
-        """Each row's curvature in the quadratic that stands in for the loss."""
+    def gradient(self, point: Point) -> Array: ...
+
+    @abstractmethod
+    def information(self, point: Point, columns: Array) -> Array:
+        """About the loss's Hessian in some entries of x."""
 
     def subset(self, rows: Array) -> Self:
         """The datafit of some rows. Spatial lags still see all the units."""
         return replace(self, predictor=self.predictor.subset(rows))
+
+    def held_out_loss(self, point: Point) -> float:
+        """The mean loss of these rows at a fit to the others."""
+        return self.at(point.x).loss
 
     def dispersion(self, point: Point) -> float:
         """kappa, the factor of the Jacobian term and of the priors, in closed form. A plain likelihood has 1."""
@@ -65,14 +82,12 @@ class Datafit(ObjectiveTerm):
         """-2 loglik / n, from the mean loss in the user's units, log|A| / n, and its ``logdet_ratio``."""
         return 2 * loss
 
-    # What the path and the criteria ask
-
     def logdet_ratio(self, point: Point) -> float:
         return 2.0
 
+    @abstractmethod
     def mean_curvature(self, point: Point) -> float:
         """About the loss's curvature in a standardised coefficient: it turns a size into a lam."""
-        return float(np.mean(self.step_weights(point.u)))
 
     def plugin_level(self, point: Point) -> float:
         """The plug-in rule for lam is stated for the mean loss over this."""
@@ -86,12 +101,26 @@ class Datafit(ObjectiveTerm):
         """The fields that the start chose from the data, for a saved model."""
         return {}
 
-    # A step
-
     @property
     def kink(self) -> tuple[float, float] | None:
         """The two slopes of a piecewise linear loss."""
         return None
+
+
+@dataclass(frozen=True)
+class SumOfLosses(Datafit):
+    """(s² / n) sum_i loss_i(u_i), with u = predictor(x) / s: the residuals over their scale, or linear predictors."""
+
+    @abstractmethod
+    def pointwise(self, u: Array) -> tuple[Array, Array]:
+        """Each row's loss, and its slope psi."""
+
+    @abstractmethod
+    def step_weights(self, u: Array) -> Array:
+        """Each row's curvature in the quadratic that stands in for the loss."""
+
+    def mean_curvature(self, point: Point) -> float:
+        return float(np.mean(self.step_weights(point.u)))
 
     @property
     def working(self) -> Predictor:
@@ -102,11 +131,17 @@ class Datafit(ObjectiveTerm):
         """The loss itself on u + matrix @ (move from x), or None if a quadratic is to stand in for it."""
         return None
 
-    def at(self, x: Array, predictor: Predictor | None = None) -> Point:
-        u = (predictor or self.working).argument(x) / self.scale
+    def at(self, x: Array, near: Point | None = None) -> Point:
+        return self.on(self.working, x)
+
+    def on(self, predictor: Predictor, x: Array) -> Point:
+        u = predictor.argument(x) / self.scale
         losses, psi = self.pointwise(u)
-        factor = self.scale**2 / self.predictor.n
-        return Point(x, u, psi, factor * float(losses.sum()), factor * float(np.abs(losses).sum()), self.predictor.n)
+        factor = self.scale**2 / self.n
+        return Point(x, u, psi, factor * float(losses.sum()), factor * float(np.abs(losses).sum()), self.n)
+
+    def gradient(self, point: Point) -> Array:
+        return point.psi @ self.working.jacobian(point.x) * (self.scale / point.n)
 
     def value(self, point: Point, dispersion: float) -> float:
         return point.loss
@@ -125,7 +160,6 @@ class Datafit(ObjectiveTerm):
         return [atoms, Quadratic(point.x, np.zeros(len(point.x)), curvature, self._second_order(point))]
 
     def information(self, point: Point, columns: Array) -> Array:
-        """About the loss's Hessian in some entries of x."""
         return self._quadratic(point, self.working.jacobian(point.x)).curvature(columns, 0.0)
 
     def _quadratic(self, point: Point, jacobian: Array) -> Quadratic:
@@ -139,8 +173,7 @@ class Datafit(ObjectiveTerm):
                 part = jacobian if len(columns) == len(point.x) else jacobian[:, columns]
                 rooted = part * np.sqrt(self.step_weights(point.u) / point.n)[:, None]
                 hessian = rooted.T @ rooted
-            hessian.flat[:: len(columns) + 1] += (JITTER + damping) * hessian.diagonal() + JITTER / 10
-            return hessian
+            return damped(hessian, damping)
 
         gradient = point.psi @ jacobian * (self.scale / point.n)
         return Quadratic(point.x, gradient, curvature, self._second_order(point))
@@ -156,7 +189,7 @@ class Datafit(ObjectiveTerm):
 
 
 @dataclass(frozen=True)
-class ResidualFit(Datafit):
+class ResidualFit(SumOfLosses):
     """An M-estimator's loss of the residuals (Huber, 1981). y and the weights are inside the predictor."""
 
     loss: Loss
@@ -234,6 +267,12 @@ class LeastSquares(ResidualFit):
 
     def logdet_ratio(self, point: Point) -> float:
         return 2.0
+
+
+def damped(hessian: Array, damping: float) -> Array:
+    """The Hessian, changed in place, with a share of its diagonal added: never so little that it is singular."""
+    hessian.flat[:: len(hessian) + 1] += (JITTER + damping) * hessian.diagonal() + JITTER / 10
+    return hessian
 
 
 def residual_fit(predictor: Predictor, loss: Loss, scale: float = 1.0, conic: bool = False) -> ResidualFit:

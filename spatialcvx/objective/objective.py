@@ -16,7 +16,7 @@ from ..sampling.sample import EstimationSample
 from ..solve.pieces import Piece
 from ..terms.losses import Loss
 from .constraints import Constraint, LinearRules, Region
-from .datafit import Datafit, residual_fit
+from .datafit import Datafit, ResidualFit, residual_fit
 from .jacobian import JacobianTerm
 from .penalty import PenaltyTerm, Targets
 from .term import ObjectiveTerm, Point, WeakRidge
@@ -89,7 +89,7 @@ class Objective:
 
     @property
     def n(self) -> int:
-        return self.predictor.n
+        return self.datafit.n
 
     @property
     def p_over_n(self) -> float:
@@ -112,8 +112,8 @@ class Objective:
 
     # At a point
 
-    def at(self, x: Array) -> Point:
-        return self.datafit.at(x)
+    def at(self, x: Array, near: Point | None = None) -> Point:
+        return self.datafit.at(x, near)
 
     def value(self, point: Point, dispersion: float) -> float:
         return sum([term.value(point, dispersion) for term in self.terms])
@@ -129,9 +129,6 @@ class Objective:
 
     def support(self, point: Point) -> Support:
         return Support.of(self.regularizing(point), point.x, self.estimated)
-
-    def loss_gradient(self, point: Point) -> Array:
-        return point.psi @ self.datafit.working.jacobian(point.x) * (self.datafit.scale / point.n)
 
     def moving(self, x: Array) -> Array:
         """Which entries a step from x may change."""
@@ -225,7 +222,9 @@ class Objective:
 
     def refined(self, point: Point) -> Objective:
         """The objective with each term made exact at the point; itself if they all are."""
-        by_row = self.datafit.at(point.x, self.predictor) if self.sample.needs_correction else point
+        by_row = point
+        if self.sample.needs_correction and isinstance(self.datafit, ResidualFit):
+            by_row = self.datafit.on(self.predictor, point.x)
         made = replace(
             self,
             datafit=self.datafit.refined(point),

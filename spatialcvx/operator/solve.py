@@ -43,6 +43,12 @@ def logdet_and_slope(matrix: sp.csc_array, ordering: str = "MMD_AT_PLUS_A") -> t
     return float(np.log(pivots.real).sum()), float(np.sum(pivots.imag / pivots.real) / IMAGINARY_STEP)
 
 
+def fill_reducing_order(matrix: sp.sparray) -> Array:
+    """SciPy gives the order only as part of a factorisation, so this asks for an incomplete one that keeps nothing."""
+    factor = spilu(matrix.tocsc(), drop_tol=1, fill_factor=1, permc_spec="MMD_AT_PLUS_A", **_NO_PIVOTING)
+    return np.argsort(factor.perm_c)
+
+
 class Pencil:
     """I - rho W for many rho, with the fill-reducing order found once.
 
@@ -52,9 +58,7 @@ class Pencil:
     def __init__(self, local: sp.csr_array, start: Array) -> None:
         n = local.shape[0]
         identity = sp.eye_array(n, format="csr")
-        # SciPy gives the order only as part of a factorisation, so ask for an incomplete one that keeps nothing.
-        system = (identity - 0.5 * local).tocsc()
-        within = np.argsort(spilu(system, drop_tol=1, fill_factor=1, permc_spec="MMD_AT_PLUS_A", **_NO_PIVOTING).perm_c)
+        within = fill_reducing_order(identity - 0.5 * local)
         self.order = start[within]
         self.position = np.argsort(self.order)
         self.pattern = (identity + restrict(local, within)).tocsc()

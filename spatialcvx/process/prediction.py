@@ -20,6 +20,7 @@ class NewUnits(NamedTuple):
     """The units of a prediction, of which some are ``wanted``. ``mean`` is Z beta, before it spreads over the graph.
 
     ``y`` is NaN where it is not known. ``roots`` are those of the units' observation weights.
+    The response saw z plus the ``offset`` in the known y.
     """
 
     process: SpatialProcess
@@ -28,6 +29,7 @@ class NewUnits(NamedTuple):
     y: Array
     wanted: Array
     roots: Array
+    offset: Array | float = 0.0
 
     def weighted_filter(self) -> sp.csr_array:
         return sp.diags_array(self.roots) @ self.process.filter(self.theta)

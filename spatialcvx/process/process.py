@@ -104,10 +104,10 @@ class SpatialProcess:
         """Its value, cheaply: enough to choose where a fit starts."""
         return sum(factor.rough_logdet(float(theta[k]))[0] / factor.n for k, factor in enumerate(self.factors))
 
-    def sharpen(self, theta: Array) -> None:
-        """Make a stochastic log|F| precise enough for an estimate at theta."""
-        for k, factor in enumerate(self.factors):
-            factor.sharpen(float(theta[k]))
+    def sharpen(self, theta: Array) -> bool:
+        """Make a stochastic log|F| precise enough for an estimate at theta; say whether it changed."""
+        changed = [factor.sharpen(float(theta[k])) for k, factor in enumerate(self.factors)]
+        return any(changed)
 
     def settle(self) -> None:
         """End that sharpening, so that no later refit changes what the fit or another refit reports."""
@@ -220,6 +220,12 @@ class LagG:
 
     def gram(self) -> Array:
         return np.array([[self.graph.frobenius(self.rho, self.inverse)]])
+
+
+def filter_slopes(process: SpatialProcess, theta: Array) -> list[sp.csr_array]:
+    """Each D_k. The filter is affine in each entry of theta."""
+    system = process.filter(theta)
+    return [process.filter(theta + step) - system for step in np.eye(len(theta))]
 
 
 def probed(probes: Iterable[Array], images: Callable[[Array], Array]) -> tuple[Array, Array]:

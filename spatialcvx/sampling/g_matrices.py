@@ -16,7 +16,7 @@ import scipy.sparse as sp
 from ..arrays import Array
 from ..operator.operator import Operator
 from ..operator.solve import IMAGINARY_STEP, logdet_and_slope
-from ..process.process import SpatialProcess, probed_products
+from ..process.process import SpatialProcess, filter_slopes, probed_products
 from .missing import MissingValues
 
 USED_UP = 1e-9
@@ -24,12 +24,6 @@ USED_UP = 1e-9
 
 UNEVEN = 2.0
 """Observation weights are uneven if they multiply tr(W'W) by more than this."""
-
-
-def filter_slopes(process: SpatialProcess, theta: Array) -> list[sp.csr_array]:
-    """Each D_k. The filter is affine in each entry of theta."""
-    system = process.filter(theta)
-    return [process.filter(theta + step) - system for step in np.eye(len(theta))]
 
 
 @dataclass(frozen=True)

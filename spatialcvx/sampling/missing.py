@@ -11,7 +11,6 @@ on theta, so it is applied once, to the data: see ``EstimationSample.reduce``.
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import product
@@ -23,6 +22,7 @@ import scipy.sparse as sp
 from ..arrays import Array, Recent
 from ..operator.solve import IMAGINARY_STEP, factorize, logdet_and_slope
 from ..process.layout import Layout
+from ..process.precision import Multiaffine
 from ..process.predictors import LinearPredictor, Predictor
 from ..process.process import SpatialProcess
 from ..solve.tolerances import JITTER
@@ -35,28 +35,6 @@ NEARLY_ZERO = 1e-7
 
 REMEMBERED = 3
 """A round goes back and forth between this many values of theta: its start, its step, and the extrapolation."""
-
-
-@dataclass(frozen=True)
-class Multiaffine:
-    """A sparse matrix that is affine in each of some numbers. ``corners`` has its entries where each is 0 or 1."""
-
-    pattern: sp.csc_array
-    corners: Array
-
-    @classmethod
-    def through(cls, corners: list[sp.csc_array]) -> Multiaffine:
-        """From the matrices at the corners, in the order of counting in binary."""
-        pattern = sum(map(abs, corners[1:]), abs(corners[0])).tocsc().sorted_indices()
-        rows, columns = pattern.tocoo().coords
-        entries: list[Any] = [corner[rows, columns] if pattern.nnz else [] for corner in corners]
-        return cls(pattern, np.reshape(entries, (*[2] * round(math.log2(len(corners))), pattern.nnz)))
-
-    def __call__(self, numbers: Array) -> sp.csc_array:
-        entries = self.corners
-        for value in numbers:
-            entries = entries[0] + value * (entries[1] - entries[0])
-        return sp.csc_array((entries, self.pattern.indices, self.pattern.indptr), self.pattern.shape)
 
 
 @dataclass(eq=False)

@@ -1,0 +1,201 @@
+"""How y follows from a latent z. A response says only that; expectation propagation does the rest.
+
+Each method takes z as normal, N(mean, variance), with an entry for each unit.
+"""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+from scipy.special import erfcx, gammaln, log_ndtr, ndtr, wrightomega
+
+from ..arrays import TINY, Array, rms
+from ..errors import few
+
+FAR_TAIL = 100.0
+"""So many standard deviations out, a truncated normal's variance is 1 / t² to more digits than its formula keeps."""
+
+HELD = 1e-12
+"""An observed z is held by a site with this share of its cavity's variance."""
+
+NODES, NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(32)
+"""Gauss-Hermite quadrature against exp(-t² / 2)."""
+
+LEAST_NOISE = 1e-6
+"""sigma² stops at this share of the variance that z could have without any errors showing in y."""
+
+
+class Tilted(NamedTuple):
+    """The log of the mass, the mean and the variance of p(y | z) N(z; mean, variance), as a function of z."""
+
+    log_mass: Array
+    mean: Array
+    variance: Array
+
+
+class Guess(NamedTuple):
+    """A typical z, the unit that it is measured in, and a first and a least sigma² in that unit."""
+
+    centre: float = 0.0
+    spread: float = 1.0
+    sigma2: float = 1.0
+    least: float = 1.0
+
+
+class Response(ABC):
+    """p(y | z) must be log-concave in z. ``name`` and ``mean_is`` are for reports.
+
+    Unless it ``has_scale``, y says nothing of sigma, which is then 1. If it ``has_units``, z is in those of y.
+    """
+
+    name: ClassVar[str]
+    mean_is: ClassVar[str]
+    has_scale: ClassVar[bool] = True
+    has_units: ClassVar[bool] = False
+
+    @abstractmethod
+    def guess(self, y: Array, offset: Array) -> Guess:
+        """Where to start, for z less the ``offset``. It raises if no model of this kind can be fitted to y."""
+
+    @abstractmethod
+    def tilted(self, y: Array, mean: Array, variance: Array) -> Tilted: ...
+
+    @abstractmethod
+    def moments(self, mean: Array, variance: Array) -> tuple[Array, Array, Array]:
+        """E[y], its slope in the mean of z, and Var(y)."""
+
+    @abstractmethod
+    def draw(self, z: Array, generator: np.random.Generator) -> Array: ...
+
+    @abstractmethod
+    def sides(self, y: Array) -> Array:
+        """1 where y is likeliest as z goes to infinity, -1 where it is as z goes to minus infinity, and else 0."""
+
+
+def normal_density(t: Array) -> Array:
+    return np.exp(-t * t / 2) / math.sqrt(2 * math.pi)
+
+
+def truncated(mean: Array, variance: Array, limit: Array | float, side: Array) -> Tilted:
+    """The part of the normal above the ``limit`` where ``side`` is 1, and below it where that is -1."""
+    sd = np.sqrt(variance)
+    t = side * (mean - limit) / sd
+    mills = math.sqrt(2 / math.pi) / erfcx(-t / math.sqrt(2))  # phi(t) / Phi(t)
+    share = np.where(t < -FAR_TAIL, 1 / np.maximum(t * t, 1), 1 - mills * (mills + t))
+    return Tilted(log_ndtr(t), mean + side * sd * mills, variance * share)
+
+
+class Threshold(Response):
+    """y is 1 where z > 0, and else 0."""
+
+    name = "probit"
+    mean_is = "probability"
+    has_scale = False
+
+    def guess(self, y: Array, offset: Array) -> Guess:
+        if np.ptp(y) == 0:
+            raise ValueError("y has only one class among the units used. A binary model needs both: check y.")
+        return Guess()
+
+    def tilted(self, y: Array, mean: Array, variance: Array) -> Tilted:
+        return truncated(mean, variance, 0.0, self.sides(y))
+
+    def moments(self, mean: Array, variance: Array) -> tuple[Array, Array, Array]:
+        sd = np.sqrt(variance)
+        chance = ndtr(mean / sd)
+        return chance, normal_density(mean / sd) / sd, chance * (1 - chance)
+
+    def draw(self, z: Array, generator: np.random.Generator) -> Array:
+        return 1.0 * (z > 0)
+
+    def sides(self, y: Array) -> Array:
+        return 2 * y - 1
+
+
+@dataclass(frozen=True)
+class Censored(Response):
+    """y is z, cut off at a floor, a ceiling or both. A limit that is not there is infinite."""
+
+    lower: float
+    upper: float
+
+    name = "Tobit"
+    mean_is = "censored mean"
+    has_units = True
+
+    def guess(self, y: Array, offset: Array) -> Guess:
+        if self.sides(y).all():
+            raise ValueError(
+                f"Every value of y is censored, at {few(np.unique(y))}, so nothing tells the scale of z. Check lower= "
+                "and upper=; for a y with two values use SpatialProbit."
+            )
+        if np.ptp(y) == 0:
+            raise ValueError(f"y is constant ({y[0]:g} in all {len(y)} sample(s)). Check that it is the right column.")
+        return Guess(float(y.mean()), rms(y - y.mean()), 1.0, LEAST_NOISE**2)
+
+    def tilted(self, y: Array, mean: Array, variance: Array) -> Tilted:
+        side = self.sides(y)
+        seen = -(np.log(2 * math.pi * variance) + (y - mean) ** 2 / variance) / 2, y, HELD * variance
+        return Tilted(*np.where(side == 0, seen, truncated(mean, variance, y, side)))
+
+    def moments(self, mean: Array, variance: Array) -> tuple[Array, Array, Array]:
+        sd = np.sqrt(variance)
+        low, high = (np.clip((limit - mean) / sd, -FAR_TAIL, FAR_TAIL) for limit in (self.lower, self.upper))
+        below, above, at_low, at_high = ndtr(low), ndtr(-high), normal_density(low), normal_density(high)
+        inside = np.where(low > 0, ndtr(-low) - above, ndtr(high) - below)  # from the nearer tail, to keep its digits
+        # Those of a standard normal that is cut off at low and high.
+        first = low * below + high * above + at_low - at_high
+        second = low**2 * below + high**2 * above + inside + low * at_low - high * at_high
+        within = np.clip(mean, self.lower, self.upper)
+        expected = np.clip(within + sd * (first - np.clip(0, low, high)), self.lower, self.upper)
+        return expected, inside, variance * np.maximum(second - first**2, 0)
+
+    def draw(self, z: Array, generator: np.random.Generator) -> Array:
+        return np.clip(z, self.lower, self.upper)
+
+    def sides(self, y: Array) -> Array:
+        return 1.0 * (y >= self.upper) - (y <= self.lower)
+
+
+class Counts(Response):
+    """y is Poisson with the mean exp(z)."""
+
+    name = "Poisson"
+    mean_is = "expected count"
+
+    def guess(self, y: Array, offset: Array) -> Guess:
+        if not y.any():
+            raise ValueError("Every count is zero, so no rate can be estimated. Check that y is the right column.")
+        # A count of mean m would vary by 1 / m on the scale of z without any errors.
+        rates = np.log(y + 0.5) - offset
+        centre = math.log(y.sum() / np.exp(offset).sum())
+        return Guess(centre, 1.0, float(np.var(rates) + 1 / (1 + y.mean())) / 2, LEAST_NOISE / float(y.mean()))
+
+    def tilted(self, y: Array, mean: Array, variance: Array) -> Tilted:
+        """By Gauss-Hermite nodes around the mode, where y - exp(z) = (z - mean) / variance."""
+        excess = wrightomega(np.log(variance) + mean + variance * y)  # it is variance * exp(mode)
+        mode = np.where(excess > 1, np.log(np.maximum(excess, TINY) / variance), mean + variance * y - excess)
+        rate, sd = np.exp(mode), np.sqrt(variance / (1 + excess))
+        steps = sd[:, None] * NODES
+        # What the log density has beyond its parabola at the mode.
+        with np.errstate(over="ignore"):
+            heights = np.exp(-np.maximum(rate, TINY)[:, None] * (np.expm1(steps) - steps - steps * steps / 2))
+        mass, first, second = (heights @ (NODE_WEIGHTS * NODES**power) for power in range(3))
+        at_mode = y * mode - rate - gammaln(y + 1) - (mode - mean) ** 2 / (2 * variance)
+        log_mass = at_mode + np.log(mass / np.sqrt(2 * math.pi * (1 + excess)))
+        return Tilted(log_mass, mode + sd * first / mass, sd**2 * (second / mass - (first / mass) ** 2))
+
+    def moments(self, mean: Array, variance: Array) -> tuple[Array, Array, Array]:
+        with np.errstate(over="ignore"):
+            expected = np.exp(mean + variance / 2)
+            return expected, expected, expected + expected**2 * np.expm1(variance)
+
+    def draw(self, z: Array, generator: np.random.Generator) -> Array:
+        return 1.0 * generator.poisson(np.exp(z))
+
+    def sides(self, y: Array) -> Array:
+        return -1.0 * (y == 0)
