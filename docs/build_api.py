@@ -6,12 +6,13 @@ import textwrap
 from pathlib import Path
 
 import spatialcvx as sx
+from spatialcvx.data.options import MODELS
 from spatialcvx.inference.bootstrap import Bootstrap
 from spatialcvx.inference.rule_test import RuleTest
 from spatialcvx.models.base import ATTRIBUTES, PARAMETERS
 from spatialcvx.report.summary import Summary
 
-ESTIMATORS = [sx.SpatialLag, sx.SpatialErrorModel, sx.SpatialSARAR, sx.SpatialLogit, sx.SpatialSingleIndex]
+ESTIMATORS = [getattr(sx, name) for name in MODELS.values()]
 
 
 def signature(item):

@@ -3,14 +3,16 @@
 import re
 from pathlib import Path
 
-from spatialcvx.data.options import CONFLICTS, IMPLIES, LIMITS, MODELS, OPTIONS, PANELS, find_conflict
+from spatialcvx.data.options import CONFLICTS, IMPLIES, LIMITS, MODELS, OPTIONS, PANELS, PROCESSES, find_conflict
 
 ROOT = Path(__file__).parents[1]
 LINEAR = "`SpatialLag`, `SpatialErrorModel`, `SpatialSARAR`"
 COLUMNS = {LINEAR: ["lag"], "those on a panel with fixed effects": ["lag", "unit effects"]} | {
-    f"`{MODELS[model]}`": [model] for model in ("logit", "index")
+    "`SpatialProbit`, `SpatialTobit`, `SpatialPoisson`": ["probit"],
+    **{f"`{MODELS[model]}`": [model] for model in ("logit", "index")},
 }
-ROWS = [option for option in OPTIONS if option not in {*MODELS, *PANELS, *IMPLIES, "held rho", "row sums", "conic"}]
+HIDDEN = {*MODELS, *PANELS, *PROCESSES, *IMPLIES, "exposure", "held rho", "row sums", "conic"}
+ROWS = [option for option in OPTIONS if option not in HIDDEN]
 
 
 def words(option):

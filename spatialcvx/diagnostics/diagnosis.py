@@ -14,11 +14,13 @@ from ..process.dependent_errors import ErrorProcess
 from ..rules.rule import RHO, RHO_ERROR
 from ..sampling.g_matrices import Links
 from . import specification
+from .generalized import Dependence
 from .regression import Span, error_profile, lag_profile
 from .specification import NotApplicable, ScoreTests, Test
 
 OF_LEAST_SQUARES = ("moran", "lm_error", "lm_lag", "robust_lm_error", "robust_lm_lag", "lm_sarma")
 TESTS = (*OF_LEAST_SQUARES, "residual_error", "common_factor", "hausman", "breusch_pagan")
+OF_A_LATENT_RESPONSE = ("no_dependence", *OF_LEAST_SQUARES[1:])
 
 SPARE_UNITS = 4
 """The tests need this many more units than columns: for two spatial parameters, sigma², and one to test with."""
@@ -48,7 +50,7 @@ class Regressors:
 
 @dataclass(frozen=True)
 class Diagnosis:
-    """The tests of one fit, each made when it is first asked for. A binary response has no ``regressors``."""
+    """The tests of one fit, each made when it is first asked for. Only a continuous response has ``regressors``."""
 
     result: Result
     regressors: Regressors | None
@@ -66,7 +68,7 @@ class Diagnosis:
     def table(self) -> pd.DataFrame:
         made: dict[str, Test] = {}
         left_out: dict[str, list[str]] = {}
-        for name in TESTS:
+        for name in TESTS if self.regressors is not None else OF_A_LATENT_RESPONSE:
             outcome = self.outcome(name)
             if isinstance(outcome, Test):
                 made[name] = outcome
@@ -75,7 +77,10 @@ class Diagnosis:
         table = pd.DataFrame(list(made.values()), list(made), list(Test._fields), dtype=float)
         notes = [f"Left out, as {reason}: {', '.join(names)}." for reason, names in left_out.items()]
         result = self.result
-        if made and (result.fit.lam or result.rules.labels or not result.family.is_likelihood(result.objective)):
+        if self.regressors is None:
+            if made and (result.fit.lam or result.rules.labels):
+                notes.append("The tests are of fits on the selected columns, without penalty or rules.")
+        elif made and (result.fit.lam or result.rules.labels or not result.family.is_likelihood(result.objective)):
             notes.append("The spatial tests are of Gaussian fits on the selected columns, without penalty or rules.")
         if made and result.sample.heteroskedastic:
             notes.append("They assume equal variances.")
@@ -129,7 +134,14 @@ class Diagnosis:
 
     @cached_property
     def _score_tests(self) -> ScoreTests:
+        if self.regressors is None:
+            return self._dependence.score_tests
+        _ = self._unlagged  # least squares on the slopes of a curved mean would be no fit of its own
         return ScoreTests(self._y, self._span, self._links, self._error_links)
+
+    @cached_property
+    def _dependence(self) -> Dependence:
+        return Dependence(self.result)
 
     def _held(self, name: str, model: str) -> float | None:
         """The value at which a model's only spatial parameter is held, or None if it is estimated."""
@@ -141,13 +153,16 @@ class Diagnosis:
     # The tests
 
     def _least_squares(self, name: str) -> Test:
-        _ = self._unlagged  # least squares on the slopes of a curved mean would be no fit of its own
         if name == "moran":
+            _ = self._unlagged
             return specification.moran(self._y, self._span, self._error_links)
         if name == "lm_sarma":
             return self._score_tests.joint()
         which = ScoreTests.LAG if name.endswith("lag") else ScoreTests.ERROR
         return self._score_tests.robust(which) if name.startswith("robust") else self._score_tests.plain(which)
+
+    def no_dependence(self) -> Test:
+        return self._dependence.test()
 
     def residual_error(self) -> Test:
         return specification.residual_error(self._y, self._span, self._links, self._held(RHO, "lag model"))

@@ -92,6 +92,11 @@ class Binary(Marginal, Separable):
 
     # Standard errors, by the tetrachoric series. A unit's score is gain * (y - F), with gain = F' / (F (1 - F)).
 
+    @property
+    def latent_variance(self) -> float:
+        """That of the normal whose density at 0 is the link's."""
+        return 1 / (2 * math.pi * self.mean_slope(np.zeros(1)).item() ** 2)
+
     def _gain(self, eta: Array) -> Array:
         return -self.link.derivative(eta) - self.link.derivative(-eta)
 

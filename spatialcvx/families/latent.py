@@ -16,9 +16,10 @@ from ..errors import SeparationWarning, SpatialWarning, few
 from ..fitting.driver import ROUGH, Driver, Solution
 from ..fitting.search import minimize_globally, origin
 from ..fitting.task import Start, Task
-from ..inference.result import Result, Wording
+from ..inference.result import IndependentFit, Result, Wording
 from ..objective.datafit import Datafit
-from ..objective.expansion import Expansion, LatentFit, LatentPoint
+from ..objective.expansion import Expansion
+from ..objective.latent_fit import LatentFit, LatentPoint
 from ..objective.objective import Objective
 from ..objective.propagation import LatentField, Posterior, first_state, settle
 from ..objective.term import WeakRidge
@@ -158,10 +159,13 @@ class LatentFamily(Separable):
     def _without_noise(self, result: Result) -> str:
         """What to say if sigma² is 0. It raises if that leaves a parameter with nothing to go by."""
         if self.response.has_units:
-            raise ValueError(
+            told = (
                 "The fit is perfect: the columns reproduce every y that is not censored, so the error variance is zero "
                 "and the likelihood has no maximum. Drop any column that is y itself or is computed from it."
             )
+            if result.process.names:
+                raise ValueError(told)
+            return told
         told = "The counts have no extra variance beyond Poisson's: sigma2 is 0"
         free = [name for name, held in zip(result.process.names, result.objective.held, strict=True) if np.isnan(held)]
         if RHO_ERROR in free or (free and not result.x[self.covariates].any()):
@@ -261,11 +265,18 @@ class LatentFamily(Separable):
         information = result.objective.n * expansion.observed_information[-1, -1]
         return self._impacts_in_variance(result, multiplier, changes) / math.sqrt(max(information, TINY))
 
+    def independent_fit(self, objective: Objective, x: Array) -> IndependentFit:
+        expansion = expansion_of(objective)
+        field, tau, variance = expansion.field, expansion.state.tau, expansion.variance
+        residuals = np.where(np.isnan(field.y), 0.0, expansion.slope)
+        mean = (field.prior_mean(x) - self.offset) / field.spread
+        return IndependentFit(mean, residuals, tau / (1 + tau * variance), float(variance[0]), field.design)
+
     def check_bootstrap(self, result: Result, wild: bool) -> None:
         if wild:
             raise ValueError(
-                f"A {self.response.name} model does not take wild=True: it has no residuals of z to flip. Leave it out; "
-                "in a panel, coef_table(cluster=True) allows for correlation over time."
+                f"A {self.response.name} model does not take wild=True: it has no residuals of z to flip. "
+                "Leave it out; in a panel, coef_table(cluster=True) allows for correlation over time."
             )
 
     def simulate(self, result: Result, generator: np.random.Generator, wild: bool) -> Array:

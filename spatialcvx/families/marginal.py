@@ -22,7 +22,7 @@ from ..fitting.criteria import Score
 from ..fitting.driver import Driver, Solution
 from ..fitting.search import cold_start, origin
 from ..fitting.task import Start, Task
-from ..inference.result import Result, Wording
+from ..inference.result import IndependentFit, Result, Wording
 from ..objective.datafit import Datafit, SumOfLosses
 from ..objective.objective import Objective, Support
 from ..objective.term import Point, WeakRidge
@@ -251,6 +251,18 @@ class Marginal(LinearFamily):
             return "a sandwich that counts dependence between responses"
         is_observed = objective.sample.has_uneven_weights or (robust and not self.mean_fixes_variance)
         return "a sandwich" if is_observed else "the information matrix"
+
+    def independent_fit(self, objective: Objective, x: Array) -> IndependentFit:
+        datafit, placed = cast(MarginalFit, objective.datafit), objective.sample.equations.placed
+        eta, design = objective.predictor.argument(x), self.filtered.design
+        residuals, variances = -self.gradient(datafit.y, eta), self.information(datafit.y, eta)
+        mean = design @ x[objective.layout.coefficients]
+        return IndependentFit(mean, placed(residuals), placed(variances), self.latent_variance, design)
+
+    @property
+    def latent_variance(self) -> float:
+        """That of the latent errors, on the scale of eta. It affects the power of the tests, not their size."""
+        return 1.0
 
     def check_bootstrap(self, result: Result, wild: bool) -> None:
         if wild and result.sample.is_clustered:

@@ -45,6 +45,9 @@ STALLED = 1e3
 
 MOST_DAMPING = 1e9
 
+MOST_RENEWALS = 150
+"""A local datafit needs ten or so. One that takes this many is creeping along a ridge."""
+
 MEMORY = 6
 """How many rounds are combined."""
 
@@ -196,6 +199,7 @@ class Driver:
         feasible = objective.contains(point.x)
         damping, anderson = Damping(), Anderson(objective)
         gains: list[float] = []
+        renewals = 0
 
         for _ in range(min(rounds or self.max_iter, self.max_iter)):
             sigma2 = objective.datafit.dispersion(point)  # closed form
@@ -216,6 +220,8 @@ class Driver:
                 point = objective.datafit.renewed(move.point, max(tol, self.tol))  # a latent field's sites move
                 if point is move.point:
                     return Solution(point.x, active, converged and answer.accurate, gains, point)
+                if (renewals := renewals + 1) == MOST_RENEWALS:
+                    break
                 damping, anderson = Damping(), Anderson(objective)
                 continue
             damping = damping.after(move)

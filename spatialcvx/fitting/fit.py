@@ -98,6 +98,8 @@ def _polish(path: Path, best: PathPoint, criterion: str | None = None) -> tuple[
             objective = path.objective.penalized(path.penalty.at(best.lam))
             solution = path.driver.minimize(objective, start, tol=0.0)
             final = PathPoint(best.lam, solution, path.score(objective, solution))
+        if refined.datafit.is_local:  # the driver has renewed it as far as it can
+            return replace(path, objective=refined.refined(final.solution.at)), final
     return path, replace(final, solution=replace(final.solution, converged=False))
 
 
@@ -123,6 +125,8 @@ def exact_fit(driver: Driver, start: Start) -> Start:
         if refined is objective:
             return Start(objective, solution)
         objective = refined
+        if objective.datafit.is_local:
+            return Start(objective, solution)
         solution = driver.minimize(objective, solution, tol=0.0)
     return Start(objective, replace(solution, converged=False))
 

@@ -7,7 +7,7 @@ from abc import abstractmethod
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -143,6 +143,20 @@ class Wording:
     weights: str = "The errors have the variance sigma2 / sample_weight."
 
 
+class IndependentFit(NamedTuple):
+    """A fit at theta = 0, row by row: the latent ``mean``; the slope of the row's log-likelihood in it, which is its
+    *generalised residual* (Gourieroux, Monfort, Renault and Trognon, 1987); and that residual's variance.
+
+    The last two are 0 where y is missing. ``sigma2`` is the variance of the latent errors.
+    """
+
+    mean: Array
+    residuals: Array
+    variances: Array
+    sigma2: float
+    columns: Array
+
+
 class Family(Strategy):
     """A kind of response. ``Continuous`` and ``Marginal`` answer all of this from a loss or a likelihood."""
 
@@ -178,6 +192,10 @@ class Family(Strategy):
     ) -> tuple[Array, Array]:
         """As ``ParameterMap.impacts``, on the scale of y."""
         return result.parameters.impacts(x, multiplier, changes, entries)
+
+    def independent_fit(self, objective: Objective, x: Array) -> IndependentFit:
+        """A fit whose theta is held at 0. The tests of dependence ask it of a response that is not continuous."""
+        raise NotImplementedError
 
     def check_bootstrap(self, result: Result, wild: bool) -> None:
         """Raise if ``simulate`` cannot stand in for the way that y arose."""

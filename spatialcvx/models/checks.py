@@ -162,6 +162,12 @@ def _about_convergence(result: Result) -> Iterator[str]:
     if fit.solution.converged:
         if unfinished := sum(not point.solution.converged for point in fit.path):
             yield f"{unfinished} fits on the path did not converge, which may affect the choice of lam. See path_."
+    elif result.objective.datafit.is_local and len(fit.solution.gains) < max_iter - 1:
+        yield (
+            "The fit did not converge: the likelihood is nearly flat along a ridge, as when sigma2 falls to 0 or a "
+            "spatial parameter runs to the edge of its range. The data say little of the dependence: hold rho or "
+            "rho_error at several values, and see which conclusions stand."
+        )
     elif len(fit.solution.gains) < max_iter - 1:  # a start that broke the rules took one round
         yield (
             "The fit did not converge: no solver could improve it to the tolerance. "

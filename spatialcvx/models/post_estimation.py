@@ -107,8 +107,8 @@ class PostEstimation:
     ) -> pd.DataFrame:
         """The average effect of each variable on the unit's own outcome, on the others', and on all.
 
-        They are slopes: of probabilities for the logit, and through both the index and the functions for
-        the single-index model. A Durbin term counts with its variable.
+        They are slopes of E[y]: of a probability, a censored mean or an expected count, and through both the index and
+        the functions for the single-index model. A Durbin term counts with its variable.
 
         Parameters
         ----------
@@ -117,7 +117,7 @@ class PostEstimation:
         by : {"column", "variable"}
             "variable" combines all the terms that are made from one column of your table: powers, logs, splines
             and interactions. A dummy, or a level of a factor, then has the change from the reference in place of a
-            slope; for the logit, the change in probability.
+            slope; for a binary response, the change in probability.
 
         Returns
         -------
@@ -201,7 +201,7 @@ class PostEstimation:
     def test_rules(self, *, robust: bool = False, cluster: bool | str = False) -> RuleTest:
         """Test whether the data contradict the hard rules.
 
-        It compares unpenalised fits with and without them: by the likelihood ratio for Gaussian maximum
+        It compares unpenalised fits with and without them: by the likelihood ratio for a fit by maximum
         likelihood, else by the Wald distance. The null distribution is chi-bar-square, as inequalities need.
 
         Returns
@@ -220,6 +220,9 @@ class PostEstimation:
         model against the Durbin model, ``hausman`` the error model's coefficients against those of least squares,
         and ``breusch_pagan`` equal variances. After a penalty, rules or a robust loss, the spatial tests are of
         plain Gaussian fits on the selected columns.
+
+        A binary, censored or count response has ``no_dependence``, against the model's own process, and the five
+        ``lm`` tests, of the fit without dependence.
 
         Returns
         -------

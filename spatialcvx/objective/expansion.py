@@ -1,32 +1,21 @@
-"""The datafit of a latent field: -loglik / n, through its quadratic expansion at an *anchor*.
+"""The quadratic expansion of a latent field's -loglik / n at an *anchor*, and the way from one anchor to the next.
 
-An evaluation takes a factorisation, and a step on the quadratic next to nothing. So the driver minimises the
-quadratic, with the penalty and the rules, and only then asks for it to be drawn anew (proximal Newton; Lee, Sun and
-Saunders, 2014). log sigma² is not in x: it is profiled out of the quadratic.
+log sigma² is not in x: it is profiled out of the quadratic. Levenberg and Marquardt's damping keeps each move within
+the region where the quadratic holds.
 """
 
 from __future__ import annotations
 
+import copy
 import math
-from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
 
 import numpy as np
 
 from ..arrays import TINY, Array
-from ..solve.pieces import Piece, Quadratic
 from ..solve.tolerances import JITTER
 from .constraints import TRUST_RADIUS
-from .datafit import Datafit, damped
-from .propagation import LatentField, Posterior, State, matching_sites, settle
-from .term import Point
-
-REACH, REACH_BY_PROBES = 30.0, 150.0
-"""A minimum within so many tolerances of the anchor is taken: the quadratic's error there is a small share of that."""
-
-PROBES_PRECISION = 0.02
-"""Probes are themselves only good to about this share of a standard error."""
+from .propagation import Posterior, State, matching_sites, settle
 
 FORCING = 0.1
 """The sites settle to this share of the move that led to them, as the next move will unsettle them again."""
@@ -34,16 +23,27 @@ FORCING = 0.1
 LONGEST_IN_VARIANCE = 1.5
 """How far log sigma² may move from one anchor to the next."""
 
-FAR = 0.05
-"""After a longer move the anchor goes back halfway if the quadratic promised far too much."""
 
-MOST_HALVINGS = 12
+GAINS, AS_PROMISED = 0.95, 0.65
+"""The loss rises above its tangent by half the squared length of a move if the quadratic is exact. Up to the first
+share the move still gains, and is taken. Up to the second the damping is relaxed."""
+
+RELAX, MOST_DAMPING = 4.0, 1e6
+
+MOST_RETRIES = 3
+"""A move that is still too long after so many rises of the damping is forced by a rule, and is taken in parts."""
+
+NOISE, NOISE_BY_PROBES = 1e-6, 0.1
+"""How far the gradient may be from the value's own slope: by quadrature; and by probes, in standard errors."""
 
 SECANTS = 3
 """The Hessian is corrected by the gradients' change over so many of the last moves."""
 
 PLAUSIBLE = 10.0
 """A move that shows this many times the curvature, or as little, is left out of that."""
+
+CLEAR = 2.0
+"""So is one that is under this many times the sites' misfit, which blurs the gradients."""
 
 STEP, STEP_BY_PROBES = 3e-4, 0.02
 """Of the differences that give the Hessian for standard errors: central ones, and one-sided ones by probes."""
@@ -57,7 +57,9 @@ class Expansion:
     ``secants`` pair each of the last moves with the change of the gradient over it.
     """
 
-    def __init__(self, posterior: Posterior, before: Expansion | None = None) -> None:
+    def __init__(self, posterior: Posterior, before: Expansion | None = None, damping: float = 0.0) -> None:
+        self.damping = damping
+        self.too_long: list[tuple[Expansion, Array]] = []  # the moves from this anchor that left the trust region
         self.field = field = posterior.field
         self.state, self.misfit, self.errors = posterior.state, posterior.misfit, posterior.errors
         self.mean, self.slope, self.variance = posterior.mean, posterior.slope, posterior.cavity_variance
@@ -68,8 +70,10 @@ class Expansion:
         self.shifts = shifts.astype(np.float32)  # they only predict where the next sweep starts
         self.secants: list[tuple[Array, Array]] = []
         if before is not None:
-            secant = self.state.parameters - before.state.parameters, self.gradient - before.gradient
-            self.secants = [*before.secants, secant][-SECANTS:]
+            move, pull = self.state.parameters - before.state.parameters, (self._pull + before._pull) / 2
+            secant = move, self.gradient - before.gradient + np.append(pull * move[-1], pull @ move[:-1])
+            is_clear = before.length(move) > CLEAR * (before.misfit + self.misfit)
+            self.secants = [*before.secants, *[secant] * is_clear][-SECANTS:]
 
     @property
     def x(self) -> Array:
@@ -77,13 +81,31 @@ class Expansion:
 
     @cached_property
     def hessian(self) -> Array:
+        return self._undamped + self.damping * self._metric
+
+    @cached_property
+    def _pull(self) -> Array:
+        """Where z has units, the gradient in the coefficients goes with 1 / sigma², and kappa cancels that. So this
+        cross term of the Hessian, negated, moves log sigma² but stays out of the quadratic in x."""
+        layout = self.field.layout
+        return self.gradient[:-1] * layout.join(self.field.response.has_units, False)
+
+    @cached_property
+    def _undamped(self) -> Array:
         """The information leaves out how the sites follow theta and sigma². BFGS's updates make up for that."""
         hessian = self.information + LEAST_INFORMATION * np.eye(len(self.gradient))
         for move, change in self.secants:
-            image = hessian @ move
-            if move @ image / PLAUSIBLE < move @ change < move @ image * PLAUSIBLE:
+            expected, image = move @ self.information @ move, hessian @ move
+            if expected / PLAUSIBLE < move @ change < expected * PLAUSIBLE:
                 hessian = hessian + np.outer(change, change) / (move @ change) - np.outer(image, image) / (move @ image)
         return hessian
+
+    @cached_property
+    def _metric(self) -> Array:
+        """What a unit of damping adds: the Hessian again, and 1 for atanh(theta) and log sigma², which it may miss."""
+        layout, parameters = self.field.layout, self.field.process.parameters
+        speeds = np.array([each.speed(value) for each, value in zip(parameters, layout.theta(self.x), strict=True)])
+        return self._undamped + np.diag(np.append(layout.join(0.0, speeds**-2.0), 1 / 4))
 
     @cached_property
     def _room(self) -> float:
@@ -114,7 +136,7 @@ class Expansion:
     def move_to(self, x: Array) -> Array:
         """From the anchor to x, with the best log sigma² there."""
         move = x - self.x
-        in_variance = -self._compliance * (self.gradient[-1] + self.hessian[-1, :-1] @ move)
+        in_variance = -self._compliance * (self.gradient[-1] + (self.hessian[-1, :-1] - self._pull) @ move)
         return np.append(move, max(in_variance, -self._room))
 
     def length(self, move: Array) -> float:
@@ -131,21 +153,49 @@ class Expansion:
         sites = matching_sites(mean, variance, self.field.tilted(mean, variance))
         return settle(self.field, State(self.state.parameters + move, *sites), tolerance)
 
-    def towards(self, move: Array, tolerance: float) -> Expansion:
-        """The expansion at the end of the move, or as far along it as this one can be trusted."""
-        move, layout = move * min(1, 2 * LONGEST_IN_VARIANCE / max(abs(move[-1]), TINY)), self.field.layout
-        for parameter, entry in zip(self.field.process.parameters, layout.theta_entries, strict=True):
+    def _stiffer(self, move: Array, extra: float) -> Expansion:
+        """The same anchor, with ``extra`` more in move @ hessian @ move."""
+        made = copy.copy(self)
+        for name in ("hessian", "_compliance", "profile"):
+            vars(made).pop(name, None)
+        made.damping, made.too_long = min(self.damping + extra / (move @ self._metric @ move), MOST_DAMPING), []
+        return made
+
+    def _share_trusted(self, move: Array) -> float:
+        """Of a move, in theta and in log sigma²."""
+        share = min(1, 2 * LONGEST_IN_VARIANCE / max(abs(move[-1]), TINY))
+        for parameter, entry in zip(self.field.process.parameters, self.field.layout.theta_entries, strict=True):
             low, high = np.subtract(parameter.around(self.x[entry], TRUST_RADIUS), self.x[entry])
             if not low <= move[entry] <= high:
-                move = move * np.clip(move[entry], low, high) / move[entry]
-        for _ in range(MOST_HALVINGS):
-            length = self.length(move)
+                share = min(share, np.clip(move[entry], low, high) / move[entry])
+        return share
+
+    def after(self, move: Array, tolerance: float) -> Expansion:
+        """The expansion at the end of a move to the quadratic's minimum; or, if that is too far, a stiffer one here."""
+        share = self._share_trusted(move)
+        if share == 1:
+            return self._tried(move, tolerance)
+        if len(self.too_long) == MOST_RETRIES:
+            first, move = self.too_long[0]
+            return first._tried(move * first._share_trusted(move), tolerance)
+        stiffer = self._stiffer(move, self.length(move) ** 2 * min(1 / share - 1 / 2, RELAX**2))
+        stiffer.too_long = [*self.too_long, (self, move)]
+        return stiffer
+
+    def _tried(self, move: Array, tolerance: float) -> Expansion:
+        length, n = self.length(move), len(self.field.seen)
+        with np.errstate(all="ignore"):  # a move may be wild
             posterior = self.posterior_after(move, max(FORCING * min(length, 1), tolerance))
-            surprise = -posterior.loglik / len(self.field.seen) - self.value - self.gradient @ move
-            if length <= FAR or surprise <= length**2:  # under twice the curvature, the move still gains
-                break
-            move = move / 2
-        return Expansion(posterior, self)
+            rise = -posterior.loglik / n - self.value - self.gradient @ move + self._pull @ move[:-1] * move[-1]
+        noise = NOISE if self.field.precision.is_exact else NOISE_BY_PROBES / math.sqrt(n)
+        rise -= NOISE**2 * (1 + abs(self.value)) + noise * length + self.misfit**2 + min(posterior.misfit, length) ** 2
+        if rise <= GAINS * length**2:
+            return Expansion(posterior, self, self.damping / (RELAX if rise <= AS_PROMISED * length**2 else 1))
+        if self.misfit > max(FORCING * length, tolerance):  # the gradient may be at fault, and not the curvature
+            settled = settle(self.field, self.state, FORCING**2 * length)
+            if settled.misfit < self.misfit / 2:
+                return Expansion(settled, self, self.damping)
+        return self._stiffer(move, float(np.fmin(2 * rise - length**2, RELAX**2 * length**2)))
 
     @cached_property
     def observed_information(self) -> Array:
@@ -167,114 +217,3 @@ class Expansion:
                 row[:] = (above - self.gradient) / step
         hessian[entries], hessian[:, entries] = rows, rows.T
         return (hessian + hessian.T) / 2
-
-
-@dataclass(frozen=True)
-class LatentPoint(Point):
-    """It also has the expansion that it was evaluated on."""
-
-    expansion: Expansion
-
-
-@dataclass(frozen=True)
-class LatentFit(Datafit):
-    """kappa times -loglik / n, for the n units that have a y. kappa is sigma² if z has the units of y, and else 1.
-
-    A search starts from its ``expansion`` or, if it has none yet, from a ``State`` as plain arrays.
-    """
-
-    field: LatentField
-    state: tuple[Array, Array, Array]
-    expansion: Expansion | None = None
-
-    is_local = True
-
-    @property
-    def n(self) -> int:
-        return len(self.field.seen)
-
-    @property
-    def dispersion_df(self) -> int:  # type: ignore[override]
-        return int(self.field.response.has_scale)
-
-    @cached_property
-    def own(self) -> Expansion:
-        return self.expansion or Expansion(Posterior(self.field, State(*self.state), 0.0))
-
-    def _kappa(self, expansion: Expansion) -> float:
-        return math.exp(expansion.state.parameters[-1]) if self.field.response.has_units else 1.0
-
-    def _on(self, expansion: Expansion, x: Array) -> LatentPoint:
-        (gradient, hessian), move = expansion.profile, x - expansion.x
-        loss = expansion.value + float(move @ (gradient + hessian @ move / 2))
-        sigma2, kappa = math.exp(expansion.state.parameters[-1]), self._kappa(expansion)
-        return LatentPoint(x, expansion.errors, expansion.errors * (kappa / sigma2), loss, kappa, self.n, expansion)
-
-    def _expansion(self, point: Point | None) -> Expansion:
-        """The point's, if it is of these data."""
-        return point.expansion if isinstance(point, LatentPoint) and point.expansion.field is self.field else self.own
-
-    def at(self, x: Array, near: Point | None = None) -> Point:
-        return self._on(self._expansion(near), x)
-
-    def renewed(self, point: Point, tol: float) -> Point:
-        expansion, reach = self._expansion(point), REACH * tol
-        if self.field.layout.theta(point.x).any() and not self.field.precision.is_exact:
-            reach = max(REACH_BY_PROBES * tol, PROBES_PRECISION / math.sqrt(self.n))
-        move = expansion.move_to(point.x)
-        if max(expansion.length(move), expansion.misfit) <= reach:
-            return point
-        return self._on(expansion.towards(move, reach / 2), point.x)
-
-    def refined(self, point: Point) -> Self:
-        expansion = self._expansion(point)
-        return self if expansion is self.expansion else replace(self, state=expansion.state, expansion=expansion)
-
-    def dispersion(self, point: Point) -> float:
-        return point.size
-
-    def value(self, point: Point, dispersion: float) -> float:
-        return dispersion * point.loss
-
-    def deviance(self, loss: float, logdet: float, ratio: float) -> float:
-        """The loss is a log-likelihood in the user's units already."""
-        return 2 * loss / self.field.spread**2
-
-    def gradient(self, point: Point) -> Array:
-        expansion = self._expansion(point)
-        gradient, hessian = expansion.profile
-        return self.dispersion(point) * (gradient + hessian @ (point.x - expansion.x))
-
-    def convexify(self, point: Point, dispersion: float) -> list[Piece]:
-        hessian = dispersion * self._expansion(point).profile[1]
-
-        def curvature(columns: Array, damping: float) -> Array:
-            return damped(hessian[np.ix_(columns, columns)], damping)
-
-        return [Quadratic(point.x, self.gradient(point) * dispersion / self.dispersion(point), curvature)]
-
-    def information(self, point: Point, columns: Array) -> Array:
-        return damped(self.dispersion(point) * self._expansion(point).information[np.ix_(columns, columns)], 0.0)
-
-    def mean_curvature(self, point: Point) -> float:
-        diagonal = self._expansion(point).information.diagonal()
-        return self.dispersion(point) * float(diagonal[self.field.layout.coefficients].mean())
-
-    def design_factor(self, x: Array) -> Array:
-        """The columns as they are. One that only the neighbours' y could tell of is not worth estimating."""
-        return self.field.design[self.field.seen]
-
-    def subset(self, rows: Array) -> Self:
-        """The other units' y are missing."""
-        kept, (parameters, tau, nu) = np.isin(np.arange(len(self.field.y)), self.field.seen[rows]), self.state
-        field = replace(self.field, y=np.where(kept, self.field.y, np.nan))
-        return replace(self, field=field, state=(parameters, kept * tau, kept * nu), expansion=None)
-
-    def held_out_loss(self, point: Point) -> float:
-        """Each unit's y is predicted from those that the point was fitted to."""
-        assert isinstance(point, LatentPoint)
-        cavities = point.expansion.cavities(point.expansion.move_to(point.x))
-        return -float(self.field.tilted(*cavities).log_mass.sum()) / self.n
-
-    def tuned_constants(self) -> dict[str, Any]:
-        return {"state": tuple(self.state)}

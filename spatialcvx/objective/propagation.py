@@ -31,7 +31,7 @@ from ..terms.responses import Response, Tilted
 MEAN_SWEEPS = 5
 """nu does not enter P, so it is updated up to this many times on one factorisation."""
 
-MOST_SWEEPS = 40
+MOST_SWEEPS = 25
 
 SLOW = 0.7
 """If a sweep leaves more than this share of the misfit, the sites are swinging, and the next ones move half as far."""
@@ -117,13 +117,13 @@ class Posterior:
 
         filtered_mean, last = -field.at_zero.argument(self.x), math.inf
         pull = self.filter.T @ filtered_mean
-        for _ in range(MEAN_SWEEPS):
+        for sweep in range(MEAN_SWEEPS):
             mean = self.factor.solve(pull + self.sigma2 * nu)
             errors = self.filter @ mean - filtered_mean
             slope = self.filter.T @ errors / self.sigma2  # of the log-likelihood in each unit's prior mean
             tilted = field.tilted(mean - v * slope, v)
             gap = rms((tilted.mean - mean) / np.sqrt(v))
-            if gap >= last:  # tau is too far off for this to converge
+            if sweep and not gap < last:  # tau is too far off for this to converge
                 break
             self.mean, self.errors, self.slope, self.tilted, last = mean, errors, slope, tilted, gap
             self.state = state._replace(nu=nu)

@@ -29,6 +29,7 @@ from ..operator.solve import (
     fill_reducing_order,
 )
 from ..progress import stage
+from ..solve.tolerances import ROUNDING
 from .process import SpatialProcess
 
 DENSE_FROM = 1 / 3
@@ -189,7 +190,7 @@ class LinkedFactor(Factor):
         precision = self.precision
         own = self.gram.data[precision.diagonal]
         left = np.bincount(precision.columns, self.gram.data * self.entries) / self.entries[precision.diagonal]
-        return 1 / np.clip(left, LEAST_SHARE * own, own)[precision.position]
+        return 1 / np.clip(left, (ROUNDING if precision.is_exact else LEAST_SHARE) * own, own)[precision.position]
 
     def traces(self) -> Array:
         moved = (self.precision.gram(np.append(self.theta, self.theta + step)) for step in np.eye(len(self.theta)))

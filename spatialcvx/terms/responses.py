@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
 import numpy as np
-from scipy.special import erfcx, gammaln, log_ndtr, ndtr, wrightomega
+from scipy.special import erfcx, gammaln, log_ndtr, ndtr, wrightomega, xlogy
 
 from ..arrays import TINY, Array, rms
 from ..errors import few
@@ -185,7 +185,10 @@ class Counts(Response):
         with np.errstate(over="ignore"):
             heights = np.exp(-np.maximum(rate, TINY)[:, None] * (np.expm1(steps) - steps - steps * steps / 2))
         mass, first, second = (heights @ (NODE_WEIGHTS * NODES**power) for power in range(3))
-        at_mode = y * mode - rate - gammaln(y + 1) - (mode - mean) ** 2 / (2 * variance)
+        # log p(y | mode), from its greatest value: that keeps the digits of its changes, however large the count.
+        gap = mode - np.log(np.maximum(y, 1))
+        at_mode = np.where(y > 0, y * (gap - np.expm1(gap)), -rate) + (xlogy(y, y) - y - gammaln(y + 1))
+        at_mode -= (mode - mean) ** 2 / (2 * variance)
         log_mass = at_mode + np.log(mass / np.sqrt(2 * math.pi * (1 + excess)))
         return Tilted(log_mass, mode + sd * first / mass, sd**2 * (second / mass - (first / mass) ** 2))
 

@@ -17,21 +17,23 @@ import pytest
 from numpy.testing import assert_allclose
 
 import spatialcvx as sx
-from spatialcvx.data.options import IMPLIES, MODELS, OPTIONS, RULES, find_conflict
+from spatialcvx.data.options import IMPLIES, LATENT, MODELS, OPTIONS, RULES, find_conflict
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:.*(no neighbour|column's origin|at the edge of|screen can miss|No column is selected)"
 )
 
 N, PERIODS = 96, 3
-ALTERNATIVES = [set(MODELS), {"robust loss", "quantile"}]
+ALTERNATIVES = [set(MODELS), {"robust loss", "quantile"}, {"error process", "sarar process"}]
+BINARY = ("logit", "probit")
 PAIRS = [pair for pair in combinations(OPTIONS, 2) if not any(set(pair) <= each for each in ALTERNATIVES)]
 
 
 def make(options, seed, unit=1.0, order=0, idle=False):
     """A model with these options, its frame and its case weights. x1 is in ``unit``s, and the rules follow it."""
     options = {*options, *(implied for option in options for implied in IMPLIES.get(option, ()))}
-    kind = next(model for model in [*options, "sarar"] if model in MODELS)
+    default = "poisson" if options & {"error process", "sarar process", "exposure"} else "sarar"
+    kind = next(model for model in [*options, default] if model in MODELS)
     generator = np.random.default_rng(seed)
     n = N // PERIODS if "panel" in options else N
     ids = [f"u{k}" for k in generator.permutation(n)]
@@ -45,10 +47,12 @@ def make(options, seed, unit=1.0, order=0, idle=False):
     frame["g"] = pd.Categorical(generator.permutation(N) % 3, ordered=True)
     mean = 1.5 * frame.x1 + frame.x3 / 2 + (frame.g.astype(int) > 1)
     mean += frame.x2 * (frame.x1 + frame.x3 / 2 if kind == "index" else 1)
-    errors = generator.normal(size=N) * (2.5 if kind == "logit" else 1)
+    errors = generator.normal(size=N) * (2.5 if kind in BINARY else 1)
     y = weights.solve(0.4, (mean + errors).to_numpy().reshape(-1, n).T).T.ravel()
     frame = frame.assign(x1=frame.x1 * unit, x2=frame.x2 / 100, id=ids * (N // n), t=np.arange(N) // n)
-    frame["y"] = 1.0 * (y > 0) if kind == "logit" else y
+    seen = {"tobit": np.maximum(y, 0), "poisson": 1.0 * np.random.default_rng(seed).poisson(np.exp(1 + y / 3))}
+    frame["y"] = 1.0 * (y > 0) if kind in BINARY else seen.get(kind, y)
+    frame["size"] = 1 + np.arange(N) % 2 / 10
     frame["w"] = 2.0 + ("uneven weights" in options) * (np.arange(N) % n % 3)
     frame["w"] += ("changing weights" in options) * frame.t
     frame.loc[frame.id.isin(ids[4:6]) & ("zero weight" in options), "w"] = 0.0
@@ -62,7 +66,7 @@ def make(options, seed, unit=1.0, order=0, idle=False):
         "soft rule": sx.soft(x1 <= 1, weight=0.1),
         "function rule": lambda b: cp.norm2(cp.hstack([b["x1"] * unit, b["x3"]])) <= 1.2,
         "prior": sx.prior(x1 == 1, sd=0.2),
-        "impact rule": "total(x3) >= 0" if kind == "logit" else sx.total("x1") * unit <= 2,
+        "impact rule": "total(x3) >= 0" if kind in ("logit", *LATENT) else sx.total("x1") * unit <= 2,
     }
     penalties = {
         "penalty": [sx.Lasso(), sx.SCAD(), sx.MCP()][seed % 3],
@@ -83,6 +87,9 @@ def make(options, seed, unit=1.0, order=0, idle=False):
         "gaps": {"missing": "keep"},
         "screen": {"screen": True},
         "heteroskedastic": {"heteroskedastic": True},
+        "error process": {"process": "error"},
+        "sarar process": {"process": "sarar"},
+        "exposure": {"exposure": "size"},
         "index": {"formula": "y ~ x1 + x2 + x3", "index": ["x1", "x3"], "n_knots": 0},
     }
     arguments = {"unit": "id", "formula": "y ~ x1 + x2 + x3 + g", "progress": False}
@@ -108,7 +115,8 @@ def test_a_refused_pair_gets_its_reason(pair):
     try:
         model, frame, weights = make(pair, 0)
     except TypeError as error:  # the model has no such argument
-        assert "logit" in pair and "unexpected keyword" in str(error)
+        assert {"logit", *LATENT, "error process", "sarar process", "exposure"} & set(pair)
+        assert "unexpected keyword" in str(error)
         return
     with pytest.raises(ValueError, match="does not take|cannot go with") as refusal:
         model.fit(frame, sample_weight=weights)
@@ -117,6 +125,8 @@ def test_a_refused_pair_gets_its_reason(pair):
 
 
 def goes_together(options):
+    if not MODELS.keys() & set(options):
+        return any(goes_together({*options, model}) for model in MODELS)
     if "missing x" in options and {"error", "sarar"} & set(options):
         options = {*options, "missing mean"}
     return not find_conflict(*options) and all(len(each.intersection(options)) <= 1 for each in ALTERNATIVES)
@@ -131,7 +141,7 @@ def completed(options, generator):
 def covering(most=8):
     """Combinations of ``most`` options or fewer that between them hold every pair that is allowed."""
     generator, found = np.random.default_rng(0), []
-    left = [set(pair) for pair in PAIRS if not find_conflict(*pair)]
+    left = [set(pair) for pair in PAIRS if any(goes_together({*pair, model}) for model in MODELS)]
     while left:
         options = left[0]
         while len(options) < most:
@@ -157,7 +167,7 @@ def figures(model, frame, unit=1.0):
         table = table.loc[["rho"]]
     table.loc[(table.index == "x1") & (table.std_error > 0), "std_error"] *= unit
     table.loc[table.index == "x1", "estimate"] *= unit
-    predicted = model.decision_function(frame) if isinstance(model, sx.SpatialLogit) else model.predict(frame)
+    predicted = model.decision_function(frame) if hasattr(model, "classes_") else model.predict(frame)
     return np.append(table.to_numpy() / np.where(table.index.str.endswith("x2"), 100, 1)[:, None], predicted)
 
 
