@@ -23,6 +23,13 @@ def some_nearest(n):
 
 
 @cache
+def multiplier(n, rho):
+    """inv(I - rho W) on ``some_nearest``."""
+    links = some_nearest(n).sparse.toarray()
+    return np.linalg.inv(np.eye(n) - rho * links / links.sum(axis=1, keepdims=True))
+
+
+@cache
 def crowded(n):
     """Crowded in one corner: from no neighbour to some thirty."""
     return sx.Weights.distance_band(np.random.default_rng(n).random((n, 2)) ** 1.4, 1.3 / n**0.5, ids=range(n))

@@ -5,8 +5,8 @@
 Each unit is linked to its 2 to 10 nearest. The marginal probit is ``SpatialLogit(link="probit")``.
 """
 
+import zlib
 from dataclasses import dataclass
-from functools import cache
 
 import graphs
 import numpy as np
@@ -20,12 +20,6 @@ from spatialcvx.simulate import LogitDesign, Sample, measure
 
 MODELS = {"binary": sx.SpatialProbit, "censored": sx.SpatialTobit, "count": sx.SpatialPoisson}
 TOL = 1e-5  # far below the Monte Carlo error
-
-
-@cache
-def multiplier(n, rho):
-    links = graphs.some_nearest(n).sparse.toarray()
-    return np.linalg.inv(np.eye(n) - rho * links / links.sum(axis=1, keepdims=True))
 
 
 @dataclass(frozen=True)
@@ -48,7 +42,8 @@ class Latent:
     idle: int = 0
 
     def __call__(self, seed):
-        generator, inverse = np.random.default_rng(seed), multiplier(self.n, self.rho)
+        own_seed = np.random.default_rng(seed).integers(2**32), zlib.crc32(repr(self).encode())  # no two share draws
+        generator, inverse = np.random.default_rng(own_seed), graphs.multiplier(self.n, self.rho)
         sigma = 0.5 if self.response == "count" else 1.0
         coef = sigma * pd.Series([1, -0.5] + [0] * self.idle, [f"x{j + 1}" for j in range(2 + self.idle)])
         X = pd.DataFrame(generator.normal(size=(self.n, len(coef))), columns=coef.index)
@@ -80,7 +75,10 @@ def coverage(model, sample):
     table, impacts = model.coef_table(), model.impacts(conditional=False).loc["x1"]
     truth = pd.concat([sample.coef, pd.Series({"rho": sample.rho})])
     inside = truth.between(table["lower"][truth.index], table["upper"][truth.index]).rename(lambda name: f"in {name}")
-    found = {kind: impacts[f"{kind}_lower"] <= true <= impacts[f"{kind}_upper"] for kind, true in sample.impacts.items()}
+    found = {}
+    for kind, true in sample.impacts.items():
+        found[kind] = impacts[f"{kind}_lower"] <= true <= impacts[f"{kind}_upper"]
+        found[f"{kind} by se"] = abs(impacts[kind] - true) <= norm.ppf(0.975) * impacts[f"{kind}_se"]
     return {"bias": model.rho_ - sample.rho, **(1.0 * pd.Series({**inside, **found}))}
 
 
@@ -111,7 +109,7 @@ TABLES = {
         "the bias of rho, and the coverage of 95% intervals; the impacts are those of x1",
         designs(RHOS),
         {"full": full},
-        ["bias", "in rho", "in x1", "in x2", "direct", "indirect", "total"],
+        ["bias", "in rho", "in x1", "in x2", "direct", "indirect", "total", "total by se"],
     ),
     "sizes": (
         "how often the tests reject at 5%, without any dependence",

@@ -329,6 +329,21 @@ def panel(n=3000, periods=20):
     return Case(ours, side(*sections[0]), "one cross-section", 5, near([*beta, 0.5], 0.02))
 
 
+def latent_probit(n=25_000, kind=sx.SpatialProbit, **options):
+    """The side that fits scattered points, and gives the estimates' misses in standard errors."""
+    beta = [1, -0.5, 0.3, 0, 0, 0, 0, 0]
+
+    def read(model):
+        table = model.coef_table()[1:]
+        return (table["estimate"] - [*beta, 0.5]) / table["std_error"].fillna(0.01)  # a dropped column has none
+
+    return fitting(kind, *data.simulate(sx.Weights.knn(data.points(n), 6), beta, binary=True), read, **options)
+
+
+def probit_case(ours, peer, beside, target, megabytes=None):
+    return Case(latent_probit(**ours), latent_probit(**peer), beside, target, near(np.zeros(9), 4), 1, megabytes)
+
+
 CASES = {
     "elect80": lambda folder: beside_spreg(*data.elect80(folder), 1 / 30),
     "knn": lambda _: beside_spreg(*data.simulate(sx.Weights.knn(data.points(3107), 6), [0.3, 0.5, -0.1]), 0.1),
@@ -365,4 +380,7 @@ CASES = {
     "lattice-1e6": lambda _: lattice_step(1000, 316),
     "lattice-1e6-lu": lambda _: lattice_lu(),
     "logit-1e5": lambda _: lattice_logit(),
+    "probit": lambda _: probit_case({}, {"kind": sx.SpatialLogit, "link": "probit"}, "the marginal probit", 3),
+    "probit-path": lambda _: probit_case({"penalty": "scad"}, {}, "its single fit", 5),
+    "probit-1e5": lambda _: probit_case({"n": 100_000}, {}, "25,000 points", 6, 2000),
 }

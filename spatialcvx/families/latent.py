@@ -55,6 +55,7 @@ class LatentFamily(Separable):
     has_jacobian = False  # log|F| is inside the datafit
     weights_are_precisions = False
     has_linear_impacts = False
+    skews_impacts = True
     units_per_column = 8
     wide_ridge = 0.01
 

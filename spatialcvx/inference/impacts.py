@@ -11,15 +11,19 @@ import scipy.sparse as sp
 
 from ..arrays import Array, product
 from ..process.multiplier import Changes, Multiplier
+from ..rules.rule import RHO
 from .covariance import critical_value
 from .limits import ImpactLimits, impact_bounds, intervals
-from .reference import reference
+from .reference import Reference, reference
 from .result import Result
 
 KINDS = ("direct", "indirect", "total")
 
 THETA_STEP = 1e-4
 """The step of the central difference in theta. It is long, as log|A| is good to few digits."""
+
+NEAREST = 0.8
+"""The curve of an impact is followed this share of the way to the end of rho's range, at most."""
 
 CANCELLED = 1e-11
 """An indirect impact below this share of the total is what rounding leaves of total - direct."""
@@ -78,7 +82,10 @@ def impact_table(
     if conditional:
         return pd.DataFrame(columns, changes.names, copy=True)
 
-    limits = ImpactLimits(result, reference(result, robust, conditional), changes)
+    normal = reference(result, robust, conditional)
+    limits, reaches = ImpactLimits(result, normal, changes), None
+    if result.family.skews_impacts:
+        reaches = result.kept((*key, level), lambda: np.stack(_skewed_reaches(normal, changes, critical, errors), 1))
     ruled = {key: bounds for key, bounds in impact_bounds(result.rules).items() if key[1] not in parts}
     for k, kind in enumerate(KINDS):
         low, high = np.reshape([ruled.get((kind, name), (-np.inf, np.inf)) for name in changes.names], (-1, 2)).T
@@ -86,9 +93,35 @@ def impact_table(
         def cut(ends: Array, k: int = k, low: Array = low, high: Array = high) -> Array:
             return np.clip(limits.cut(k, effects[k], ends), low, high)
 
-        found = intervals(effects[k], centres[k], errors[k], critical, cut, multiplicity)
+        found = intervals(
+            effects[k], centres[k], errors[k], critical, cut, multiplicity, None if reaches is None else reaches[k]
+        )
         columns |= {f"{kind}_{name}": getattr(found, name) for name in ("p_value", "lower", "upper")}
     return pd.DataFrame(columns, changes.names, copy=True)
+
+
+def _skewed_reaches(normal: Reference, changes: Changes, critical: float, errors: Array) -> tuple[Array, Array]:
+    """How far each interval reaches below and above its centre, if the impacts' curve in rho is followed.
+
+    x goes along its regression on rho, to each end of rho's interval. What the impact does there is added in squares
+    to its error from the rest of x (Zou and Donner, 2008). For a straight line that is critical * error.
+    """
+    result, objective, plain = normal.result, normal.result.objective, critical * errors
+    entry = objective.layout.n_coefficients  # rho is first in theta
+    if RHO not in result.process.names or not (sd := np.linalg.norm(normal.root[entry])) > 0:
+        return plain, plain
+    move = critical * normal.root @ normal.root[entry] / sd
+
+    def impacts_after(share: float) -> Array:
+        x = result.x + share * move
+        return impacts_at(result, x, result.multiplier(x), changes)
+
+    # Impacts have no bound at the end of rho's range. If the interval comes near it, a chord is extended instead.
+    here, shares = impacts_after(0), np.clip(NEAREST * (np.array([-1, 1]) - result.x[entry]) / move[entry], -1, 1)
+    changed = np.array([(impacts_after(share) - here) / abs(share) for share in shares])
+    rest = np.maximum(plain**2 - ((impacts_after(THETA_STEP) - here) / THETA_STEP) ** 2, 0)
+    below, above = (np.sqrt(rest + np.maximum(side * changed, 0).max(axis=0) ** 2) for side in (-1, 1))
+    return below, above
 
 
 def _estimates(result: Result, robust: bool, changes: Changes, conditional: bool) -> tuple[Array, ...]:

@@ -167,6 +167,8 @@ class Family(Strategy):
     adjusts_criteria: ClassVar[bool] = False
     skews_theta: ClassVar[bool] = False
     """Whether the estimate of theta is too skewed near the ends of its range for a symmetric interval."""
+    skews_impacts: ClassVar[bool] = False
+    """Whether the intervals of impacts follow their curve in rho."""
     has_linear_impacts: ClassVar[bool] = True
     """Whether the impacts are linear in the coefficients at a given rho."""
     units_per_column: ClassVar[int] = 3
