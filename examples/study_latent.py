@@ -96,8 +96,8 @@ SCAD = {"penalty": "scad", "n_lams": 20, "tol": TOL}
 SELECTED = ["squared error", "MedSE", "Correct", "Incorrect"]
 
 
-def designs(rho):
-    return [each for name, level in LEVELS.items() for each in grid(Latent, response=name, level=level, rho=rho)]
+def designs(rho, n=500):
+    return [each for name in LEVELS for each in grid(Latent, response=name, level=LEVELS[name], rho=rho, n=n)]
 
 
 def probits(**options):
@@ -113,7 +113,7 @@ TABLES = {
     ),
     "sizes": (
         "how often the tests reject at 5%, without any dependence",
-        designs(0),
+        designs(0, n=200),
         {"full": full},
         ["no_dependence", "lm_error", "lm_lag", "lm_sarma"],
     ),

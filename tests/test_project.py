@@ -94,6 +94,7 @@ def test_the_new_estimators_pass_their_own_checks_against_the_truth(script):
         "study_intervals.py --table near --only rho=0.5",
         "study_leverage.py --table mild --only shift=6 --estimators tukey",
         "study_structure.py --only n=300 --estimators group",
+        "study_latent.py --table coverage --only response=count level=500 rho=0.2",
         "study_coverage.py --table lag --only rho=0.3 --estimators squared",
     ],
 )
@@ -101,6 +102,11 @@ def test_studies_save_their_tables(script, command, tmp_path):
     assert "Table" in script(*command.split(), "--replications", 2, "--jobs", 1, "--output", tmp_path / "table.csv")
     table = pd.read_csv(tmp_path / "table.csv")
     assert (table["replications"] == 2).all() and table["std_error"].notna().all()
+
+
+def test_the_probit_agrees_with_a_gibbs_sampler(script):
+    gaps = [float(line.split()[-1]) for line in script("gibbs_probit.py", "--draws", 1500).splitlines()[1:]]
+    assert len(gaps) == 11 and max(map(abs, gaps)) < 0.5
 
 
 def test_a_study_runs_in_worker_processes():

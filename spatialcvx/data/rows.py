@@ -62,7 +62,7 @@ def read_rows(X: Any, settings: Settings) -> UnitTable:
 
     ids = None if settings.unit is None else _key_column(table, "unit", settings.unit)
     periods = None if settings.period is None else _key_column(table, "period", settings.period)
-    exposure = None if settings.exposure is None else _exposure(table, settings.exposure)
+    exposure = None if settings.exposure is None else _exposure(UnitTable(**vars(table), ids=ids), settings.exposure)
     keys = [str(name) for name in (settings.unit, settings.period, settings.exposure) if name is not None]
     unused = [name for name in keys if not is_named(name)]
     frame = table.frame.drop(columns=unused, errors="ignore") if unused else table.frame

@@ -9,7 +9,7 @@ from dataclasses import replace
 from typing import Self, cast
 
 import numpy as np
-import scipy.sparse as sp
+from scipy.linalg import eigh
 
 from ..arrays import TINY, Array, row_space
 from ..errors import SeparationWarning, SpatialWarning, few
@@ -17,7 +17,7 @@ from ..fitting.driver import ROUGH, Driver, Solution
 from ..fitting.search import minimize_globally, origin
 from ..fitting.task import Start, Task
 from ..inference.result import IndependentFit, Result, Wording
-from ..objective.datafit import Datafit
+from ..objective.datafit import Datafit, damped
 from ..objective.expansion import Expansion
 from ..objective.latent_fit import LatentFit, LatentPoint
 from ..objective.objective import Objective
@@ -146,9 +146,14 @@ class LatentFamily(Separable):
 
     def fit_warnings(self, result: Result, names: list[str]) -> list[tuple[str, type[Warning]]]:
         told: list[tuple[str, type[Warning]]] = []
-        if (ridge := result.objective.find(WeakRidge)) and ridge.separating:
+        ridge = result.objective.find(WeakRidge)
+        separating = [] if ridge is None else list(ridge.separating)
+        if ridge is not None and not separating and result.fit.lam:  # nothing has yet asked whether the fit needs it
+            unguarded = result.objective.without(WeakRidge)
+            separating = list(self.unguarded(result.side_driver(), unguarded, result.fit.solution)[1])
+        if separating:
             text = (
-                f"Separation: the columns {few([names[j] for j in ridge.separating], 12)} predict some or all of y "
+                f"Separation: the columns {few([names[j] for j in separating], 12)} predict some or all of y "
                 "perfectly, so their estimates are unreliable, and may have no finite maximum. A weak ridge, a "
                 "N(0, 5²) prior on standardised coefficients, keeps them finite; drop or merge those columns."
             )
@@ -331,13 +336,14 @@ def _following(expansion: Expansion) -> Array:
 def _clustered(objective: Objective, moves: Array, information: Array) -> Array:
     """The variance of the score along some ``moves``, if a unit's errors are correlated between its rows.
 
-    Within a cross-section the model holds, and gives the ``information``. Between two, the scores of a unit are
-    correlated with its own and with its neighbours', and those products are taken as they are observed.
+    Neighbours' scores are correlated too, which sums over units miss, whether the rows are taken apart, in B, or by
+    unit, in C. So C is stretched by the M that takes B to the ``information`` H, which has it: M = (H inv(B))^(1/2).
     """
     expansion, sample = expansion_of(objective), objective.sample
-    scores = sample.by_unit(Posterior(expansion.field, expansion.state, 0.0).gradient_by_row() @ moves)
-    summed, graph = scores.sum(axis=0), sample.cross_section.joint_graph
-    if graph is None or not objective.held.any():
-        return summed.T @ summed
-    near = 1.0 * (graph.W + graph.W.T + sp.eye_array(graph.n) != 0)
-    return information + summed.T @ (near @ summed) - sum(each.T @ (near @ each) for each in scores)
+    scores = Posterior(expansion.field, expansion.state, 0.0).gradient_by_row() @ moves
+    summed = sample.by_unit(scores).sum(axis=0)
+    if objective.held.any():
+        apart = damped(scores.T @ scores, 0.0)
+        ratios, vectors = eigh(information, apart)
+        summed = summed @ (vectors * np.sqrt(np.maximum(ratios, 0))) @ vectors.T @ apart
+    return summed.T @ summed

@@ -36,7 +36,7 @@ COPIES = 30
 """Matrices the size of X: those of one expansion, and the slopes of z that each fit of a path keeps."""
 
 WHOLE = 1e-12
-"""A count that was computed, as a rate times a population, is whole to this share."""
+"""A value that was computed, as a count is from a rate and a population, is exact to this share."""
 
 PILED_UP = 0.05
 """If this share of y lies at its least or its greatest value, that is probably the limit."""
@@ -201,7 +201,7 @@ class SpatialTobit(Regressor, LatentModel):
             if math.isinf(limit) or not known.size:
                 continue
             # A limit such as log(50) or 0.1 may have been rounded on its way into the table.
-            rounding = min(SINGLE * abs(limit), SINGLE**0.5 * np.ptp(known))
+            rounding = np.clip(SINGLE * abs(limit), WHOLE * np.ptp(known), SINGLE**0.5 * np.ptp(known))
             values = np.where(np.abs(values - limit) <= rounding, limit, values)
             beyond, furthest = side * (values - limit) > 0, side * np.nanmax(side * values)
             if beyond.any():
@@ -268,6 +268,25 @@ class SpatialPoisson(Regressor, LatentModel):
                 "themselves, and their population as exposure=; for a y that is no count, use SpatialLag."
             )
         return np.round(values)
+
+    def _assemble(self, data: Dataset) -> tuple[Dataset, ModelSpec]:
+        data, spec = super()._assemble(data)
+        space, has_lag = data.matching.space, self.process != "error" and self.rho != 0
+        if data.offset is None or space is None or not has_lag or space.rows_sum_to_one:
+            return data, spec
+        if data.aliased(np.column_stack([data.estimation()[0], space.W @ np.ones(space.n)]))[-1]:
+            return data, spec
+        text = (
+            "With islands, or weights that are not normalised, the lag of a log rate makes rho and the impacts depend "
+            "on the units of the exposure. Use normalize='row' with islands='drop', or process='error'; or add a "
+            "column for the row sums of W, such as a dummy for the islands."
+        )
+        return data.warning(text), spec
+
+    def _label(self, result: Result) -> None:
+        super()._label(result)
+        if (name := str(self._data.settings.exposure)) in self._data.encoder.inputs:
+            self._notes.append(f"The impacts of {name!r} are through the formula alone, with the exposure held.")
 
     def predict(self, X: Any, conditional: bool = False) -> Array:
         """The expected count for the units of X, at their exposure in X.

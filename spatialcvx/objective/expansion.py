@@ -188,7 +188,12 @@ class Expansion:
             posterior = self.posterior_after(move, max(FORCING * min(length, 1), tolerance))
             rise = -posterior.loglik / n - self.value - self.gradient @ move + self._pull @ move[:-1] * move[-1]
         noise = NOISE if self.field.precision.is_exact else NOISE_BY_PROBES / math.sqrt(n)
-        rise -= NOISE**2 * (1 + abs(self.value)) + noise * length + self.misfit**2 + min(posterior.misfit, length) ** 2
+        rise -= (
+            (NOISE**2 + self.field.rounding) * (1 + abs(self.value))
+            + noise * length
+            + self.misfit**2
+            + min(posterior.misfit, length) ** 2
+        )
         if rise <= GAINS * length**2:
             return Expansion(posterior, self, self.damping / (RELAX if rise <= AS_PROMISED * length**2 else 1))
         if self.misfit > max(FORCING * length, tolerance):  # the gradient may be at fault, and not the curvature

@@ -79,7 +79,7 @@ class LatentFit(Datafit):
         return self._on(self._expansion(near), x)
 
     def renewed(self, point: Point, tol: float) -> Point:
-        expansion, reach = self._expansion(point), REACH * tol
+        expansion, reach = self._expansion(point), max(REACH * tol, self.field.rounding)
         if self.field.layout.theta(point.x).any() and not self.field.precision.is_exact:
             reach = max(REACH_BY_PROBES * tol, PROBES_PRECISION / math.sqrt(self.n))
         move = expansion.move_to(point.x)

@@ -26,6 +26,7 @@ from ..process.layout import Layout
 from ..process.precision import Precision
 from ..process.predictors import Predictor
 from ..process.process import SpatialProcess, filter_slopes
+from ..solve.tolerances import ROUNDING
 from ..terms.responses import Response, Tilted
 
 MEAN_SWEEPS = 5
@@ -74,6 +75,11 @@ class LatentField:
     @cached_property
     def seen(self) -> Array:
         return np.flatnonzero(~np.isnan(self.y))
+
+    @cached_property
+    def rounding(self) -> float:
+        """That of z, which is measured from the offset."""
+        return ROUNDING * max(float(np.abs(self.offset).max()) / self.spread, 1.0)
 
     def errors(self, z: Array) -> Predictor:
         """e as a function of x."""

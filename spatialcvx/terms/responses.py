@@ -22,8 +22,11 @@ FAR_TAIL = 100.0
 HELD = 1e-12
 """An observed z is held by a site with this share of its cavity's variance."""
 
-NODES, NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(32)
-"""Gauss-Hermite quadrature against exp(-t² / 2)."""
+NODES, NODE_WEIGHTS = (np.array(np.polynomial.legendre.leggauss(24)) + [[1], [0]]) / 2
+"""Gauss-Legendre quadrature on (0, 1)."""
+
+DROP = 36.0
+"""A density is integrated until its log has fallen by this much, which leaves out only rounding."""
 
 LEAST_NOISE = 1e-6
 """sigma² stops at this share of the variance that z could have without any errors showing in y."""
@@ -176,21 +179,32 @@ class Counts(Response):
         return Guess(centre, 1.0, float(np.var(rates) + 1 / (1 + y.mean())) / 2, LEAST_NOISE / float(y.mean()))
 
     def tilted(self, y: Array, mean: Array, variance: Array) -> Tilted:
-        """By Gauss-Hermite nodes around the mode, where y - exp(z) = (z - mean) / variance."""
+        """By quadrature on each side of the mode, where y - exp(z) = (z - mean) / variance.
+
+        The two sides differ too much for Gauss-Hermite nodes where the count is small and the variance is not.
+        """
         excess = wrightomega(np.log(variance) + mean + variance * y)  # it is variance * exp(mode)
         mode = np.where(excess > 1, np.log(np.maximum(excess, TINY) / variance), mean + variance * y - excess)
-        rate, sd = np.exp(mode), np.sqrt(variance / (1 + excess))
-        steps = sd[:, None] * NODES
-        # What the log density has beyond its parabola at the mode.
-        with np.errstate(over="ignore"):
-            heights = np.exp(-np.maximum(rate, TINY)[:, None] * (np.expm1(steps) - steps - steps * steps / 2))
-        mass, first, second = (heights @ (NODE_WEIGHTS * NODES**power) for power in range(3))
+        rate = np.maximum(np.exp(mode), TINY)
+
+        def fall(step: Array) -> Array:
+            """Of the log density, from the mode."""
+            return rate * (np.expm1(step) - step) + step * step / (2 * variance)
+
+        by_parabola = np.sqrt(2 * DROP * variance / (1 + excess))
+        right, left = np.minimum(by_parabola, np.log1p(DROP / rate + by_parabola)), -by_parabola
+        for _ in range(2):  # Newton's steps, which end a little too far out
+            left = left - (fall(left) - DROP) / (rate * np.expm1(left) + left / variance)
+        steps = np.vstack([np.outer(NODES, end) for end in (left, right)])
+        heights = np.exp(-fall(steps)) * np.vstack([np.outer(NODE_WEIGHTS, length) for length in (-left, right)])
+        mass = heights.sum(axis=0)
+        shift, square = (np.sum(heights * power, axis=0) / mass for power in (steps, steps * steps))
+
         # log p(y | mode), from its greatest value: that keeps the digits of its changes, however large the count.
         gap = mode - np.log(np.maximum(y, 1))
         at_mode = np.where(y > 0, y * (gap - np.expm1(gap)), -rate) + (xlogy(y, y) - y - gammaln(y + 1))
         at_mode -= (mode - mean) ** 2 / (2 * variance)
-        log_mass = at_mode + np.log(mass / np.sqrt(2 * math.pi * (1 + excess)))
-        return Tilted(log_mass, mode + sd * first / mass, sd**2 * (second / mass - (first / mass) ** 2))
+        return Tilted(at_mode + np.log(mass / np.sqrt(2 * math.pi * variance)), mode + shift, square - shift**2)
 
     def moments(self, mean: Array, variance: Array) -> tuple[Array, Array, Array]:
         with np.errstate(over="ignore"):

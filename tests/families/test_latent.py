@@ -340,3 +340,32 @@ class RoundingPoisson(sx.SpatialPoisson):
 @parametrize_with_checks([sx.SpatialProbit(), sx.SpatialTobit(), RoundingPoisson()])
 def test_scikit_learns_checks(estimator, check):
     check(estimator)
+
+
+@pytest.mark.parametrize("variance", [1e-4, 0.5, 40])
+def test_a_counts_moments_are_those_of_a_fine_grid(variance):
+    from spatialcvx.terms.responses import Counts
+
+    y, mean = np.array([0, 0, 1, 7, 3000.0]), np.array([-6, 3, -3, 2, 8.0])
+    z = mean + np.sqrt(variance) * np.linspace(-25, 10, 200_001)[:, None]
+    heights = poisson.pmf(y, np.exp(z)) * norm.pdf(z, mean, np.sqrt(variance)) * (z[1] - z[0])
+    centre = np.average(z, 0, heights)
+    expected = [np.log(heights.sum(axis=0)), centre, np.average((z - centre) ** 2, 0, heights)]
+    assert_allclose(Counts().tilted(y, mean, np.full(5, variance)), expected, 1e-6)
+
+
+def test_awkward_origins_and_spreads():
+    X, y, weights = sample("tobit")
+    far = sx.SpatialTobit(weights, lower=1e9).fit(X, y + 1e9)
+    assert_allclose(far.coef_, sx.SpatialTobit(weights).fit(X, np.where(y, y, 5e-17)).coef_, 1e-4)
+    X, y, weights = sample("poisson")
+    assert sx.SpatialPoisson(weights).fit(X, np.where(np.arange(80) == 3, 1e8, y)).converged_
+    with pytest.warns(sx.SpatialWarning, match="depend on the units of the exposure"):
+        sx.SpatialPoisson(weights, exposure="size", normalize=None).fit(X, y)
+
+
+def test_separation_that_only_the_path_meets():
+    X, y, weights = sample("probit", n=40)
+    X = X.assign(a=X.a + 3 * y).join(pd.DataFrame(np.random.default_rng(0).normal(size=(40, 9))).add_prefix("x"))
+    with pytest.warns(sx.SeparationWarning):
+        sx.SpatialProbit(weights, penalty="scad", n_lams=8).fit(X, y)
