@@ -40,10 +40,10 @@ SECANTS = 3
 """The Hessian is corrected by the gradients' change over so many of the last moves."""
 
 PLAUSIBLE = 10.0
-"""A move that shows this many times the curvature, or as little, is left out of that."""
+"""A move that shows this many times the curvature, or as little, is not taken at its word."""
 
 CLEAR = 2.0
-"""So is one that is under this many times the sites' misfit, which blurs the gradients."""
+"""Nor is one that is under this many times the sites' misfit, which blurs the gradients."""
 
 STEP, STEP_BY_PROBES = 3e-4, 0.02
 """Of the differences that give the Hessian for standard errors: central ones, and one-sided ones by probes."""
@@ -96,7 +96,9 @@ class Expansion:
         hessian = self.information + LEAST_INFORMATION * np.eye(len(self.gradient))
         for move, change in self.secants:
             expected, image = move @ self.information @ move, hessian @ move
-            if expected / PLAUSIBLE < move @ change < expected * PLAUSIBLE:
+            if move @ change <= expected / PLAUSIBLE:  # all but flat: the next move along it may be longer
+                change = image / RELAX
+            if move @ change < expected * PLAUSIBLE:
                 hessian = hessian + np.outer(change, change) / (move @ change) - np.outer(image, image) / (move @ image)
         return hessian
 

@@ -45,7 +45,7 @@ def test_each_model_gets_its_rows_and_a_reason_for_the_rest(model, rows):
 def test_the_other_kinds_of_model():
     X, y, weights = make(binary=True)
     table = sx.SpatialLogit(weights).fit(X, y).diagnostics()
-    assert table.empty and "continuous response" in table.attrs["notes"][0]
+    assert len(table) == 6 and table.loc["no_dependence"].equals(table.loc["lm_lag"])
     X, y, weights = make_index()
     table = sx.SpatialSingleIndex(weights, index=["u1", "u2"], n_knots=2).fit(X, y).diagnostics()
     assert list(table.index) == ["residual_error", "breusch_pagan"] and table["p_value"]["residual_error"] > 0.01
