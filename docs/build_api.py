@@ -8,8 +8,10 @@ from pathlib import Path
 import spatialcvx as sx
 from spatialcvx.data.options import MODELS
 from spatialcvx.inference.bootstrap import Bootstrap
+from spatialcvx.inference.hypotheses import ChiSquareTest
 from spatialcvx.inference.rule_test import RuleTest
 from spatialcvx.models.base import ATTRIBUTES, PARAMETERS
+from spatialcvx.report.rendering import ModelTable
 from spatialcvx.report.summary import Summary
 
 ESTIMATORS = [getattr(sx, name) for name in MODELS.values()]
@@ -55,7 +57,7 @@ def build():
     sections = {
         "": ("sx.", ESTIMATORS),
         "Weights, rules, terms and errors": ("sx.", [item for item in top if item not in ESTIMATORS]),
-        "Results": ("", [Summary, RuleTest, Bootstrap]),
+        "Results": ("", [Summary, ModelTable, RuleTest, ChiSquareTest, Bootstrap]),
         "Plots": ("sx.plot.", [getattr(sx.plot, name) for name in sx.plot.__all__]),
         "Simulation": ("sx.simulate.", [getattr(sx.simulate, name) for name in sx.simulate.__all__]),
     }

@@ -17,6 +17,8 @@ from .old_names import register_old_names
 from .pickling import pickle_by_public_name
 from .problem.problem import Problem
 from .report.compare import compare
+from .report.likelihood_ratio import lr_test
+from .report.table import table
 from .rules.builders import (
     between,
     concave,
@@ -85,6 +87,7 @@ __all__ = [
     "increasing",
     "indirect",
     "linear",
+    "lr_test",
     "nonnegative",
     "nonpositive",
     "ordered",
@@ -93,6 +96,7 @@ __all__ = [
     "simulate",
     "soft",
     "sum_to",
+    "table",
     "to_matrices",
     "total",
 ]

@@ -2,6 +2,6 @@
 
 from .index.plots import functions
 from .report.maps import map
-from .report.plots import coefficients, effect, path, residuals
+from .report.plots import coefficients, effect, impacts, moran, path, residuals
 
-__all__ = ["coefficients", "effect", "functions", "map", "path", "residuals"]
+__all__ = ["coefficients", "effect", "functions", "impacts", "map", "moran", "path", "residuals"]

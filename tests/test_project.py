@@ -26,9 +26,11 @@ def code_of(page):
 
 @pytest.mark.filterwarnings("ignore:The graph is restricted")
 @pytest.mark.parametrize("page", [page for page in PAGES if code_of(page)], ids=lambda page: page.name)
-def test_the_manuals_code_runs(page):
+def test_the_manuals_code_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     exec("\n".join(code_of(page)), {"__name__": "manual"})
     plt.close("all")
+    assert len(list(tmp_path.iterdir())) == (3 if page.name == "tutorial.md" else 0)
 
 
 def test_links_lead_somewhere():
@@ -72,7 +74,7 @@ def script(monkeypatch, capsys):
     [("quickstart.py", 2), ("robust_prices.py", 1), ("varying_effects.py", 1), ("state_incomes.py", 1)],
 )
 def test_examples_on_real_data(script, name, count):
-    assert script(name).count("Converged after") == count
+    assert script(name).count("Converged") == count
 
 
 def test_the_new_estimators_pass_their_own_checks_against_the_truth(script):

@@ -193,6 +193,10 @@ class Dataset:
             raise ValueError(f"{what} has {len(rows)} rows but X had {len(self.index)}. Index it like X.")
         return rows.iloc[self.rows] if hasattr(rows, "iloc") else rows[self.rows]
 
+    def labellings(self) -> list[pd.Index]:
+        """The labels by which ``like_estimation`` can find the rows."""
+        return [self.index[self.rows].unique()]
+
     def on_one_map(self, title: str, which: Any) -> tuple[str, Array]:
         """The title and the rows of one cross-section: ``which`` is the argument of ``plot.map`` that chooses it."""
         if which is not None:

@@ -137,6 +137,9 @@ class PanelDataset(Dataset):
         found = match_rows(self.unit_labels, rows.index, False, lambda ids: told.format(what, few(ids)))
         return rows.iloc[np.tile(np.asarray(found), self.panel.n_periods)]
 
+    def labellings(self) -> list[pd.Index]:
+        return [self.unit_labels, *super().labellings()]
+
     def on_one_map(self, title: str, which: Any) -> tuple[str, Array]:
         period = len(self.periods) - 1 if which is None else locate(pd.Index([which]), self.periods)[0]
         if period < 0:

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from ..arrays import Array
 from ..errors import few, suggest
-from ..process.multiplier import Changes
+from ..process.multiplier import OUTCOME, Changes
 from .encoding import Encoder
 from .tables import OBJECT
 
@@ -168,6 +168,13 @@ class UserVariables:
         values = variable.read(at)
         columns = self.contribution(variable, variable.on_average(values), self.row_sums.mean())
         return columns, pd.Index(values, name=name)
+
+    def settings(self, name: str, values: pd.Index) -> Changes:
+        """The changes from what was observed to each of some values of a variable, in every unit."""
+        variable, asked = self.find(name), pd.Series(values)
+        observed, nothing = variable.at(variable.values, np.arange(self.n)), np.zeros(len(variable.columns))
+        moves = (variable.everywhere(asked, k) - observed for k in range(len(asked)))
+        return self._stack([_Change(name, variable.columns, nothing, move, OUTCOME) for move in moves], None)
 
     def _is_too_large(self, variable: Variable) -> bool:
         return variable.levels is not None and len(variable.levels) > MOST_CASES and bool(variable.partners)

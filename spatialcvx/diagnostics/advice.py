@@ -1,4 +1,11 @@
-"""What the specification tests say against a fit, in plain sentences that name what to try."""
+"""What the specification tests say against a fit, in plain sentences that name what to try.
+
+Following them always ends, as they lead one way along
+
+    least squares, the lag model, the error model, the Durbin model, the error model with Durbin terms, SARAR.
+
+The one way back is from the Durbin model to the error model, and only if that model's own tests would then be silent.
+"""
 
 import math
 
@@ -28,7 +35,7 @@ def advice(diagnosis: Diagnosis, robust: bool) -> list[str]:
     """``robust`` says that the standard errors allow for unequal variances already."""
     regressors, names = diagnosis.regressors, diagnosis.result.process.names
     if regressors is None:
-        return []
+        return _about_another_response(diagnosis)
     if diagnosis.result.sample.heteroskedastic:
         return ["The specification tests in diagnostics() assume equal variances, so they are not applied here."]
     if _p_value(diagnosis, "stated_weights") < LEVEL:  # the other tests lean on the weights
@@ -57,44 +64,49 @@ def _p_value(diagnosis: Diagnosis, name: str) -> float:
     return outcome.p_value if isinstance(outcome, Test) else math.nan
 
 
-def _shown(p_value: float) -> str:
+def shown_p(p_value: float) -> str:
     return "p < 0.001" if p_value < 0.001 else f"p = {p_value:.3f}"
 
 
 def _cited(diagnosis: Diagnosis, name: str) -> str:
-    return f"{name}, {_shown(_p_value(diagnosis, name))}"
+    return f"{name}, {shown_p(_p_value(diagnosis, name))}"
 
 
 def _about_lag_model(diagnosis: Diagnosis, thorough: bool) -> str | None:
-    regressors, objective = diagnosis.regressors, diagnosis.result.objective
+    regressors, has_lags = diagnosis.regressors, _asks_for_lags(diagnosis)
     assert regressors is not None
-    if not objective.estimates_theta:
+    if not diagnosis.result.objective.estimates_theta:
         return _about_held_rho(diagnosis)
 
-    is_left = _p_value(diagnosis, "residual_error") < LEVEL
-    if thorough and regressors.has_lags and _p_value(diagnosis, "common_factor") > ACCEPTED:
+    common_factor = _p_value(diagnosis, "common_factor") if thorough else math.nan
+    suits_errors = common_factor >= LEVEL and not _p_value(diagnosis, "hausman_of_error_model") < LEVEL
+    if has_lags and diagnosis.result.fit.lam:  # the error model may select other columns, and object
+        suits_errors = False
+    if suits_errors and has_lags and common_factor > ACCEPTED:
         return (
             f"The data fit a common factor ({_cited(diagnosis, 'common_factor')}): dependent errors explain them "
-            "as well as these spillovers do, with fewer parameters. Try SpatialErrorModel."
+            "as well as these spillovers do, with fewer parameters. Try SpatialErrorModel without durbin."
         )
-    if is_left:
+    if _p_value(diagnosis, "residual_error") < LEVEL:
         told = f"Error dependence is left ({_cited(diagnosis, 'residual_error')}), so the spillovers may be wrong"
-        if thorough and _p_value(diagnosis, "common_factor") >= LEVEL:
-            return f"{told}, and the data fit a common factor. Try SpatialErrorModel."
-        return f"{told}. Try SpatialSARAR{'' if regressors.has_lags else ', or durbin=True'}."
+        if suits_errors:
+            return f"{told}, and the data fit a common factor. Try SpatialErrorModel{' without durbin' * has_lags}."
+        return f"{told}. Try SpatialSARAR{' with the same durbin' if has_lags else ', or durbin=True'}."
     # With weak columns a lag absorbs most of the errors' dependence, so the tests miss it: compare likelihoods.
     if thorough and regressors.unlagged is not None and (lead := diagnosis.lead_of_error_model()) > CLEAR_LEAD:
         return (
             f"Error dependence fits these data better than a lag does (by {lead / 2:.1f} in log-likelihood), so the "
-            f"spillovers may be false. Try SpatialErrorModel{' with durbin=True' if regressors.has_lags else ''}."
+            f"spillovers may be false. Try SpatialErrorModel{' with durbin=True' if has_lags else ''}."
         )
     return None
 
 
 def _about_held_rho(diagnosis: Diagnosis) -> str | None:
     """At rho = 0 the larger of the two plain tests is also the larger of the robust ones, which tell the kind."""
-    kinds = {"residual_error": "Try SpatialErrorModel, or leave rho out."}
+    has_lags = _asks_for_lags(diagnosis)
+    kinds = {"residual_error": "Leave rho out."}
     if not diagnosis.result.theta.any():
+        kinds["residual_error"] = f"Try SpatialErrorModel{' with durbin=True' * has_lags}."
         kinds["lm_lag"] = "It looks like a lag: leave rho out."
     rejecting = {
         name: test for name in kinds if isinstance(test := diagnosis.outcome(name), Test) and test.p_value < LEVEL
@@ -102,28 +114,45 @@ def _about_held_rho(diagnosis: Diagnosis) -> str | None:
     if not rejecting:
         return None
     name = max(rejecting, key=lambda name: rejecting[name].statistic)
-    return f"With rho held, spatial dependence is left ({_cited(diagnosis, name)}). {kinds[name]}"
+    told = f"With rho held, spatial dependence is left ({_cited(diagnosis, name)})."
+    if "lm_lag" in kinds and all(_p_value(diagnosis, f"robust_lm_{kind}") < LEVEL for kind in ("lag", "error")):
+        return f"{told} Both robust tests reject. Try SpatialLag with durbin=True, and leave rho out."
+    return f"{told} {kinds[name]}"
 
 
 def _about_error_model(diagnosis: Diagnosis) -> str | None:
-    assert diagnosis.regressors is not None
-    if not diagnosis.regressors.has_lags and _p_value(diagnosis, "common_factor") < LEVEL:
+    has_lags = _asks_for_lags(diagnosis)
+    if not has_lags and _p_value(diagnosis, "common_factor") < LEVEL:
         return (
             f"The data reject a common factor ({_cited(diagnosis, 'common_factor')}): there are spillovers that "
             "dependent errors do not explain. Try SpatialLag with durbin=True."
         )
     if _p_value(diagnosis, "hausman") < LEVEL:
+        remedy = "SpatialSARAR with the same durbin" if has_lags else "SpatialLag with durbin=True"
         return (
             f"The estimates differ from those of least squares by more than chance ({_cited(diagnosis, 'hausman')}), "
-            "so a spatial lag or a variable is missing. Try SpatialLag with durbin=True."
+            f"so a spatial lag or a variable is missing. Try {remedy}."
         )
     return None
+
+
+def _asks_for_lags(diagnosis: Diagnosis) -> bool:
+    """Whether the model has Durbin terms, even if the penalty has dropped them all."""
+    return bool((diagnosis.result.variables.lag >= 0).any())
+
+
+def _about_another_response(diagnosis: Diagnosis) -> list[str]:
+    result = diagnosis.result
+    if not result.process.names or result.objective.held.any() or not _p_value(diagnosis, "no_dependence") < LEVEL:
+        return []
+    held = " and ".join(result.process.names)
+    return [f"With {held} held, spatial dependence is left ({_cited(diagnosis, 'no_dependence')}). Leave {held} out."]
 
 
 def _about_weights(diagnosis: Diagnosis, robust: bool) -> str:
     told = (
         "The errors' variances are not in inverse proportion to sample_weight "
-        f"({_shown(_p_value(diagnosis, 'stated_weights'))}), so the tests in diagnostics() do not hold"
+        f"({shown_p(_p_value(diagnosis, 'stated_weights'))}), so the tests in diagnostics() do not hold"
     )
     unless = "unless a few units carry most of the weight; then leave the weights out."
     if robust:
@@ -135,7 +164,7 @@ def _about_variances(diagnosis: Diagnosis, thorough: bool) -> str | None:
     if thorough and _p_value(diagnosis, "breusch_pagan") < LEVEL:
         evidence = _cited(diagnosis, "breusch_pagan")
     elif (p_value := _p_value(diagnosis, "other_variances")) < LEVEL:
-        evidence = f"they go with the fitted mean or the number of neighbours, {_shown(p_value)}"
+        evidence = f"they go with the fitted mean or the number of neighbours, {shown_p(p_value)}"
     else:
         return None
     remedy = "summary(robust=True), or fit with heteroskedastic=True"

@@ -227,6 +227,10 @@ class Diagnosis:
         # The test then takes sizes, not squares: under wrong weights a few squares would swamp the rest.
         return specification.breusch_pagan(sizes**0.5, np.log(roots)[:, None])
 
+    def hausman_of_error_model(self) -> Test:
+        """The test that the error model on these variables, without any Durbin terms, would make of itself."""
+        return specification.hausman(self._y, Span(self._unlagged), self._links)
+
     def lead_of_error_model(self) -> float:
         """Twice the log-likelihood that the error model gains on the lag model, on the same columns."""
         y = self._y

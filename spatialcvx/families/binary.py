@@ -12,12 +12,12 @@ from ..arrays import TINY, Array
 from ..errors import SolverFailedError, SpatialWarning
 from ..fitting.driver import Driver, Solution
 from ..fitting.task import Start, Task
-from ..inference.result import Result
+from ..inference.result import Result, Wording
 from ..objective.datafit import LossAtoms, keeps_atoms
 from ..objective.objective import Objective
 from ..objective.term import WeakRidge
 from ..process.layout import EDGE
-from ..terms.links import density, probability
+from ..terms.links import Logistic, Probit, density, probability
 from ..terms.losses import Loss
 from ..terms.penalties import is_convex
 from .dependence import Latent, tetrachoric_root
@@ -49,12 +49,7 @@ class BinaryFit(MarginalFit):
 class Binary(Marginal, Separable):
     """The ``link`` is the loss -log F of the margin: eta, negated where y is 0."""
 
-    wording = replace(
-        Marginal.wording,
-        impacts="Impacts on probability",
-        fitted="fitted probability",
-        residual="y less its probability",
-    )
+    range_of_mean = (0, 1)
 
     datafit_class = BinaryFit
     mean_fixes_variance = True
@@ -63,6 +58,11 @@ class Binary(Marginal, Separable):
         self.link = link
         self.power = power
         self.ridge = ridge
+
+    @property
+    def wording(self) -> Wording:  # type: ignore[override]
+        noun = {Logistic: "logit", Probit: "probit"}.get(type(self.link), "binary")
+        return replace(Wording.of_mean("probability", noun), weights=Marginal.wording.weights)
 
     @property
     def name(self) -> str:

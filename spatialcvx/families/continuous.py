@@ -117,7 +117,11 @@ class Continuous(LinearFamily):
         unusual = ["unequal variances"] * result.sample.heteroskedastic
         if result.process.names and result.objective.jacobian is None:
             unusual = ["no Jacobian term"]
-        return f"loss {type(self.loss).__name__}", unusual, [f"sigma2 = {self.sigma2(result):.4g}"]
+        return (
+            f"M-estimation with the loss {type(self.loss).__name__}",
+            unusual,
+            [f"sigma2 = {self.sigma2(result):.4g}"],
+        )
 
     # Prediction
 
@@ -178,8 +182,15 @@ class Gaussian(Continuous):
         return 0.0, mad(errors if result.sample.are_alike else errors[result.sample.has_response])
 
     def describe(self, result: Result) -> tuple[str, list[str], list[str]]:
-        name, unusual, figures = super().describe(result)
-        return name, unusual, [*figures, f"log-likelihood = {result.loglik:.6g}"]
+        _, unusual, figures = super().describe(result)
+        objective, method = result.objective, "Gaussian maximum likelihood"
+        if not objective.held.any() or (objective.estimates_theta and objective.jacobian is None):
+            method = "weighted least squares" if result.sample.has_uneven_weights else "least squares"
+        elif not self.is_likelihood(objective):
+            method = "a modified Gaussian score"
+        elif result.sample.effects:
+            method += ", of what the effects leave"
+        return method, unusual, [*figures, f"log-likelihood = {result.loglik:.6g}"]
 
     def resampled(self, residuals: Array) -> Array:
         return residuals - residuals.mean()

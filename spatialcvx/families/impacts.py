@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..arrays import Array
-from ..process.multiplier import Changes, Multiplier
+from ..process.multiplier import OUTCOME, Changes, Multiplier
 
 BLOCK_CELLS = 1_000_000
 """Variables are taken in blocks of about this many units times variables, to bound the memory."""
@@ -69,6 +69,10 @@ class MeanImpacts:
         in_eta = self._curvature * move
         in_move = np.repeat(self._slope, len(block), axis=1)
         origin = self.changes.origin[block]
+        if (whole := origin == OUTCOME).any():
+            end = self.eta[:, None] + move[:, whole]
+            impact[:, whole] = self.mean(end)
+            in_eta[:, whole] = in_move[:, whole] = self.mean_slope(end)
         discrete = origin >= 0
         if self.changes.to_reference is not None and discrete.any():
             factors, which = np.unique(origin[discrete], return_inverse=True)

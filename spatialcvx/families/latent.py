@@ -67,8 +67,11 @@ class LatentFamily(Separable):
 
     @property
     def wording(self) -> Wording:  # type: ignore[override]
-        mean = self.response.mean_is
-        return Wording(f"Impacts on {mean}", f"fitted {mean}", f"y less its {mean}")
+        return Wording.of_mean(self.response.mean_is, self.response.name)
+
+    @property
+    def range_of_mean(self) -> tuple[float, float]:  # type: ignore[override]
+        return self.response.lower, self.response.upper
 
     # The fit
 
@@ -302,7 +305,7 @@ class LatentFamily(Separable):
         unusual = [] if ridge is None else [f"ridge {ridge.curvatures.max():.3g}"]
         unusual += [f"{np.count_nonzero(sides):,} censored"] * self.response.has_units
         figures = [f"sigma2 = {self.sigma2(result):.4g}"] * self.response.has_scale
-        name = f"{self.response.name}, by the full likelihood (expectation propagation)"
+        name = "the full likelihood (expectation propagation)" if result.objective.held.any() else "maximum likelihood"
         return name, unusual, [*figures, f"log-likelihood = {result.loglik:.6g}"]
 
     # Prediction

@@ -86,7 +86,7 @@ class Marginal(LinearFamily):
     seed: int
 
     wording = Wording(
-        "Impacts on the mean", "fitted mean", "y less its mean", "sample_weight multiplies each unit's term."
+        "Impacts on the mean", "fitted mean", "y less its mean", weights="sample_weight multiplies each unit's term."
     )
     has_jacobian = False
     weights_are_precisions = False
@@ -186,6 +186,9 @@ class Marginal(LinearFamily):
 
     def bread_and_meat(self, objective: Objective, x: Array, directions: Array, robust: bool) -> tuple[Array, Array]:
         return self._moments(objective, x, objective.predictor.jacobian(x) @ directions, robust=robust)
+
+    def maximises_likelihood(self, objective: Objective) -> bool:
+        return not (self._are_dependent(objective) or objective.sample.has_uneven_weights)
 
     def _are_dependent(self, objective: Objective) -> bool:
         return self.filtered.graph is not None and bool(objective.held.any())
@@ -309,7 +312,10 @@ class Marginal(LinearFamily):
     def describe(self, result: Result) -> tuple[str, list[str], list[str]]:
         ridge = result.objective.find(WeakRidge)
         unusual = [] if ridge is None else [f"ridge {ridge.curvatures.max():.3g}"]
-        return f"{self.name}, by a product of marginal likelihoods", unusual, [f"log-likelihood = {result.loglik:.6g}"]
+        if self.maximises_likelihood(result.objective):
+            return "maximum likelihood", [self.name, *unusual], [f"log-likelihood = {result.loglik:.6g}"]
+        figure = f"sum of marginal log-likelihoods = {result.loglik:.6g}"
+        return "a product of marginal likelihoods", [self.name, *unusual], [figure]
 
     @property
     def name(self) -> str:

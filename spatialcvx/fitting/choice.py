@@ -92,11 +92,15 @@ def choose_lam(
         if len(lams) == 1:
             points = [_single(task, path, start, lams[0])]
         else:
+            path.tick(0, planned=len(lams))
             points = _with_design_effect(path, path.trace(lams, start, None), "bic")[1]
         return points, _least(points, "bic"), None
 
     lams = path.grid(start, task.n_lams)
+    passes = 1 if task.folds is None else 1 + len(np.unique(task.folds))
+    path.tick(0, planned=passes * len(lams))
     points = path.trace(lams, start, lam if lam in CRITERIA else "bic")
+    path.tick(0, planned=(passes - 1) * len(points))
     if task.folds is not None:
         cv = cross_validate(path, np.array([point.lam for point in points]), start, task.folds)
         return points, points[int(np.argmax(cv <= cv.min() + CV_TIE))], cv

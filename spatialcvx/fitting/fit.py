@@ -1,6 +1,5 @@
 """From a task to a fit: the preliminary fit, the choice of lam, and the final polish."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,11 +7,12 @@ import numpy as np
 from ..arrays import Array
 from ..objective.objective import Objective
 from ..objective.penalty import PenaltyTerm
+from ..progress import Tick, no_tick
 from ..terms.penalties import Lasso
 from .choice import adapted, choose_lam
 from .criteria import CRITERIA, Score
 from .driver import Driver, Solution
-from .path import WIDE, Path, PathPoint, no_tick
+from .path import WIDE, Path, PathPoint
 from .search import minimize_globally
 from .task import Start, Strategy, Task
 
@@ -40,7 +40,7 @@ class Fit:
     lenient: bool = False
 
 
-def fit(task: Task, driver: Driver, tick: Callable[[], object] = no_tick) -> Fit:
+def fit(task: Task, driver: Driver, tick: Tick = no_tick) -> Fit:
     start = task.strategy.start(task, driver)
     objective, cv = start.objective, None
     path = Path(driver, objective, objective.penalty, task.strategy, objective.datafit.logdet_ratio(start.solution.at))

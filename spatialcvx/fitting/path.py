@@ -1,7 +1,7 @@
 """The path over lam: each fit starts from its neighbour's, as in glmnet (Friedman, Hastie and Tibshirani, 2010)."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -12,6 +12,7 @@ from ..objective.function_penalty import FunctionPenalty
 from ..objective.objective import Objective
 from ..objective.penalty import PenaltyTerm, Targets
 from ..objective.term import Point
+from ..progress import Tick, no_tick
 from .criteria import Score, score
 from .driver import ROUGH, Driver, Solution
 from .search import minimize_globally
@@ -55,10 +56,6 @@ class PathPoint:
     score: Score
 
 
-def no_tick() -> None:
-    """Report no progress."""
-
-
 @dataclass(frozen=True)
 class Path:
     """The fits of an objective under a penalty at each lam.
@@ -71,7 +68,7 @@ class Path:
     penalty: PenaltyTerm
     strategy: Strategy
     ratio: float
-    tick: Callable[[], object] = no_tick
+    tick: Tick = no_tick
     inflation: float = 1.0
 
     @property

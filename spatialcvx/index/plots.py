@@ -8,7 +8,7 @@ import pandas as pd
 from ..arrays import Array
 from ..errors import suggest
 from ..inference.bootstrap import Bootstrap
-from ..report.plots import GREY, colour_scale, marker_size, new_axes, plain
+from ..report.axes import GREY, colour_scale, marker_size, new_axes, plain
 from .parameters import IndexMap, index_map
 
 AXES_SIZE = (3.9, 3.2)

@@ -17,14 +17,14 @@ from ..families.family import Outcome
 from ..fitting.criteria import CRITERIA
 from ..fitting.driver import Driver, Solution
 from ..fitting.fit import Fit, fit
-from ..fitting.path import no_tick
 from ..inference.result import Result
 from ..models import checks
-from ..models.spec import ModelSpec, Tick
+from ..models.spec import ModelSpec
 from ..objective.constraints import LinearRules
 from ..objective.datafit import residual_fit
 from ..objective.objective import Objective
 from ..objective.penalty import PenaltyTerm, Targets
+from ..progress import Tick, no_tick
 from ..rules.expression import coef
 from ..rules.rule import Names
 from ..rules.ruleset import RuleSet

@@ -10,6 +10,7 @@ import pandas as pd
 from ..arrays import Array
 from ..errors import check_count, collecting, few, warn
 from .covariance import critical_value
+from .impacts import KINDS, own_impacts
 from .parallel import run_jobs
 from .result import Result
 
@@ -29,6 +30,9 @@ class Bootstrap:
         The reason, for each that did not.
     selection : Series
         How often each column, or each function of a single-index model, was selected.
+    impacts : DataFrame
+        By column, as in ``impacts()``: ``direct``, ``indirect`` and ``total``, each with ``_se`` and the percentile
+        interval ``_lower`` to ``_upper``.
     """
 
     table: pd.DataFrame
@@ -37,6 +41,7 @@ class Bootstrap:
     selection: pd.Series
     level: float
     _curves: tuple[pd.DataFrame, Array] | None = field(default=None, repr=False)
+    impacts: pd.DataFrame | None = None
 
     def bands(self, t: Any = None) -> pd.DataFrame:
         """Pointwise bands for a single-index model's functions, at ``t`` or over the range of the index.
@@ -69,8 +74,8 @@ class _Replicate:
     wild: bool
     seed: int
 
-    def __call__(self, number: int) -> tuple[Array, pd.DataFrame | None] | str:
-        """The refit's parameters and curves, or the reason that it failed."""
+    def __call__(self, number: int) -> tuple[Array, pd.DataFrame | None, Array] | str:
+        """The refit's parameters, curves and impacts, or the reason that it failed."""
         generator = np.random.default_rng([self.seed, number])
         try:
             with collecting():  # the fit itself has given its warnings
@@ -80,7 +85,7 @@ class _Replicate:
         if not new.fit.solution.converged:
             return "The fit did not converge."
         own = self.result.parameters
-        return own.aligned(new.parameters), own.curves(new.parameters)
+        return own.aligned(new.parameters), own.curves(new.parameters), own_impacts(new)
 
 
 def bootstrap(
@@ -104,7 +109,7 @@ def bootstrap(
         raise ValueError(f"Fewer than two bootstrap refits succeeded. {few(failures.unique(), 2)}")
     if len(failures):
         warn(f"{len(failures)} of {len(outcomes)} bootstrap refits failed; the reasons are in .failures.")
-    draws = pd.DataFrame([params for params, _ in good.values()], list(good), own.labels)
+    draws = pd.DataFrame([params for params, _, _ in good.values()], list(good), own.labels)
     columns = {
         "estimate": own(result.x),
         "std_error": draws.std(),
@@ -113,8 +118,18 @@ def bootstrap(
         "selected": (draws != 0).mean(),
     }
     table = pd.DataFrame(columns, own.labels)
+    impacts = _impact_table(result, np.array([each for _, _, each in good.values()]), level)
     if (estimate := own.curves(own)) is None:
-        return Bootstrap(table, draws, failures, table["selected"][list(result.rules.names.columns)], level)
-    curves = np.array([curve for _, curve in good.values()])
+        return Bootstrap(
+            table, draws, failures, table["selected"][list(result.rules.names.columns)], level, None, impacts
+        )
+    curves = np.array([curve for _, curve, _ in good.values()])
     selection = pd.Series(curves.any(axis=1).mean(axis=0), estimate.columns, name="selected")
-    return Bootstrap(table, draws, failures, selection, level, (estimate, curves))
+    return Bootstrap(table, draws, failures, selection, level, (estimate, curves), impacts)
+
+
+def _impact_table(result: Result, draws: Array, level: float) -> pd.DataFrame:
+    lower, upper = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
+    parts = {"": own_impacts(result), "_se": draws.std(axis=0, ddof=1), "_lower": lower, "_upper": upper}
+    columns = {kind + suffix: values[k] for suffix, values in parts.items() for k, kind in enumerate(KINDS)}
+    return pd.DataFrame(columns, result.by_column.names)

@@ -14,8 +14,15 @@ from .result import Result
 
 DROPPED, PINNED, FIXED = "not selected", "pinned by a rule", "fixed"
 
+FREE = "free_estimate"
+
 STUCK = 1e-9
 """A parameter cannot move if the free directions hold less than this share of its own."""
+
+MOVED = 1e-6
+"""A centre that a rule moves by less than this share of its standard error has moved by rounding."""
+
+MOST_LISTED = 4
 
 UNKNOWABLE = 1e2
 """A standard error of so many standardised units is that of a column which others repeat."""
@@ -28,7 +35,7 @@ def coefficient_table(result: Result, level: float, robust: bool, conditional: b
     critical = critical_value(level)
     estimate = result.parameters(result.x)
     normal = reference(result, robust, conditional)
-    centre, error = _normal_estimates(result, normal)
+    centre, error = normal_estimates(result, normal)
     notes = _notes(result, estimate)
     if normal.result is result:
         error[notes != ""] = np.nan
@@ -49,11 +56,34 @@ def coefficient_table(result: Result, level: float, robust: bool, conditional: b
     if result.family.skews_theta:
         lower, upper = _on_atanh_scale(result, centre, critical * error, found.lower, found.upper)
         found = found._replace(lower=cut(np.minimum(lower, estimate)), upper=cut(np.maximum(upper, estimate)))
-    table = pd.DataFrame(
-        {"estimate": estimate, "std_error": error, **found._asdict(), "note": notes}, result.parameters.labels
-    )
+    table = pd.DataFrame({"estimate": estimate, "std_error": error, **found._asdict()}, result.parameters.labels)
+    free = table.pop(FREE)
+    table["note"] = notes
     table.attrs["notes"] = method_notes(result, normal, robust, conditional)
+    if not conditional:
+        table[FREE] = free.where(~np.isnan(error) | np.isnan(normal.root).any(), centre)
+        table.attrs["notes"] += _notes_on_rows(result, normal, table, centre)
+    if result.family.skews_theta and result.objective.estimates_theta:
+        table.attrs["notes"].append("The interval of rho is symmetric in atanh(rho).")
     return table
+
+
+def _notes_on_rows(result: Result, normal: Reference, table: pd.DataFrame, centre: Array) -> list[str]:
+    """Whatever keeps a row from being the free fit's estimate, plus or minus so many of its standard errors."""
+    told = []
+    moved = np.abs(table[FREE] - centre) > MOVED * table["std_error"]
+    if moved.any():
+        values = [f"{name} ({value:.4g})" for name, value in zip(table.index[moved], centre[moved], strict=True)]
+        listed = ", ".join(values[:MOST_LISTED]) + ", ..." * (len(values) > MOST_LISTED)
+        told.append(f"The free fit breaks a rule in {listed}, so free_estimate is the nearest value that keeps it.")
+    if normal.searched > 1:
+        told.append(
+            f"A penalised column's p_value is multiplied by {normal.searched:.3g}, the candidates for each one kept, "
+            "and its interval is stretched to 0 unless that still rejects it."
+        )
+    if normal.result is not result or result.users_rules:
+        told.append("An interval is stretched to hold its estimate, and cut where a hard rule ends.")
+    return told
 
 
 def _furthest(result: Result) -> float:
@@ -64,19 +94,24 @@ def _furthest(result: Result) -> float:
     )
 
 
-def _normal_estimates(result: Result, normal: Reference) -> tuple[Array, Array]:
+def aligned(result: Result, other: Result) -> tuple[Array, sp.csr_array]:
+    """Another fit's parameters, and their slopes in its x, in the result's conventions, which may flip a sign."""
+    params = result.parameters.aligned(other.parameters)
+    signs = np.where(params * other.parameters(other.x) < 0, -1.0, 1.0)
+    return params, sp.diags_array(signs, format="csr") @ other.parameters.jacobian()
+
+
+def normal_estimates(result: Result, normal: Reference) -> tuple[Array, Array]:
     """The reference's parameters in the result's conventions, and their standard errors."""
     other = normal.result
-    jacobian = other.parameters.jacobian()
-    params = result.parameters.aligned(other.parameters)
-    way = np.where(params * other.parameters(other.x) < 0, -1, 1)  # where a convention has flipped the sign
+    params, jacobian = aligned(result, other)
     error = np.linalg.norm(jacobian @ normal.root, axis=1)
     reach = sparse_norm(jacobian, axis=1)
     if other is not result:
         sizes = np.linalg.norm(normal.root, axis=1)
         moves = abs(jacobian) @ sizes
         error[(error <= STUCK * moves) | (moves <= STUCK * reach * sizes.max()) | (error > UNKNOWABLE * reach)] = np.nan
-    return params + way * (jacobian @ normal.step), error
+    return params + jacobian @ normal.step, error
 
 
 def _on_atanh_scale(result: Result, centre: Array, half: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
@@ -130,23 +165,12 @@ def method_notes(result: Result, normal: Reference, robust: bool, conditional: b
         given.append("the binding rules")
     if given and conditional:
         told.append(f"Intervals are conditional on {' and '.join(given)}; those of conditional=False are not.")
-    elif normal.method:
-        told.append(f"Intervals and p-values allow for {' and '.join(given) or 'the rules'}: {normal.method}.")
+    elif normal.source:
+        allowed = " and ".join(given) or "the rules"
+        told.append(
+            f"Intervals and p-values allow for {allowed}; those of conditional=True, as in coef_table(), do not."
+        )
+        told.append(f"They come from {normal.source}.")
     elif given and normal.result is result and np.isnan(normal.root).any():
         told.append("So many columns are kept that no interval can allow for the penalty. Use one that drops more.")
     return told
-
-
-def effect_table(
-    result: Result, columns: sp.csr_array, at: pd.Index, level: float, robust: bool, conditional: bool
-) -> pd.DataFrame:
-    """``columns`` has a row of Z for each of the values ``at``, with zeros where the variable has no part."""
-    scaling, count = result.objective.scaling, columns.shape[1]
-    estimate = columns @ scaling(result.x)[:count]
-    slopes = sp.csr_array(columns @ scaling.matrix[:count])
-    normal = reference(result, robust, conditional)
-    centre = estimate + slopes @ (normal.result.x + normal.step - result.x)
-    errors = np.linalg.norm(slopes @ normal.root, axis=1)
-    cut = cutter(result, normal, slopes, estimate)
-    found = intervals(estimate, centre, errors, critical_value(level), cut)
-    return pd.DataFrame({"estimate": estimate, "lower": found.lower, "upper": found.upper}, at)

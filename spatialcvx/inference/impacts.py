@@ -4,6 +4,7 @@
 """
 
 from collections.abc import Collection
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,7 @@ import scipy.sparse as sp
 
 from ..arrays import Array, product
 from ..process.multiplier import Changes, Multiplier
-from ..rules.rule import RHO
+from ..rules.rule import INTERCEPT, RHO
 from .covariance import critical_value
 from .limits import ImpactLimits, impact_bounds, intervals
 from .reference import Reference, reference
@@ -47,6 +48,11 @@ def impacts_at(result: Result, x: Array, multiplier: Multiplier, changes: Change
     )
 
 
+def own_impacts(result: Result, changes: Changes | None = None) -> Array:
+    """Those of the fit itself."""
+    return _cleaned(impacts_at(result, result.x, result.multiplier(result.x), changes))
+
+
 def impact_slopes(
     result: Result, x: Array, multiplier: Multiplier, entries: Array, changes: Changes | None = None
 ) -> Array:
@@ -63,6 +69,29 @@ def impact_slopes(
     return slopes
 
 
+class Linearized(NamedTuple):
+    """A reference's impacts, (3, variables), are about ``centres`` + ``loadings`` @ independent standard normals.
+
+    The first of those are the ones of its root, and the last is that of any parameter outside x. ``slopes`` are in the
+    ``moving`` entries of x.
+    """
+
+    centres: Array
+    loadings: Array
+    slopes: Array
+    moving: Array
+
+
+def linearized(normal: Reference, changes: Changes) -> Linearized:
+    other = normal.result
+    multiplier, moving = other.multiplier(other.x), np.flatnonzero(normal.root.any(axis=1))
+    slopes = impact_slopes(other, other.x, multiplier, moving, changes)
+    centres = _cleaned(impacts_at(other, other.x, multiplier, changes)) + slopes @ normal.step[moving]
+    noise = _with_indirect(other.family.impact_noise(other, multiplier, changes))
+    loadings = np.dstack([np.array([product(kind, normal.root[moving]) for kind in slopes]), noise])
+    return Linearized(centres, loadings, slopes, moving)
+
+
 def impact_table(
     result: Result,
     robust: bool,
@@ -70,23 +99,26 @@ def impact_table(
     conditional: bool,
     level: float,
     parts: Collection[str] = (),
+    in_full: bool = False,
 ) -> pd.DataFrame:
     """By column, unless ``changes`` has the user's variables. ``parts`` are columns that are only a part of the
-    variable of their name, so that a rule on its impact does not bound theirs."""
+    variable of their name, so that a rule on its impact does not bound theirs. Conditional impacts get their
+    intervals only ``in_full``."""
     critical = critical_value(level)
     key = "impacts", robust, changes is None, conditional
     changes = changes or result.by_column
     effects, centres, errors, multiplicity = result.kept(key, lambda: _estimates(result, robust, changes, conditional))
     columns = dict(zip(KINDS, effects + 0.0, strict=True))
     columns |= {f"{kind}_se": values for kind, values in zip(KINDS, errors, strict=True)}
-    if conditional:
+    if conditional and not in_full:
         return pd.DataFrame(columns, changes.names, copy=True)
 
     normal = reference(result, robust, conditional)
     limits, reaches = ImpactLimits(result, normal, changes), None
     if result.family.skews_impacts:
-        reaches = result.kept((*key, level), lambda: np.stack(_skewed_reaches(normal, changes, critical, errors), 1))
+        reaches = result.kept((*key, level), lambda: _skewed_reaches(normal, changes, critical, errors))
     ruled = {key: bounds for key, bounds in impact_bounds(result.rules).items() if key[1] not in parts}
+    free, has_free_fit = {}, not np.isnan(normal.root).any()
     for k, kind in enumerate(KINDS):
         low, high = np.reshape([ruled.get((kind, name), (-np.inf, np.inf)) for name in changes.names], (-1, 2)).T
 
@@ -97,49 +129,49 @@ def impact_table(
             effects[k], centres[k], errors[k], critical, cut, multiplicity, None if reaches is None else reaches[k]
         )
         columns |= {f"{kind}_{name}": getattr(found, name) for name in ("p_value", "lower", "upper")}
-    return pd.DataFrame(columns, changes.names, copy=True)
+        free[f"{kind}_free_estimate"] = np.where(np.isnan(errors[k]) & has_free_fit, centres[k], found.free_estimate)
+    return pd.DataFrame(columns if conditional else columns | free, changes.names, copy=True)
 
 
-def _skewed_reaches(normal: Reference, changes: Changes, critical: float, errors: Array) -> tuple[Array, Array]:
-    """How far each interval reaches below and above its centre, if the impacts' curve in rho is followed.
+def _skewed_reaches(normal: Reference, changes: Changes, critical: float, errors: Array) -> Array:
+    """How far each interval reaches below and above its centre, (3, 2, variables), if the impacts' curves are followed.
 
-    x goes along its regression on rho, to each end of rho's interval. What the impact does there is added in squares
-    to its error from the rest of x (Zou and Donner, 2008). For a straight line that is critical * error.
+    x goes along its regression on rho, to each end of rho's interval; and then likewise for the level, given rho. What
+    an impact does there takes the place of its tangent, in a sum of squares (Zou and Donner, 2008). For a straight
+    line that leaves critical * error.
     """
-    result, objective, plain = normal.result, normal.result.objective, critical * errors
-    entry = objective.layout.n_coefficients  # rho is first in theta
-    if RHO not in result.process.names or not (sd := np.linalg.norm(normal.root[entry])) > 0:
-        return plain, plain
-    move = critical * normal.root @ normal.root[entry] / sd
+    result, root, layout = normal.result, normal.root, normal.result.objective.layout
+    rho = layout.n_coefficients  # it is first in theta, and any level is last among the coefficients
+    entries = [rho] * (RHO in result.process.names) + [rho - 1] * (INTERCEPT in result.rules.names.extra)
 
-    def impacts_after(share: float) -> Array:
-        x = result.x + share * move
-        return impacts_at(result, x, result.multiplier(x), changes)
+    def impacts_after(move: Array) -> Array:
+        return impacts_at(result, result.x + move, result.multiplier(result.x + move), changes)
 
-    # Impacts have no bound at the end of rho's range. If the interval comes near it, a chord is extended instead.
-    here, shares = impacts_after(0), np.clip(NEAREST * (np.array([-1, 1]) - result.x[entry]) / move[entry], -1, 1)
-    changed = np.array([(impacts_after(share) - here) / abs(share) for share in shares])
-    rest = np.maximum(plain**2 - ((impacts_after(THETA_STEP) - here) / THETA_STEP) ** 2, 0)
-    below, above = (np.sqrt(rest + np.maximum(side * changed, 0).max(axis=0) ** 2) for side in (-1, 1))
-    return below, above
+    here, straight, curved = impacts_after(0 * result.x), (critical * errors) ** 2, np.zeros((2, *errors.shape))
+    for entry in entries:
+        if not (sd := np.linalg.norm(root[entry])) > 0:
+            continue
+        along = root[entry] / sd
+        move, root, shares = critical * root @ along, root - np.outer(root @ along, along), np.array([-1.0, 1.0])
+        if entry == rho:  # impacts have no bound at the ends of its range; near one, a chord is extended
+            shares = np.clip(NEAREST * (shares - result.x[rho]) / move[rho], -1, 1)
+            root[rho] = 0
+        changed = np.array([(impacts_after(share * move) - here) / abs(share) for share in shares])
+        straight = straight - ((impacts_after(THETA_STEP * move) - here) / THETA_STEP) ** 2
+        curved += [np.maximum(side * changed, 0).max(axis=0) ** 2 for side in (-1, 1)]
+    return np.sqrt(np.maximum(straight, 0) + curved).swapaxes(0, 1)
 
 
 def _estimates(result: Result, robust: bool, changes: Changes, conditional: bool) -> tuple[Array, ...]:
     """The impacts, the reference's with their errors, and their multiplicity."""
     normal = reference(result, robust, conditional)
-    other = normal.result
-    multiplier = other.multiplier(other.x)
-    effects = centres = _cleaned(impacts_at(other, other.x, multiplier, changes))
-    moving = np.flatnonzero(normal.root.any(axis=1))
-    slopes = impact_slopes(other, other.x, multiplier, moving, changes)
-    errors = np.array([np.linalg.norm(product(kind, normal.root[moving]), axis=1) for kind in slopes])
-    errors = np.hypot(errors, _with_indirect(other.family.impact_noise(other, multiplier, changes)))
+    other, (centres, loadings, slopes, moving) = normal.result, linearized(normal, changes)
+    effects, errors = centres, np.linalg.norm(loadings, axis=2)
     errors[errors <= HELD * (np.abs(slopes) @ np.linalg.norm(normal.root[moving], axis=1))] = np.nan
     if other is result:
         errors[effects == 0] = np.nan
     else:
-        centres = centres + slopes @ normal.step[moving]
-        effects = _cleaned(impacts_at(result, result.x, result.multiplier(result.x), changes))
+        effects = own_impacts(result, changes)
     errors[errors <= PINNED * np.maximum(np.abs(centres), errors[KINDS.index("total")])] = np.nan
     on_x = sp.eye_array(len(other.x), format="csr")[moving]
     return effects, centres, errors, normal.multiplicity(sp.csr_array(slopes[KINDS.index("total")]) @ on_x)

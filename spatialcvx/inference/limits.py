@@ -33,10 +33,13 @@ RHO_REACH = 3.5
 
 
 class Intervals(NamedTuple):
+    """``free_estimate`` is the centre that the others belong to."""
+
     z: Array
     p_value: Array
     lower: Array
     upper: Array
+    free_estimate: Array
 
 
 def intervals(
@@ -65,7 +68,7 @@ def intervals(
     below, above = (critical * error,) * 2 if reaches is None else reaches
     lower = cut(np.minimum(centre - below, held.min(axis=0)))
     upper = cut(np.maximum(centre + above, held.max(axis=0)))
-    return Intervals(z, p_value, lower, upper)
+    return Intervals(z, p_value, lower, upper, centre)
 
 
 def cutter(result: Result, normal: Reference, slopes: sp.csr_array, estimates: Array) -> Callable[[Array], Array]:

@@ -37,14 +37,14 @@ COPIES = 6
 class Reference:
     """x + ``step`` is about normal around the truth, with covariance root @ root.T, for the x of ``result``.
 
-    ``root`` is NaN if there is no such estimate. ``method`` says how it was made. Where it rests on the selection,
-    ``searched`` is the number of candidates for each one that was kept.
+    ``root`` is NaN if there is no such estimate. ``source`` names it, unless it is the fit itself. Where it rests on
+    the selection, ``searched`` is the number of candidates for each one that was kept.
     """
 
     result: Result
     root: Array
     step: Array
-    method: str
+    source: str
     searched: float = 1.0
 
     def multiplicity(self, slopes: Any) -> Array:
@@ -76,8 +76,9 @@ def _reference(result: Result, robust: bool) -> Reference:
         root = covariance_root(full, robust)
         if not result.fit.lam or not np.isnan(root).any():  # else collinear columns need the selection
             shortfall = full.family.variance_shortfall(root.shape[1], objective.n)
-            method = "they come from the fit without the penalty and the inequality rules"
-            return Reference(full, root * np.sqrt(max(TOLERATED * shortfall, 1)), np.zeros(len(root)), method)
+            lifted = ["the penalty"] * bool(result.fit.lam) + ["any inequality or soft rule"] * bool(result.users_rules)
+            source = f"the fit without {' or '.join(lifted) or 'the conventions that identify it'}"
+            return Reference(full, root * np.sqrt(max(TOLERATED * shortfall, 1)), np.zeros(len(root)), source)
 
     targets = objective.targets
     kept = targets.kept(result.x)
@@ -89,8 +90,7 @@ def _reference(result: Result, robust: bool) -> Reference:
         return Reference(result, nothing, np.zeros(len(nothing)), "")
     refit = result.kept("selected", lambda: _refitted(result, selected))
     root, step = debiased(refit, robust)
-    method = "they come from double selection, which assumes that few columns matter"
-    return Reference(refit, root, step, method, searched)
+    return Reference(refit, root, step, "double selection, which assumes that few columns matter", searched)
 
 
 def _changes_nothing(result: Result, loose: Objective) -> bool:

@@ -135,12 +135,19 @@ class Result:
 
 @dataclass(frozen=True)
 class Wording:
-    """How reports speak of a family's fits."""
+    """How reports speak of a family's fits. ``noun`` follows the process in the model's name, as "probit" does."""
 
     impacts: str = "Impacts"
     fitted: str = "fitted value, given the neighbours' y"
     residual: str = "residual"
+    noun: str = ""
+    mean: str = "mean of y"
     weights: str = "The errors have the variance sigma2 / sample_weight."
+
+    @classmethod
+    def of_mean(cls, mean: str, noun: str) -> Wording:
+        """For a response whose mean has a name, such as "probability"."""
+        return cls(f"Impacts on {mean}", f"fitted {mean}", f"y less its {mean}", noun, mean)
 
 
 class IndependentFit(NamedTuple):
@@ -168,9 +175,10 @@ class Family(Strategy):
     skews_theta: ClassVar[bool] = False
     """Whether the estimate of theta is too skewed near the ends of its range for a symmetric interval."""
     skews_impacts: ClassVar[bool] = False
-    """Whether the intervals of impacts follow their curve in rho."""
+    """Whether the intervals of impacts follow their curves."""
     has_linear_impacts: ClassVar[bool] = True
     """Whether the impacts are linear in the coefficients at a given rho."""
+    range_of_mean: ClassVar[tuple[float, float]] = (-math.inf, math.inf)
     units_per_column: ClassVar[int] = 3
     """With fewer units than this for each column, the fit of all the columns is too noisy to use."""
 
@@ -179,6 +187,10 @@ class Family(Strategy):
     def is_likelihood(self, objective: Objective) -> bool:
         """Whether differences of the deviance are likelihood ratios."""
         return False
+
+    def maximises_likelihood(self, objective: Objective) -> bool:
+        """Whether ``loglik`` is the likelihood of the data, and is what the fit maximises."""
+        return self.is_likelihood(objective)
 
     @abstractmethod
     def bread_and_meat(self, objective: Objective, x: Array, directions: Array, robust: bool) -> tuple[Array, Array]:
@@ -240,7 +252,7 @@ class Family(Strategy):
 
     @abstractmethod
     def describe(self, result: Result) -> tuple[str, list[str], list[str]]:
-        """For the summary: its name, anything unusual about the objective, and its own figures."""
+        """For the summary: how it is estimated, anything unusual about the objective, and its own figures."""
 
     def fit_warnings(self, result: Result, names: list[str]) -> list[tuple[str, type[Warning]]]:
         """``names`` label the coefficients in x."""

@@ -58,8 +58,11 @@ class RuleTest:
         return iter((self.statistic, self.p_value))
 
 
-def assess_rules(result: Result, robust: bool) -> RuleTest:
-    """Compare unpenalised fits with and without the hard rules, over all the columns if they are few enough."""
+def assess_rules(result: Result, robust: bool, unclear: tuple[float, float] = (0.0, 1.0)) -> RuleTest:
+    """Compare unpenalised fits with and without the hard rules, over all the columns if they are few enough.
+
+    A p-value that Kodde and Palm's (1986) bounds put outside the ``unclear`` range is given as that bound.
+    """
     objective = result.objective
     tested = objective.hard_part(result.users_rules)
     if not len(tested.linear.rules) and not tested.curved:
@@ -88,6 +91,9 @@ def assess_rules(result: Result, robust: bool) -> RuleTest:
     generator = np.random.default_rng(result.seed)
     if statistic < NO_DISTANCE:
         return RuleTest(0.0, 1.0, f"{name}; the fit without the rules keeps them")
+    least, most = chdtrc(1, statistic) / 2, chdtrc(root.shape[1], statistic)
+    if least > unclear[1] or most < unclear[0]:
+        return RuleTest(statistic, float(least if least > unclear[1] else most), f"{name}, a bound")
     if not region.is_polyhedral:
         draws = (distance(nearest + root @ generator.normal(size=root.shape[1]))[0] for _ in range(FUNCTION_DRAWS))
         p_value = (1 + sum(draw >= statistic for draw in draws)) / (1 + FUNCTION_DRAWS)

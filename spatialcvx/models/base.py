@@ -23,7 +23,7 @@ from ..inference.result import Result, path_table
 from ..operator.operator import Operator
 from ..process.prediction import NewUnits
 from ..process.process import Lag, SpatialProcess
-from ..progress import progress_bar
+from ..progress import counter, progress_bar
 from ..rules.rule import INTERCEPT
 from ..terms.term import Term
 from . import checks
@@ -173,7 +173,7 @@ class SpatialModel(PostEstimation, BaseEstimator):
         data, response = read_data(table, y, sample_weight, encoder, twin.weights, settings, twin._read_outcome)
         data, spec = twin._assemble(data)
         with progress_bar(self.progress, type(self).__name__) as bar:
-            result = spec(data.fitted_response(spec.sample), bar.update)
+            result = spec(data.fitted_response(spec.sample), counter(bar))
         result.process.settle()
 
         self.__dict__.update({name: value for name, value in vars(twin).items() if name.endswith("_")})

@@ -16,7 +16,6 @@ from ..families.screening import screened_fit
 from ..families.separation import with_weak_ridge
 from ..fitting.driver import Driver
 from ..fitting.fit import Fit, fit
-from ..fitting.path import no_tick
 from ..fitting.search import check_kept
 from ..inference.result import Result
 from ..objective.constraints import Constraint, FunctionRule
@@ -27,12 +26,13 @@ from ..objective.penalty import PenaltyTerm
 from ..objective.term import WeakRidge
 from ..process.multiplier import Changes
 from ..process.process import SpatialProcess
+from ..progress import Tick, no_tick
 from ..rules.ruleset import RuleSet
 from ..terms.penalties import Lasso
 from ..terms.penalty_algebra import Part
 from . import checks
 from .penalty_builder import PenaltyBuilder
-from .spec import ModelSpec, Tick
+from .spec import ModelSpec
 
 STALE = 0.5
 """A correction to the score below this over the root of n moves rho by less than a standard error: too little to

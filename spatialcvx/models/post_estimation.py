@@ -1,5 +1,7 @@
 """The methods that read a fitted model."""
 
+from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import cvxpy as cp
@@ -14,8 +16,10 @@ from ..data.settings import check_flag
 from ..diagnostics.diagnosis import Diagnosis
 from ..errors import check_choice, warn
 from ..inference.bootstrap import Bootstrap, bootstrap
-from ..inference.coefficients import coefficient_table, effect_table
+from ..inference.coefficients import coefficient_table
+from ..inference.effects import effect_table, made_monotone, response_table, ruled_direction
 from ..inference.export import final_subproblem
+from ..inference.hypotheses import ChiSquareTest, covariance_table, delta, wald
 from ..inference.impacts import impact_table
 from ..inference.multipliers import rule_table
 from ..inference.parallel import as_seed
@@ -24,6 +28,7 @@ from ..inference.rule_test import RuleTest, assess_rules
 from ..process.multiplier import Changes
 from ..progress import shows_progress
 from ..report.summary import Summary, summarize
+from ..report.wording import impact_notes
 from .frozen import behaviour
 from .spec import ModelSpec
 
@@ -54,6 +59,7 @@ class PostEstimation:
     def _robust(self, robust: Any, cluster: Any) -> bool:
         """Whether to use the robust sandwich. In a panel that is the clustered one: with unit effects and few
         periods, White's is not consistent (Stock and Watson, 2008)."""
+        check_is_fitted(self)
         robust = check_flag("robust", robust)
         if cluster is False or cluster is None:
             return robust
@@ -84,7 +90,7 @@ class PostEstimation:
             True takes the selection and the binding rules as given: a coefficient that was dropped or pinned gets
             no figures, and ``note`` says why. Those intervals are too narrow for a weak effect. False allows for
             the selection and for inequality rules, as ``summary()`` does. Its ``z`` and ``p_value`` are those of
-            the fit without the penalty.
+            the fit without the penalty, whose estimate is in a last column, ``free_estimate``.
 
         Returns
         -------
@@ -94,6 +100,53 @@ class PostEstimation:
         return coefficient_table(
             self._fitted(), level, self._robust(robust, cluster), check_flag("conditional", conditional)
         )
+
+    @shows_progress
+    def cov_params(
+        self, *, robust: bool = False, cluster: bool | str = False, conditional: bool = True
+    ) -> pd.DataFrame:
+        """The covariance of ``params_``, labelled. The arguments are those of ``coef_table``.
+
+        Its diagonal has the squares of that table's standard errors, and a parameter that has none is NaN throughout.
+        """
+        return covariance_table(self._fitted(), self._robust(robust, cluster), check_flag("conditional", conditional))
+
+    @shows_progress
+    def wald_test(
+        self, *hypotheses: Any, robust: bool = False, cluster: bool | str = False, conditional: bool = True
+    ) -> ChiSquareTest:
+        """Test some equalities together, such as ``"a == b"``, ``"total(c) == 0"`` or ``sx.equal("year*")``.
+
+        They are written as rules are, and may name rho. A pattern or a term may be set to a number, as in
+        ``"W_* == 0"``. The other arguments are those of ``coef_table``; after selection, pass ``conditional=False``.
+
+        Returns
+        -------
+        ChiSquareTest
+            With ``statistic``, ``df`` and ``p_value``.
+        """
+        result, robust = self._fitted(), self._robust(robust, cluster)
+        changes = cache(lambda: self._changes() or result.by_column)
+        return wald(result, hypotheses, changes, robust, check_flag("conditional", conditional))
+
+    @shows_progress
+    def delta_method(
+        self,
+        function: Callable[[pd.Series], Any],
+        level: float = 0.95,
+        *,
+        robust: bool = False,
+        cluster: bool | str = False,
+        conditional: bool = True,
+    ) -> pd.Series | pd.DataFrame:
+        """A function of ``params_`` with its standard error and interval: a row like those of ``coef_table``.
+
+        The other arguments are that method's. A function that gives several numbers gets a row for each. ``note`` says
+        if it is too curved for the interval, as a ratio is whose denominator may be zero. Rules do not cut the
+        interval.
+        """
+        result, robust = self._fitted(), self._robust(robust, cluster)
+        return delta(result, function, level, robust, check_flag("conditional", conditional))
 
     @shows_progress
     def impacts(
@@ -123,8 +176,12 @@ class PostEstimation:
         -------
         DataFrame
             By name: ``direct``, ``indirect`` and ``total``, and the standard error of each with ``_se``. With
-            ``conditional=False`` each also has ``_p_value``, ``_lower`` and ``_upper``.
+            ``conditional=False`` each also has ``_p_value``, ``_lower``, ``_upper`` and ``_free_estimate``.
+            ``attrs["notes"]`` says what they are per unit of.
         """
+        return self._impacts(self._robust(robust, cluster), by, conditional, level)
+
+    def _impacts(self, robust: bool, by: str, conditional: bool, level: float, in_full: bool = False) -> pd.DataFrame:
         result = self._fitted()
         check_choice("by", by, ("column", "variable"))
         changes = self._changes() if by == "variable" else None
@@ -132,7 +189,9 @@ class PostEstimation:
         if changes is None and result.rules.on_impacts is not None:
             parts = [name for name, each in self._data.user_variables.by_name.items() if not each.is_plain]
         conditional = check_flag("conditional", conditional)
-        return impact_table(result, self._robust(robust, cluster), changes, conditional, level, parts)
+        table = impact_table(result, robust, changes, conditional, level, parts, in_full)
+        table.attrs["notes"] = impact_notes(self, by)
+        return table
 
     def _changes(self) -> Changes | None:
         """How the columns change with the user's variables. What cannot be combined is warned of."""
@@ -151,11 +210,12 @@ class PostEstimation:
         robust: bool = False,
         cluster: bool | str = False,
         conditional: bool = True,
+        scale: str = "linear",
     ) -> pd.DataFrame:
         """A variable's contribution to Z beta, through all the terms that are made from it.
 
         It is the mean over the units if all had the given value: what the variable interacts with stays as observed,
-        and its Durbin lags move with it. The intervals are pointwise.
+        and its Durbin lags move with it. The intervals are pointwise, and monotone if the rules make the curve so.
 
         Parameters
         ----------
@@ -165,16 +225,33 @@ class PostEstimation:
             By default a grid over the observed range, or the levels of a factor.
         level, robust, cluster, conditional
             As in ``coef_table``.
+        scale : {"linear", "response"}
+            For a binary, censored or count response, "response" gives the mean of E[y] over the units, such as the
+            mean probability, spillovers included.
 
         Returns
         -------
         DataFrame
-            By value: ``estimate``, ``lower`` and ``upper``.
+            By value: ``estimate``, ``lower`` and ``upper``; with ``conditional=False``, ``free_estimate`` too.
         """
-        result = self._fitted()
-        columns, values = self._curve(name, at)
-        conditional = check_flag("conditional", conditional)
-        return effect_table(result, columns, values, level, self._robust(robust, cluster), conditional)
+        result, robust = self._fitted(), self._robust(robust, cluster)
+        check_choice("scale", scale, ("linear", "response"))
+        if scale == "response" and result.family.has_linear_impacts:
+            raise ValueError(
+                "scale='response' is for a binary, censored or count response. See impacts() for this one."
+            )
+        options = level, robust, check_flag("conditional", conditional)
+
+        def table_at(at: Any) -> pd.DataFrame:
+            columns, values = self._curve(name, at)
+            if scale == "linear":
+                return effect_table(result, columns, values, *options)
+            return response_table(result, self._data.user_variables.settings(name, values), values, *options)
+
+        table = table_at(at)
+        if side := ruled_direction(result, self._curve(name, None)[0], robust):
+            return made_monotone(table, side, None if at is None else lambda: table_at(None))
+        return table
 
     def _curve(self, name: str, at: Any) -> tuple[sp.csr_array, pd.Index]:
         return self._data.user_variables.curve(name, at)
@@ -262,16 +339,23 @@ class PostEstimation:
         Returns
         -------
         Bootstrap
-            With intervals and selection frequencies in ``table``, and ``bands()`` for functions.
+            With intervals and selection frequencies in ``table``, ``impacts``, and ``bands()`` for functions.
         """
         result = self._fitted()
         seed = result.seed if random_state is None else as_seed(random_state)
         return bootstrap(result, self._spec, n, level, check_flag("wild", wild), n_jobs, seed, self.progress)
 
     @shows_progress
-    def summary(self, *, robust: bool = False, cluster: bool | str = False) -> Summary:
-        """The fit on one screen. Print it, or let a notebook show it as HTML."""
-        return summarize(self, self._fitted(), self._robust(robust, cluster))
+    def summary(
+        self, *, robust: bool = False, cluster: bool | str = False, conditional: bool = False, by: str = "variable"
+    ) -> Summary:
+        """The fit, its impacts, and what the tests say against it. Print it, or let a notebook show it as HTML.
+
+        The arguments are those of ``impacts``, but the defaults allow for any selection, and give each variable's
+        impacts through all its terms.
+        """
+        result, robust = self._fitted(), self._robust(robust, cluster)
+        return summarize(self, result, robust, check_flag("conditional", conditional), by)
 
     def subproblem(self) -> cp.Problem:
         """A fresh CVXPY problem: the step in the coefficients at the solution, with rho held.

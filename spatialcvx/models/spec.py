@@ -15,7 +15,6 @@ from ..diagnostics.diagnosis import Regressors
 from ..families.family import Outcome
 from ..fitting.driver import Driver
 from ..fitting.fit import Fit
-from ..fitting.path import no_tick
 from ..fitting.task import Task
 from ..inference.parameters import Variables
 from ..inference.result import Family, Result
@@ -25,12 +24,11 @@ from ..objective.jacobian import JacobianTerm
 from ..objective.objective import Objective
 from ..objective.penalty import PenaltyTerm, Targets
 from ..process.process import SpatialProcess
+from ..progress import Tick, no_tick
 from ..rules.rule import INTERCEPT
 from ..rules.ruleset import RuleSet
 from ..sampling.sample import EstimationSample
 from . import checks
-
-Tick = Callable[[], object]
 
 
 @dataclass(frozen=True)

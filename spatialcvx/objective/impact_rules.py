@@ -62,7 +62,7 @@ class ImpactRows:
         self.changes = changes
         self.plain = table.matrix[:, :size]
         self.factors = table.matrix[:, size:]
-        self.kinds, self.variables = _read_impacts(table, size, changes)
+        self.kinds, self.variables = read_impacts(table, size, changes)
         self.place: int | None = None
         self.held = held
         if self.kinds and RHO in process.names and np.isnan(held[process.names.index(RHO)]):
@@ -150,7 +150,7 @@ class ImpactRows:
         return np.unique(np.clip(TRIAL_RHOS, *np.clip(ends, -RHO_LIMIT, RHO_LIMIT)))
 
 
-def _read_impacts(table: RuleSet, size: int, changes: Changes) -> tuple[list[str], Array]:
+def read_impacts(table: RuleSet, size: int, changes: Changes) -> tuple[list[str], Array]:
     """The kind and the variable of each impact that a table names."""
     known = Names(changes.names)
     kinds, variables = [], []

@@ -19,6 +19,8 @@ import scipy.sparse as sp
 from ..arrays import Array
 from ..operator.operator import Operator
 
+OUTCOME = -2
+
 
 @dataclass(frozen=True)
 class Changes:
@@ -30,7 +32,8 @@ class Changes:
     that is linear in its variable. The lagged column moves by W times that, so as W diag(derivative).
 
     A dummy, or a level of a factor, has the change from the reference level in place of a derivative. For these
-    ``origin`` points at a variable of ``to_reference``, the change from what was observed to that level. Else it is -1.
+    ``origin`` points at a variable of ``to_reference``, the change from what was observed to that level. Else it is -1;
+    or ``OUTCOME``, if what is wanted is the mean outcome after the change, and not its difference.
     """
 
     names: list[str]

@@ -1,6 +1,7 @@
 """Several fits side by side."""
 
 from collections import Counter
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -32,24 +33,31 @@ def compare(*models: Any) -> pd.DataFrame:
     """
     if not models:
         raise ValueError("compare needs fitted models, as in sx.compare(lag, error).")
-    for model in models:
-        if not hasattr(model, "coef_table"):
-            raise TypeError(
-                f"compare takes fitted spatialcvx models, not a {type(model).__name__}. "
-                "Pass each on its own, as in sx.compare(lag, error) or sx.compare(*models)."
-            )
+    check_fitted("compare", *models)
     tables = [model.coef_table() for model in models]
-    _check_comparable(models)
+    if doubt := why_not_comparable(models):
+        warn(doubt)
 
-    # The intercept comes first and the spatial parameters last, as in each model's own table.
-    place = {INTERCEPT: -1, RHO: 1, RHO_ERROR: 2}
-    names = sorted(dict.fromkeys(name for table in tables for name in table.index), key=lambda name: place.get(name, 0))
+    names = row_order(tables)
     columns = [
         np.append(table.reindex(names)[["estimate", "std_error"]].to_numpy().ravel(), _criteria(model))
         for model, table in zip(models, tables, strict=True)
     ]
     rows = [label for name in names for label in (name, f"{name}_se")]
-    return pd.DataFrame(np.column_stack(columns), [*rows, *LAST_ROWS], _headings(models))
+    return pd.DataFrame(np.column_stack(columns), [*rows, *LAST_ROWS], headings(models))
+
+
+def check_fitted(function: str, *models: Any) -> None:
+    for model in models:
+        if not hasattr(model, "coef_table"):
+            raise TypeError(f"{function} takes fitted spatialcvx models, not a {type(model).__name__}. Pass each one.")
+        model._fitted()
+
+
+def row_order(tables: Iterable[pd.DataFrame]) -> list[str]:
+    """The rows of several tables. The intercept comes first and the spatial parameters last, as in each."""
+    place = {INTERCEPT: -1, RHO: 1, RHO_ERROR: 2}
+    return sorted(dict.fromkeys(name for table in tables for name in table.index), key=lambda name: place.get(name, 0))
 
 
 def _criteria(model: Any) -> list[float]:
@@ -57,7 +65,7 @@ def _criteria(model: Any) -> list[float]:
     return [score.n, model.df_, model.loglik_, score.plain("aic"), model.bic_]
 
 
-def _headings(models: tuple[Any, ...]) -> list[str]:
+def headings(models: Sequence[Any]) -> list[str]:
     """Each model's class, numbered if there are several of a kind."""
     seen: Counter[str] = Counter()
     headings = []
@@ -74,7 +82,7 @@ def _by_likelihood(result: Result) -> bool:
     return not isinstance(result.family, Continuous) or result.family.is_likelihood(result.objective)
 
 
-def _check_comparable(models: tuple[Any, ...]) -> None:
+def why_not_comparable(models: Sequence[Any]) -> str:
     first, *others = (model._fitted() for model in models)
     for other in others:
         same_size = len(other.y) == len(first.y) and other.fit.score.n == first.fit.score.n
@@ -85,5 +93,5 @@ def _check_comparable(models: tuple[Any, ...]) -> None:
             difference = "do not all maximise the same kind of likelihood (a robust loss maximises none)"
         else:
             continue
-        warn(f"These models {difference}, so their log-likelihoods, AIC and BIC cannot be compared.")
-        return
+        return f"These models {difference}, so their log-likelihoods, AIC and BIC cannot be compared."
+    return ""

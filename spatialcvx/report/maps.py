@@ -6,9 +6,10 @@ import numpy as np
 
 from ..arrays import Array
 from ..design.tables import geometry_of
-from ..errors import suggest
+from ..errors import few, suggest, warn
+from ..weights.ids import is_default, locate
 from ..weights.places import read_points
-from .plots import colour_scale, marker_size, new_axes, plain
+from .axes import colour_scale, marker_size, new_axes, plain
 
 
 def map(model: Any, geometry: Any = None, ax: Any = None, *, values: Any = "residuals", period: Any = None) -> Any:
@@ -30,6 +31,13 @@ def map(model: Any, geometry: Any = None, ax: Any = None, *, values: Any = "resi
     places = _places(model, geometry)
     title, rows = model._data.on_one_map(title, period)
     numbers, places = numbers[rows], places.iloc[rows] if hasattr(places, "iloc") else places[rows]
+    placed = _have_a_place(places)
+    if not placed.any():
+        raise ValueError("No unit has a geometry or coordinates. Pass geometry=, indexed like X.")
+    if not placed.all():
+        labels = few(model._data.row_label(row) for row in rows[~placed])
+        warn(f"{np.sum(~placed):,} units have no geometry, and are left off the map: {labels}.")
+        numbers, places = numbers[placed], places[placed]
     ax = new_axes(size=(6.2, 5.2))[0] if ax is None else ax
     colours = colour_scale(numbers, np.nanmin(numbers) < 0 < np.nanmax(numbers))
     if geometry_of(places) is not None and not (places.geom_type == "Point").all():
@@ -69,10 +77,29 @@ def _places(model: Any, geometry: Any) -> Any:
     data = model._data
     geometry = model._geometry if geometry is None else geometry
     if geometry is not None:
-        return model._data.like_estimation(geometry if (own := geometry_of(geometry)) is None else own, "geometry")
+        return data.like_estimation(
+            _completed(geometry if (own := geometry_of(geometry)) is None else own, data), "geometry"
+        )
     if data.weights is not None and (places := data.weights._places) is not None:
         units = data.matching.units[data.matching.used]
         return places.iloc[units] if hasattr(places, "iloc") else places[units]
     if (places := model._mapped()[1]) is not None:
         return places
     raise ValueError("The model does not know where its units are. Pass geometry=, or their coordinates.")
+
+
+def _completed(places: Any, data: Any) -> Any:
+    """Labelled places, with an empty row for each unit that they lack, if they have most."""
+    if not hasattr(places, "reindex") or not places.index.is_unique:
+        return places
+    for labels in data.labellings():
+        found = locate(labels, places.index)
+        if np.mean(found >= 0) > 1 / 2 and not (is_default(places.index) and is_default(labels)):
+            return places.reindex(places.index.append(labels[found < 0]))
+    return places
+
+
+def _have_a_place(places: Any) -> Array:
+    if geometry_of(places) is not None:
+        return np.array([shape is not None and not shape.is_empty for shape in places])
+    return np.asarray(np.isfinite(np.asarray(places, float).reshape(len(places), -1)).all(axis=1))

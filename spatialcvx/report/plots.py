@@ -1,17 +1,18 @@
-"""The path, the coefficients and the residuals."""
+"""The path, the coefficients, the impacts, a variable's effect, and the residuals."""
 
-import math
 from typing import Any
 
 import numpy as np
 
+from ..errors import suggest
+from ..inference.coefficients import FREE
 from ..inference.result import Result
 from ..rules.rule import INTERCEPT, RHO, RHO_ERROR
 from ..terms.losses import OUTLIER
+from .axes import BLUE, GREY, RED, legend_above, marker_size, name_points, new_axes, plain
 
 _MOST_LINES = 10
 _MOST_ROWS = 40
-_LEGEND_WIDTH, _HANDLE_WIDTH = 90, 8  # in characters
 _SYMBOLS = {RHO: "ρ", RHO_ERROR: "ρ of the errors"}
 
 _MOST_TICKS = 30
@@ -21,41 +22,18 @@ _LEVEL_ROOM = 60
 
 _RUG = 250
 
-BLUE, RED, GREY = "#1f5fa8", "#c8402f", "#9a9a9a"
+_SAME = 1e-5
+"""Estimates that differ by less than this share are one."""
 
+_MOST_NAMED = 3
 
-def new_axes(count: int = 1, size: tuple[float, float] = (6.4, 4.2)) -> Any:
-    """``count`` axes of the given size each, on a new figure, as a flat array."""
-    try:
-        import matplotlib.pyplot as plt
-    except ImportError as error:
-        raise ImportError("sx.plot needs matplotlib: install the 'plot' extra.") from error
-    columns = count if count <= 3 else min(math.ceil(math.sqrt(count)), 4)
-    rows = math.ceil(count / columns)
-    grid = plt.subplots(rows, columns, figsize=(size[0] * columns, size[1] * rows), layout="constrained")[1]
-    axes = np.ravel(grid)
-    for spare in axes[count:]:
-        spare.remove()
-    return axes[:count]
-
-
-def plain(name: object) -> str:
-    """A name as a label: matplotlib would read dollars as mathematics, and hide a leading underscore."""
-    text = str(name).replace("$", r"\$")
-    return " " + text if text.startswith("_") else text
-
-
-def colour_scale(values: Any, centred: bool) -> dict[str, Any]:
-    """Colour options: diverging around zero, where a few extremes must not wash out the rest, or rising."""
-    if not centred:
-        return {"cmap": "viridis"}
-    sizes = np.abs(values[np.isfinite(values)])
-    limit = np.quantile(sizes, 0.98) or sizes.max() or 1.0
-    return {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
-
-
-def marker_size(count: int) -> float:
-    return float(np.clip(6000 / count, 1.5, 30))
+_FREE = {
+    "marker": "D",
+    "linestyle": "",
+    "color": "black",
+    "markersize": 3,
+    "label": "free estimate, the interval's own",
+}
 
 
 def path(model: Any, ax: Any = None) -> Any:
@@ -92,10 +70,7 @@ def path(model: Any, ax: Any = None) -> Any:
     twin.set_yticks(ticks, [f"{tick:,}" for tick in ticks])
     prefix = "adjusted " if "adjusted" in table else ""
     twin.set_ylabel(f"{prefix}{criterion.upper()} above its least")
-    handles = ax.get_legend_handles_labels()[0] + line
-    longest = max(len(handle.get_label()) for handle in handles)
-    columns = max(_LEGEND_WIDTH // (longest + _HANDLE_WIDTH), 2)
-    ax.legend(handles=handles, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=columns, fontsize=8, frameon=False)
+    legend_above(ax, ax.get_legend_handles_labels()[0] + line)
     return ax
 
 
@@ -113,9 +88,9 @@ def coefficients(
 ) -> Any:
     """The estimates with their intervals, and the bounds that rules put on them.
 
-    The intervals allow for the selection and for inequality rules. A hollow point was dropped or pinned.
-    The intercept is left out, and so are the zeros
-    if there are over 40 rows. ``standardize=True`` shows effects per standard deviation of each column.
+    The intervals allow for the selection and for inequality rules: a diamond marks the estimate without those, which
+    they belong to. A hollow point was dropped or pinned. The intercept is left out, and so are the zeros if there are
+    over 40 rows. ``standardize=True`` shows effects per standard deviation of each column.
     """
     result = model._fitted()
     table = model.coef_table(level, robust=robust, conditional=False).drop(index=INTERCEPT, errors="ignore")
@@ -133,13 +108,83 @@ def coefficients(
     ax.plot(estimate[free], rows[free], "o", color=BLUE, markersize=5, label=f"estimate, {level:.0%} interval")
     if not free.all():
         ax.plot(estimate[~free], rows[~free], "o", color=BLUE, mfc="white", ms=5, label="dropped or pinned")
+    if _differ(table["estimate"], table[FREE]):
+        ax.plot(table[FREE].to_numpy() * scale, rows, **_FREE)
     bounds = [bound for bound in _bounds(result) if bound[0] in table.index]
     for k, (name, bound, marker) in enumerate(bounds):
         at = bound * scales.get(name, 1.0), table.index.get_loc(name) - 0.3
         ax.plot(*at, linestyle="", marker=marker, color=RED, markersize=5, label=None if k else "rule's bound")
     ax.set_yticks(rows, [_SYMBOLS.get(name, plain(name)) for name in table.index])
     ax.set(ylim=(len(table) - 0.4, -0.8), xlabel="coefficient" + " × sd of its column" * standardize)
-    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, fontsize=8, frameon=False)
+    legend_above(ax)
+    return ax
+
+
+def _differ(estimates: Any, free: Any) -> bool:
+    return bool((np.abs(estimates - free) > _SAME * np.abs(free)).any())
+
+
+def impacts(
+    model: Any, ax: Any = None, *, level: float = 0.95, robust: bool = False, by: str = "variable", names: Any = None
+) -> Any:
+    """The direct and the indirect impacts, with intervals that allow for the selection and the rules.
+
+    ``by`` is as in ``model.impacts``. ``names`` chooses the rows; by default those with an impact, and the 20 largest
+    if there are more.
+    """
+    result = model._fitted()
+    table = model.impacts(level=level, robust=robust, by=by, conditional=False)
+    if names is not None:
+        names = [names] if isinstance(names, str) else list(names)
+        for name in (name for name in names if name not in table.index):
+            raise ValueError(f"{name!r} has no impacts. {suggest(str(name), list(table.index))}")
+        table = table.loc[names]
+    else:
+        sizes = table[["direct", "indirect"]].abs().sum(axis=1)
+        table = table[(sizes > 0) & (sizes.rank(ascending=False, method="first") <= _MOST_ROWS // 2)]
+    if table.empty:
+        raise ValueError("This model has no impacts to draw: no column is selected.")
+    ax = new_axes(size=(6.4, 1.5 + 0.42 * len(table)))[0] if ax is None else ax
+    ax.axvline(0, color=GREY, linewidth=0.8)
+    is_free = any(_differ(table[kind], table[f"{kind}_{FREE}"]) for kind in ("direct", "indirect"))
+    for kind, colour, marker, shift in (("direct", BLUE, "o", -0.17), ("indirect", RED, "s", 0.17)):
+        rows, known = np.arange(len(table)) + shift, table[f"{kind}_lower"].notna().to_numpy()
+        ax.hlines(rows[known], table[f"{kind}_lower"][known], table[f"{kind}_upper"][known], color=colour)
+        ax.plot(table[kind], rows, marker, color=colour, markersize=5, label=f"{kind}, {level:.0%} interval")
+        if is_free:
+            ax.plot(table[f"{kind}_{FREE}"], rows, **_FREE | ({"label": None} if kind == "direct" else {}))
+    ax.set_yticks(np.arange(len(table)), [plain(name) for name in table.index])
+    label = f"impact on the {result.family.wording.mean}, per unit of the {by}"
+    ax.set(ylim=(len(table) - 0.4, -0.6), xlabel=label)
+    legend_above(ax)
+    return ax
+
+
+def moran(model: Any, ax: Any = None) -> Any:
+    """The Moran scatterplot of the residuals: each against its spatial lag, with the least squares line.
+
+    On row-normalised weights its slope is Moran's I. A lag runs over the neighbours that have a residual.
+    """
+    result = model._fitted()
+    graph, errors = result.sample.observed.graph, result.weighted_residuals
+    if graph is None:
+        raise ValueError("This model has no weights, so its residuals have no lag. Fit it with weights and rho=0.")
+    known = np.isfinite(errors)
+    lags, present = (graph.radius * graph.lag(values) for values in (np.where(known, errors, 0.0), 1.0 * known))
+    if not known.all():
+        lags *= np.divide(
+            graph.radius * graph.lag(np.ones(len(known))), present, out=np.zeros(len(known)), where=present > 0
+        )
+    errors, lags = errors[known], lags[known]
+    ax = new_axes(size=(5.2, 4.6))[0] if ax is None else ax
+    ax.scatter(errors, lags, s=marker_size(len(errors)), color=BLUE, alpha=0.6, linewidths=0)
+    slope, level = np.polyfit(errors, lags, 1)
+    ends = np.array([errors.min(), errors.max()])
+    ax.plot(ends, level + slope * ends, color=RED, label=f"slope {slope:.3f}")
+    for line in (ax.axhline, ax.axvline):
+        line(0, color=GREY, linewidth=0.8, zorder=0)
+    ax.set(xlabel=result.family.wording.residual, ylabel="its spatial lag")
+    legend_above(ax)
     return ax
 
 
@@ -156,43 +201,57 @@ def residuals(model: Any, ax: Any = None) -> Any:
     ax.axhline(0, color=GREY, linewidth=0.8)
     ax.scatter(fitted[~far], errors[~far], s=size, color=BLUE, alpha=0.6, linewidths=0)
     if far.any():
-        label = f"{far.sum():,} outliers ({OUTLIER} scales or more)"
+        label = f"{far.sum():,} outlier{'s' * int(far.sum() > 1)} ({OUTLIER} scales or more)"
         ax.scatter(fitted[far], errors[far], s=max(size, 8), color=RED, marker="x", lw=1, label=label)
-        ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), fontsize=8, frameon=False)
-    for i in np.argsort(-np.abs(errors - centre) * far)[: min(3, far.sum())]:
-        name = plain(data.row_label(i))
-        ax.annotate(name, (fitted[i], errors[i]), (4, -3), textcoords="offset points", fontsize=8)
+        legend_above(ax)
     ax.set(xlabel=result.family.wording.fitted, ylabel=result.family.wording.residual)
     if result.sample.has_uneven_weights and result.family.weights_are_precisions:
         ax.set(ylabel="weighted residual")
+    if far.any():
+        worst = np.flatnonzero(far)[np.argsort(-np.abs(errors - centre)[far])[:_MOST_NAMED]]
+        name_points(ax, [data.row_label(i) for i in worst], np.column_stack([fitted, errors])[worst])
     return ax
 
 
-def effect(model: Any, name: str, ax: Any = None, *, level: float = 0.95, robust: bool = False) -> Any:
-    """A variable's contribution to the mean, from ``model.effect(name)``, with pointwise intervals that allow for
-    the selection and the rules.
+def effect(
+    model: Any, name: str, ax: Any = None, *, level: float = 0.95, robust: bool = False, scale: str | None = None
+) -> Any:
+    """A variable's effect, from ``model.effect(name)``, with pointwise intervals that allow for the selection and the
+    rules. Where the estimate without those differs, it is drawn too.
 
-    A rug shows where the observed values lie.
+    ``scale`` is by default "response" for a binary model, the mean probability, and else "linear". A rug shows where
+    the observed values lie.
     """
-    table = model.effect(name, level=level, robust=robust, conditional=False)
-    variable = model._data.user_variables.find(name)
+    family = model._fitted().family
+    scale = scale or ("response" if hasattr(model, "classes_") else "linear")
+    table = model.effect(name, level=level, robust=robust, conditional=False, scale=scale)
+    variable, is_free = model._data.user_variables.find(name), _differ(table["estimate"], table[FREE])
     ax = new_axes()[0] if ax is None else ax
     if variable.levels is None:
-        ax.plot(table.index, table["estimate"], color=BLUE)
+        ax.plot(table.index, table["estimate"], color=BLUE, label=f"estimate, {level:.0%} interval")
         ax.fill_between(table.index, table["lower"], table["upper"], color=BLUE, alpha=0.2, linewidth=0)
+        if is_free:
+            ax.plot(table.index, table[FREE], color="black", linestyle="--", linewidth=0.8, label=_FREE["label"])
         observed = variable.values.dropna().to_numpy(float)
         rug = np.quantile(observed, np.linspace(0, 1, min(len(observed), _RUG)), method="nearest")
         ax.plot(rug, np.full(len(rug), 0.02), "|", color=GREY, ms=5, alpha=0.5, transform=ax.get_xaxis_transform())
     else:
         places = np.arange(len(table))
-        ax.plot(places, table["estimate"], "o", color=BLUE)
+        ax.plot(places, table["estimate"], "o", color=BLUE, label=f"estimate, {level:.0%} interval")
         ax.vlines(places, table["lower"], table["upper"], color=BLUE)
+        if is_free:
+            ax.plot(places, table[FREE], **_FREE)
         ticks = places[:: 1 + len(places) // _MOST_TICKS]
         labels = [plain(label) for label in table.index[ticks]]
-        slant = {"rotation": 45, "ha": "right"} if len("".join(labels)) > _LEVEL_ROOM else {}
+        slant = {"rotation": 45, "ha": "right"} if max(map(len, labels)) * len(labels) > _LEVEL_ROOM else {}
         ax.set_xticks(ticks, labels, **slant)
         ax.set_xlim(-0.5, len(places) - 0.5)
-    if ax.get_ylim()[0] < 0 < ax.get_ylim()[1]:
+    if scale == "linear" and ax.get_ylim()[0] < 0 < ax.get_ylim()[1]:
         ax.axhline(0, color=GREY, linewidth=0.8, zorder=0)
-    ax.set(xlabel=plain(variable.name), ylabel="contribution to Zβ", title=plain(f"Effect of {variable.name}"))
+    if scale == "response":
+        ax.set_ylim(*np.clip(ax.get_ylim(), *family.range_of_mean))
+    label = "contribution to Zβ" if scale == "linear" else f"{family.wording.mean}, averaged over the units"
+    ax.set(xlabel=plain(variable.name), ylabel=label, title=f"Effect of {plain(variable.name)}")
+    if is_free:
+        ax.legend(fontsize=8, frameon=False)
     return ax

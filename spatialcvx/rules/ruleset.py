@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -12,7 +14,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import RuleError, check_dense, shorten
-from .builders import Linear, Prior, Soft
+from .builders import Linear, Prior, Soft, between
 from .expression import Relation
 from .functions import ConicRule, describe
 from .rule import SPATIAL, Comparison, Names, Rule, rule_error, split_impact
@@ -220,6 +222,48 @@ def compile_rules(rules: Any, names: Names) -> RuleSet:
         on_impacts=apart(on_impacts),
         priors=apart(priors),
     )
+
+
+def read_equalities(rules: Any, names: Names) -> RuleSet:
+    """Hypotheses, as rows over the names and then any impacts. Unlike a rule, one may join rho to other names."""
+    labels: list[str] = []
+    rows = []
+    for rule, manner in _flatten(rules, _Manner()):
+        for label, parts in _read(_with_patterns(rule, names), names, manner):
+            if isinstance(parts, list):  # two bounds that meet, as between(name, 0, 0) has, are one equality
+                parts = [replace(part, sense="==") if _is_met(part, parts) else part for part in parts]
+            if manner != _Manner() or not isinstance(parts, list) or any(part.sense != "==" for part in parts):
+                raise rule_error(
+                    rule,
+                    "a Wald test takes linear equalities, such as 'a == b'. For an inequality, fit with it as a rule "
+                    "and call test_rules(); for a curved function, call delta_method().",
+                )
+            for part in parts:
+                _check(label, part, manner, Names([]))
+                rows.append(_Row(len(labels), part, math.inf))
+            labels.append(label)
+    impacts = dict.fromkeys(name for row in rows for name in _impacts_in(row.part.terms, names))
+    return _tabulate(replace(names, extra=[*names.extra, *impacts]), labels, rows)
+
+
+def _is_met(bound: Comparison, others: list[Comparison]) -> bool:
+    return replace(bound, sense={">=": "<="}.get(bound.sense, ">=")) in others
+
+
+def _with_patterns(rule: Any, names: Names) -> Any:
+    """Text such as "W_* == 0" or "C(zone) == 0" sets every coefficient of a pattern, or of a term, to one number."""
+    if not isinstance(rule, Text) or not (
+        found := re.fullmatch(r"(.+?)==?\s*([-+]?\.?\d[\d.eE+-]*)\s*", rule.text, re.S)
+    ):
+        return rule
+    try:
+        rule.relations(names)
+    except RuleError:
+        with suppress(RuleError, ValueError):
+            pattern, number = found[1].strip().strip("`"), float(found[2])
+            names.expand(pattern, rule)
+            return between(pattern, number, number)
+    return rule
 
 
 def _tabulate(names: Names, labels: list[str], rows: list[_Row]) -> RuleSet:

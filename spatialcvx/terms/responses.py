@@ -53,12 +53,15 @@ class Response(ABC):
     """p(y | z) must be log-concave in z. ``name`` and ``mean_is`` are for reports.
 
     Unless it ``has_scale``, y says nothing of sigma, which is then 1. If it ``has_units``, z is in those of y.
+    y lies between ``lower`` and ``upper``.
     """
 
     name: ClassVar[str]
     mean_is: ClassVar[str]
     has_scale: ClassVar[bool] = True
     has_units: ClassVar[bool] = False
+    lower: float = 0.0
+    upper: float = math.inf
 
     @abstractmethod
     def guess(self, y: Array, offset: Array) -> Guess:
@@ -98,6 +101,7 @@ class Threshold(Response):
     name = "probit"
     mean_is = "probability"
     has_scale = False
+    upper = 1.0
 
     def guess(self, y: Array, offset: Array) -> Guess:
         if np.ptp(y) == 0:

@@ -176,6 +176,8 @@ def check_fit(options, seed):
     assert model.converged_ and "Converged" in model.summary() and len(model.impacts()) >= 3
     table = model.coef_table(conditional=False).dropna()
     assert table["estimate"].between(table["lower"] - 1e-9, table["upper"] + 1e-9).all()
+    assert (table["z"] * table["std_error"]).to_numpy() == pytest.approx(table["free_estimate"].to_numpy())
+    assert "x1" in sx.table([model], impacts=True, conditional=False)
     report = model.rule_report()
     assert len(report) == len(RULES.keys() & set(options))
     assert (report["slack"][~report.index.str.match("soft|prior")] >= -1e-7).all()

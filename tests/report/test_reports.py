@@ -32,12 +32,12 @@ def test_summary_says_it_all_on_one_screen(model):
     text = str(model.summary())
     for words in ("by position", "rho", "Impacts", "Binding rules", "Not selected", "BIC", "Converged"):
         assert words in text
-    assert len(text.splitlines()) <= 50 and max(map(len, text.splitlines())) <= 110
+    assert len(text.splitlines()) <= 60 and max(map(len, text.splitlines())) <= 110
     html = model.summary()._repr_html_()
     assert "<b>" not in html and ("&lt;b&gt;" in html or "u1 &gt;= u2" in html)
 
 
-@pytest.mark.parametrize("name", ["path", "coefficients", "residuals", "map"])
+@pytest.mark.parametrize("name", ["path", "coefficients", "impacts", "residuals", "moran", "map"])
 def test_plots_draw_on_the_given_axes(model, name):
     ax = plt.subplots()[1]
     assert getattr(sx.plot, name)(model, ax=ax) is ax and ax.has_data()
