@@ -86,7 +86,10 @@ class Marginal(LinearFamily):
     seed: int
 
     wording = Wording(
-        "Impacts on the mean", "fitted mean", "y less its mean", weights="sample_weight multiplies each unit's term."
+        "Impacts on the mean",
+        "fitted mean",
+        "y less its mean",
+        weights="sample_weight multiplies each unit's term, so BIC here depends on its scale.",
     )
     has_jacobian = False
     weights_are_precisions = False

@@ -8,7 +8,7 @@ from scipy.sparse.linalg import norm as sparse_norm
 from ..arrays import Array
 from ..process.layout import EDGE
 from .covariance import critical_value, free_directions
-from .limits import cutter, intervals
+from .limits import cutter, intervals, moved_note
 from .reference import Reference, reference
 from .result import Result
 
@@ -19,10 +19,6 @@ FREE = "free_estimate"
 STUCK = 1e-9
 """A parameter cannot move if the free directions hold less than this share of its own."""
 
-MOVED = 1e-6
-"""A centre that a rule moves by less than this share of its standard error has moved by rounding."""
-
-MOST_LISTED = 4
 
 UNKNOWABLE = 1e2
 """A standard error of so many standardised units is that of a column which others repeat."""
@@ -70,12 +66,7 @@ def coefficient_table(result: Result, level: float, robust: bool, conditional: b
 
 def _notes_on_rows(result: Result, normal: Reference, table: pd.DataFrame, centre: Array) -> list[str]:
     """Whatever keeps a row from being the free fit's estimate, plus or minus so many of its standard errors."""
-    told = []
-    moved = np.abs(table[FREE] - centre) > MOVED * table["std_error"]
-    if moved.any():
-        values = [f"{name} ({value:.4g})" for name, value in zip(table.index[moved], centre[moved], strict=True)]
-        listed = ", ".join(values[:MOST_LISTED]) + ", ..." * (len(values) > MOST_LISTED)
-        told.append(f"The free fit breaks a rule in {listed}, so free_estimate is the nearest value that keeps it.")
+    told = moved_note(list(table.index), centre, table[FREE].to_numpy(), table["std_error"].to_numpy())
     if normal.searched > 1:
         told.append(
             f"A penalised column's p_value is multiplied by {normal.searched:.3g}, the candidates for each one kept, "

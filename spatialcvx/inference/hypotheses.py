@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -82,7 +82,7 @@ def wald(
     result: Result, hypotheses: Any, changes: Callable[[], Changes], robust: bool, conditional: bool
 ) -> ChiSquareTest:
     """(R b - r)' inv(R V R') (R b - r), where b has the parameters and any impacts that the hypotheses name."""
-    table, names = read_equalities(hypotheses, result.rules.names), result.rules.names.all
+    table, names = read_equalities(hypotheses, result.rules.names, lambda: changes().names), result.rules.names.all
     if not table.matrix.any():
         raise ValueError("wald_test needs a hypothesis on some parameter, such as wald_test('a == b', 'c == 0').")
     _check_covariance(result, robust, conditional)
@@ -111,7 +111,13 @@ def wald(
         )
     if np.abs(gaps - independent @ (independent.T @ gaps)).max() > CONTRADICTION * sizes.max():
         raise ValueError("These hypotheses contradict each other. Leave one out.")
-    return ChiSquareTest.of(np.sum((left.T @ (independent.T @ gaps) / singular) ** 2), len(singular))
+    test, normal = (
+        ChiSquareTest.of(np.sum((left.T @ (independent.T @ gaps) / singular) ** 2), len(singular)),
+        reference(result, robust, conditional),
+    )
+    on_x = np.abs(table.matrix[:, : len(names)]) @ abs(result.parameters.jacobian()[places])
+    factor = normal.searched if len(values) > len(names) else normal.multiplicity(on_x).max()
+    return replace(test, p_value=min(float(factor) * test.p_value, 1.0))
 
 
 def _why_held(held: pd.Series, conditional: bool) -> str:
@@ -155,7 +161,8 @@ def delta(result: Result, function: Callable[[pd.Series], Any], level: float, ro
         move, reach = root @ loadings[k] * critical / errors[k], critical * errors[k]
         if not all(abs(at(centre + side * move)[k] - free[k] - side * reach) <= CURVED * reach for side in (-1, 1)):
             notes[k] = "too curved for this interval: use the bootstrap's draws"
-    found = intervals(np.where(np.isfinite(estimate), estimate, free), free, errors, critical, lambda ends: ends)
+    factors = reference(result, robust, conditional).multiplicity(np.abs(gradient) @ abs(result.parameters.jacobian()))
+    found = intervals(np.where(np.isfinite(estimate), estimate, free), free, errors, critical, np.asarray, factors)
     table = pd.DataFrame({"estimate": estimate, "std_error": errors, **found._asdict()}).drop(columns=FREE)
     table = table.assign(note=notes, **({} if conditional else {FREE: free}))
     table.attrs["notes"] = method_notes(result, reference(result, robust, conditional), robust, conditional)

@@ -14,7 +14,7 @@ from ..arrays import Array, product
 from ..process.multiplier import Changes, Multiplier
 from ..rules.rule import INTERCEPT, RHO
 from .covariance import critical_value
-from .limits import ImpactLimits, impact_bounds, intervals
+from .limits import ImpactLimits, impact_bounds, intervals, moved_note
 from .reference import Reference, reference
 from .result import Result
 
@@ -27,7 +27,7 @@ NEAREST = 0.8
 """The curve of an impact is followed this share of the way to the end of rho's range, at most."""
 
 CANCELLED = 1e-11
-"""An indirect impact below this share of the total is what rounding leaves of total - direct."""
+"""An impact below this share of the variable's largest is what rounding leaves of the other two."""
 
 HELD = 1e-5
 """A rule holds an impact if the errors of its parts cancel to this share, the precision of its slope in rho."""
@@ -130,7 +130,10 @@ def impact_table(
         )
         columns |= {f"{kind}_{name}": getattr(found, name) for name in ("p_value", "lower", "upper")}
         free[f"{kind}_free_estimate"] = np.where(np.isnan(errors[k]) & has_free_fit, centres[k], found.free_estimate)
-    return pd.DataFrame(columns if conditional else columns | free, changes.names, copy=True)
+    table = pd.DataFrame(columns if conditional else columns | free, changes.names, copy=True)
+    labels = [f"{kind}({name})" for kind in KINDS for name in changes.names]
+    table.attrs["notes"] = moved_note(labels, centres.ravel(), np.ravel(list(free.values())), errors.ravel())
+    return table
 
 
 def _skewed_reaches(normal: Reference, changes: Changes, critical: float, errors: Array) -> Array:
@@ -178,6 +181,5 @@ def _estimates(result: Result, robust: bool, changes: Changes, conditional: bool
 
 
 def _cleaned(effects: Array) -> Array:
-    _, indirect, total = effects
-    indirect[np.abs(indirect) <= CANCELLED * np.abs(total)] = 0
+    effects[np.abs(effects) <= CANCELLED * np.abs(effects).max(axis=0)] = 0
     return effects

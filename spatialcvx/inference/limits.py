@@ -1,7 +1,7 @@
 """How far the hard rules let a linear function of x go, so that no interval crosses them."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import cached_property
 from typing import NamedTuple
@@ -30,6 +30,14 @@ EXACT = 1e-9
 
 RHO_REACH = 3.5
 """Rules on impacts limit coefficients, and the reverse, only through rho, which is let go this many standard errors."""
+
+
+MOVED = 1e-6
+"""A centre that a rule moves by less than this share of its standard error has moved by rounding."""
+
+MOVED_LEAD = "The free fit breaks a rule in"
+
+MOST_LISTED = 4
 
 
 class Intervals(NamedTuple):
@@ -69,6 +77,19 @@ def intervals(
     lower = cut(np.minimum(centre - below, held.min(axis=0)))
     upper = cut(np.maximum(centre + above, held.max(axis=0)))
     return Intervals(z, p_value, lower, upper, centre)
+
+
+def moved_note(names: Sequence[str], centres: Array, found: Array, errors: Array) -> list[str]:
+    """Say which ``centres`` were moved onto a rule, and what they were. Nothing, if none was."""
+    moved = np.flatnonzero(np.abs(found - centres) > MOVED * errors)
+    listed = ", ".join(f"{names[k]} ({centres[k]:.4g})" for k in moved[:MOST_LISTED]) + ", ..." * (
+        len(moved) > MOST_LISTED
+    )
+    text = (
+        f"{MOVED_LEAD} {listed}. Each is moved on its own to the nearest value that keeps the rules, and its free "
+        "estimate, p-value and interval are those of that value."
+    )
+    return [text] * bool(len(moved))
 
 
 def cutter(result: Result, normal: Reference, slopes: sp.csr_array, estimates: Array) -> Callable[[Array], Array]:

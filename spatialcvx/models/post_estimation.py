@@ -118,7 +118,9 @@ class PostEstimation:
         """Test some equalities together, such as ``"a == b"``, ``"total(c) == 0"`` or ``sx.equal("year*")``.
 
         They are written as rules are, and may name rho. A pattern or a term may be set to a number, as in
-        ``"W_* == 0"``. The other arguments are those of ``coef_table``; after selection, pass ``conditional=False``.
+        ``"W_* == 0"`` or ``"indirect(*) == 0"``. The other arguments are those of ``coef_table``; after selection, pass
+        ``conditional=False``. That tests the free fit itself, even where it breaks a rule. With many columns its
+        ``p_value`` is multiplied as that table's is.
 
         Returns
         -------
@@ -190,7 +192,7 @@ class PostEstimation:
             parts = [name for name, each in self._data.user_variables.by_name.items() if not each.is_plain]
         conditional = check_flag("conditional", conditional)
         table = impact_table(result, robust, changes, conditional, level, parts, in_full)
-        table.attrs["notes"] = impact_notes(self, by)
+        table.attrs["notes"] = impact_notes(self, by) + table.attrs.get("notes", [])
         return table
 
     def _changes(self) -> Changes | None:

@@ -12,7 +12,7 @@ from ..diagnostics.regression import Span
 from ..inference.hypotheses import ChiSquareTest
 from ..inference.result import Result
 from ..objective.term import WeakRidge
-from ..rules.rule import RHO, RHO_ERROR
+from ..rules.rule import INTERCEPT, RHO, RHO_ERROR
 from .compare import check_fitted
 
 SAME = 1e-9
@@ -61,7 +61,7 @@ def lr_test(small: Any, large: Any) -> ChiSquareTest:
     if not any(_is_nested(small, large, order) for order in orders):
         raise ValueError(
             "The first model is no special case of the second: they are not nested in their columns, their process, "
-            "their weights or their equality rules. Compare their BIC with sx.compare."
+            "or their weights, or it is not strictly inside the second's rules. Compare their BIC with sx.compare."
         )
     gain = large.loglik_ - small.loglik_
     if gain < -SHORTFALL:
@@ -127,12 +127,16 @@ def _is_nested(small: Any, large: Any, order: Array) -> bool:
     acting = {name: value for name, value in _held(inner).items() if value != 0}
     offered = _held(outer)
     graphs = [dict(zip(each.process.names, each.sample.observed.factors, strict=True)) for each in (inner, outer)]
-    estimates = small.params_.to_dict()
+    mean, spatial = (
+        (small._data.estimation()[0] @ small.coef_ + small.intercept_)[order],
+        dict(zip(inner.process.names, inner.theta, strict=True)),
+    )
     if list(acting) == [RHO_ERROR] and np.isnan(offered.get(RHO, 0.0)) and not np.isnan(offered.get(RHO_ERROR, 0.0)):
         # The common factor: (I - rho W) y = Z beta - rho W Z beta + e.
-        if outer.rules.equality.any() or outer.sample.missing_covariates.any():
+        if outer.sample.missing_covariates.any():
             return False
         columns = np.column_stack([columns, graphs[1][RHO].lag(columns)])
+        mean, spatial = mean - spatial[RHO_ERROR] * graphs[1][RHO].lag(mean), {RHO: spatial[RHO_ERROR]}
         acting, graphs[0] = {RHO: acting[RHO_ERROR]}, {RHO: graphs[0][RHO_ERROR]}
 
     probe = np.random.default_rng(0).normal(size=len(order))
@@ -145,7 +149,7 @@ def _is_nested(small: Any, large: Any, order: Array) -> bool:
     outside = Span(outer.sample.reduce(_columns(large))).residual(columns)
     if np.any(np.linalg.norm(outside, axis=0) > INSIDE * np.linalg.norm(columns, axis=0) + SAME * rms(columns)):
         return False
-    return _keeps_equalities(outer, estimates)
+    return _is_inside_rules(large, mean, spatial)
 
 
 def _held(result: Result) -> dict[str, float]:
@@ -162,9 +166,28 @@ def _columns(model: Any) -> Array:
     return values / np.where(sizes > 0, sizes, 1)
 
 
-def _keeps_equalities(outer: Result, estimates: dict[str, float]) -> bool:
-    """Whether the small model's estimates keep the large one's equality rules, name by name."""
-    rules = outer.rules
-    values = np.array([estimates.get(name, 0.0) for name in rules.names.all])
-    matrix, bound = rules.matrix[rules.equality], rules.bound[rules.equality]
-    return bool(np.all(np.abs(matrix @ values - bound) <= INSIDE * (np.abs(matrix) @ np.abs(values) + np.abs(bound))))
+def _is_inside_rules(large: Any, mean: Array, spatial: dict[str, float]) -> bool:
+    """Whether the small fit, as a point of the large model, keeps that one's rules, and is on no inequality's bound.
+
+    ``mean`` is its Z beta, and ``spatial`` its theta by name.
+    """
+    result: Result = large._result
+    objective, rules, names = result.objective, result.objective.linear.rules, result.process.names
+    if not result.rules.labels:
+        return True
+    layout, values = objective.layout, large._data.estimation()[0]
+    columns = np.column_stack([values, np.ones((len(values), int(INTERCEPT in result.rules.names.extra)))])
+    x = layout.join(0.0, np.array([spatial.get(name, 0.0) for name in names]))
+    slopes = result.sample.reduce(columns @ objective.scaling.matrix[: columns.shape[1], layout.coefficients])
+    wanted = result.sample.reduce(mean - columns @ objective.scaling(x)[: columns.shape[1]])
+
+    # The equality rules settle any columns that repeat others.
+    size, equalities = rms(slopes), rules.take(rules.equality)
+    system = np.vstack([slopes / size, INSIDE * equalities.matrix[:, layout.coefficients]])
+    x[layout.coefficients] = np.linalg.lstsq(
+        system, np.append(wanted / size, -INSIDE * equalities.values(x)), rcond=None
+    )[0]
+    region = objective.region(x, hold_theta=True)
+    slack = region.rows.values(x)
+    keeps_rows = np.where(region.rows.equality, np.abs(slack) <= INSIDE, slack > INSIDE).all()
+    return bool(keeps_rows) and all(function.contains(x) for function in region.functions)

@@ -26,6 +26,7 @@ _SAME = 1e-5
 """Estimates that differ by less than this share are one."""
 
 _MOST_NAMED = 3
+_POINTS_PER_INCH = 72
 
 _FREE = {
     "marker": "D",
@@ -251,7 +252,9 @@ def effect(
     if scale == "response":
         ax.set_ylim(*np.clip(ax.get_ylim(), *family.range_of_mean))
     label = "contribution to Zβ" if scale == "linear" else f"{family.wording.mean}, averaged over the units"
-    ax.set(xlabel=plain(variable.name), ylabel=label, title=f"Effect of {plain(variable.name)}")
+    ax.set(xlabel=plain(variable.name), ylabel=label)
     if is_free:
-        ax.legend(fontsize=8, frameon=False)
+        legend_above(ax)
+    room = ax.get_legend().get_window_extent().height * _POINTS_PER_INCH / ax.figure.dpi + 10 if is_free else None
+    ax.set_title(f"Effect of {plain(variable.name)}", pad=room)
     return ax

@@ -184,4 +184,4 @@ def _latex_cell(cell: Cell) -> str:
     if not cell.is_number:
         return _latex(cell.text)
     number = re.sub(r"e([-+]\d+)", lambda found: rf"\times10^{{{int(found[1])}}}", cell.text.replace(",", "{,}"))
-    return f"${number}$" + rf"\rlap{{$^{{{'*' * cell.stars}}}$}}" * bool(cell.stars)
+    return f"${number}$" + f"\\textsuperscript{{{'*' * cell.stars}}}" * bool(cell.stars)

@@ -14,6 +14,7 @@ from ..diagnostics.advice import advice, shown_p
 from ..errors import collecting, shorten
 from ..inference.coefficients import DROPPED, FREE
 from ..inference.impacts import KINDS
+from ..inference.limits import MOVED_LEAD
 from ..inference.reference import reference
 from ..inference.result import Result
 from ..inference.rule_test import assess_rules
@@ -160,10 +161,11 @@ def summarize(model: Any, result: Result, robust: bool, conditional: bool, by: s
         tables[heading] = impacts.loc[impacts[list(KINDS)].any(axis=1), order]
         captions[heading] = f"Per unit of each {by if result.parameters.is_linear else 'column'}."
         captions[heading] += " The columns are from the same fits as above." * bool(caption)
-        notes += [note for note in impacts.attrs["notes"] if "by=" in note]
+        notes += [note for note in impacts.attrs["notes"] if "by=" in note or MOVED_LEAD in note]
         if result.family.skews_impacts:
             notes.append(
-                "The interval of an impact follows its curve in rho and in the intercept, so it is not symmetric."
+                "The interval of an impact follows its curve in rho and in the intercept, so it is not symmetric. "
+                "It is stretched to 0 if the p-value does not reject that."
             )
     notes += [*not_combined, *_about_the_errors(result, robust)]
     rules = model.rule_report()

@@ -13,6 +13,7 @@ from ..data.settings import check_flag
 from ..errors import check_count
 from ..inference.coefficients import DROPPED, FIXED, FREE, PINNED
 from ..inference.impacts import KINDS
+from ..inference.limits import MOVED_LEAD
 from ..inference.reference import reference
 from .compare import check_fitted, row_order, why_not_comparable
 from .rendering import Cell, ModelTable, Row, Section
@@ -72,12 +73,14 @@ def table(
     tables = [each[(each["note"] != FIXED) | (each["estimate"] != 0)] for each in tables]  # as rho is in least squares
     sections = [Section("", list(style.rows(tables)))]
     told = _notes(labelled, tables, [fit._robust(robust, cluster) for fit in fits], conditional, level)
+    told += _moved(labels, tables)
     if check_flag("impacts", impacts):
         found = [fit._impacts(fit._robust(robust, cluster), by, conditional, level or 0.95, True) for fit in fits]
         for kind in KINDS:
             of_kind = [_of_kind(each, kind) for each in found]
             if rows := list(style.rows(of_kind)):
                 sections.append(Section(f"{kind.capitalize()} impacts", rows))
+        told += _moved(labels, found)
         means = {label: fit._result.family.wording.mean for label, fit in labelled.items()}
         told.append(_for_each(f"Impacts are per unit of each {by}, on the", means))
     told += [", ".join(f"{'*' * k} p < {bound:g}" for k, bound in enumerate(STARS, 1)) + "."] * stars
@@ -93,6 +96,11 @@ def _labelled(models: Any) -> dict[str, Any]:
     if not labelled or len(labelled) < len(models):
         raise ValueError("table needs fitted models with distinct labels, as in sx.table({'OLS': a, 'Lag': b}).")
     return labelled
+
+
+def _moved(labels: list[str], tables: list[pd.DataFrame]) -> list[str]:
+    pairs = zip(labels, tables, strict=True)
+    return [f"{label}: {note}" for label, each in pairs for note in each.attrs["notes"] if MOVED_LEAD in note]
 
 
 def _of_kind(impacts: pd.DataFrame, kind: str) -> pd.DataFrame:
@@ -141,7 +149,9 @@ class Style(NamedTuple):
         if not 0 < size < math.inf:
             return 0
         wanted = self.digits - 1 - math.floor(math.log10(size))
-        return max(wanted, min(self.digits, 2) - 1 - math.floor(math.log10(error))) if error > 0 else wanted
+        if not error > 0:
+            return wanted
+        return min(max(wanted, min(self.digits, 2) - 1 - math.floor(math.log10(error))), wanted + MOST_DECIMALS)
 
 
 def _number(value: float, decimals: int) -> str:

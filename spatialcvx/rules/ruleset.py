@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -15,12 +15,14 @@ import numpy as np
 from ..arrays import Array
 from ..errors import RuleError, check_dense, shorten
 from .builders import Linear, Prior, Soft, between
-from .expression import Relation
+from .expression import Expression, Relation
 from .functions import ConicRule, describe
-from .rule import SPATIAL, Comparison, Names, Rule, rule_error, split_impact
+from .rule import SPATIAL, Comparison, Names, Rule, matches, rule_error, split_impact
 from .text import Text
 
 MAX_DEPTH = 20
+_EQUALS_A_NUMBER = re.compile(r"([^=<>]+)==?\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*")
+
 FEW_ABSOLUTES = 6
 """A comparison with more absolute values than this is cheaper in conic form than as a row for each choice of signs."""
 
@@ -224,12 +226,16 @@ def compile_rules(rules: Any, names: Names) -> RuleSet:
     )
 
 
-def read_equalities(rules: Any, names: Names) -> RuleSet:
-    """Hypotheses, as rows over the names and then any impacts. Unlike a rule, one may join rho to other names."""
+def read_equalities(rules: Any, names: Names, variables: Callable[[], list[str]]) -> RuleSet:
+    """Hypotheses, as rows over the names and then any impacts. Unlike a rule, one may join rho to other names.
+
+    ``variables`` lists those that have impacts.
+    """
     labels: list[str] = []
     rows = []
     for rule, manner in _flatten(rules, _Manner()):
-        for label, parts in _read(_with_patterns(rule, names), names, manner):
+        spelt_out = _with_patterns(rule, names, variables)
+        for label, parts in (read for each in spelt_out for read in _read(each, names, manner)):
             if isinstance(parts, list):  # two bounds that meet, as between(name, 0, 0) has, are one equality
                 parts = [replace(part, sense="==") if _is_met(part, parts) else part for part in parts]
             if manner != _Manner() or not isinstance(parts, list) or any(part.sense != "==" for part in parts):
@@ -250,20 +256,26 @@ def _is_met(bound: Comparison, others: list[Comparison]) -> bool:
     return replace(bound, sense={">=": "<="}.get(bound.sense, ">=")) in others
 
 
-def _with_patterns(rule: Any, names: Names) -> Any:
-    """Text such as "W_* == 0" or "C(zone) == 0" sets every coefficient of a pattern, or of a term, to one number."""
-    if not isinstance(rule, Text) or not (
-        found := re.fullmatch(r"(.+?)==?\s*([-+]?\.?\d[\d.eE+-]*)\s*", rule.text, re.S)
-    ):
-        return rule
+def _with_patterns(rule: Any, names: Names, variables: Callable[[], list[str]]) -> list[Any]:
+    """Text such as "W_* == 0", "C(zone) == 0" or "total(x*) == 0" sets all that a pattern or a term covers to a
+    number."""
+    if not isinstance(rule, Text) or not (found := _EQUALS_A_NUMBER.fullmatch(rule.text)):
+        return [rule]
+    pattern, number = found[1].strip().strip("`"), float(found[2])
+    if (impact := split_impact(pattern)) and names.find(pattern) is None:
+        kind, inner = impact[0], impact[1].strip().strip("`")
+        spellings = (matches(each, variables()) for each in (inner, f"{inner}[*", f"C({inner})[*"))
+        chosen = next(filter(None, spellings), [])
+        return [Relation(Expression({f"{kind}({name})": 1.0}), "==", Expression({}, number)) for name in chosen] or [
+            rule
+        ]
     try:
         rule.relations(names)
     except RuleError:
-        with suppress(RuleError, ValueError):
-            pattern, number = found[1].strip().strip("`"), float(found[2])
+        with suppress(RuleError):
             names.expand(pattern, rule)
-            return between(pattern, number, number)
-    return rule
+            return [between(pattern, number, number)]
+    return [rule]
 
 
 def _tabulate(names: Names, labels: list[str], rows: list[_Row]) -> RuleSet:

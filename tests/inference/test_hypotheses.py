@@ -102,6 +102,27 @@ def test_after_selection():
             model.wald_test(*hypotheses)
 
 
+def test_patterns_of_impacts_and_many_columns():
+    model = fit("y ~ x1 + region", durbin=True)
+    for pattern, names in ("*", ["x1", "region[T.b]", "region[T.c]"]), ("region", ["region[T.b]", "region[T.c]"]):
+        assert model.wald_test(f"indirect({pattern}) == 0") == model.wald_test(
+            [f"indirect(`{name}`) == 0" for name in names]
+        )
+    U, z, near = make(n=40, beta=[3, 2] + [0] * 40)
+    wide = sx.SpatialLag(near, penalty="scad", lam="ebic", n_lams=10).fit(U, z)
+    name, expected = next(wide.coef_table(conditional=False)["p_value"][3:-1].nsmallest(1).items())
+    found = wide.wald_test(f"{name} == 0", conditional=False), wide.delta_method(lambda p: p[name], conditional=False)
+    assert_allclose([each["p_value"] for each in found], expected, 1e-5)
+
+
+def test_the_smaller_model_must_lie_inside_the_larger_ones_rules():
+    for rule in "total(x1) == 3", "x1 == 3 * x5", "rho >= 0", "x5 >= 0.1":
+        with pytest.raises(ValueError, match="strictly inside"):
+            sx.lr_test(fit("y ~ I(1 * x1) + x2", rho=0), fit(constraints=rule))
+    for rule in "total(x1) == 3", "x1 >= 0":
+        assert sx.lr_test(fit(SMALL, constraints=rule), fit(constraints=rule)).df == 2
+
+
 def test_the_single_index_has_them_too():
     U, z, near = make_index(n=100)
     model = sx.SpatialSingleIndex(near, index="u*", varying=["z1", "z2"], n_knots=0).fit(U, z)

@@ -48,6 +48,8 @@ def test_every_printed_row_can_be_checked_by_hand(options):
     kept = table.index != ("AGE" if "constraints" in options else "")
     assert_allclose(table["free_estimate"][kept], fit().params_[kept], 1e-6)
     assert_allclose(impacts["total_free_estimate"].drop("AGE"), fit().impacts()["total"].drop("AGE"), 1e-6)
+    told = " ".join(sx.table([model], impacts=True, conditional=False).notes)
+    assert ("rule in AGE" in told and "rule in direct(AGE)" in told) == (not kept.all())
     assert ("breaks a rule in AGE" in model.summary()) == ("The data reject" in model.summary()) == (not kept.all())
 
 
@@ -173,5 +175,5 @@ def test_progress_has_a_total_and_spares_a_log(terminal, capsys, monkeypatch):
     X, y, weights = make()
     sx.SpatialLag(weights, penalty="scad", lam="cv", n_lams=30, progress=True).fit(X, y)
     shown = capsys.readouterr().err
-    assert "0 fits" not in shown and ("\r" in shown) == terminal
+    assert ": 0 fits" not in shown and ("\r" in shown) == terminal
     assert terminal or (len(shown.splitlines()) == 2 and re.search(r"\b(\d+)/\1\b", shown))
