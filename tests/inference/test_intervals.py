@@ -49,7 +49,9 @@ def test_after_selection_it_is_the_full_fits_interval_stretched_to_the_estimate(
 def test_without_a_penalty_or_a_binding_rule_the_two_kinds_agree():
     X, y, weights = make()
     model = sx.SpatialLag(weights, constraints=["x1 >= -5", "x3 == x4"]).fit(X, y)
-    pd.testing.assert_frame_equal(model.coef_table(conditional=False), model.coef_table())
+    table = model.coef_table(conditional=False)
+    assert_allclose(table.pop("free_estimate"), table["estimate"])
+    pd.testing.assert_frame_equal(table, model.coef_table())
 
 
 def test_on_a_bound_the_interval_has_the_free_fits_error_and_one_side():
@@ -116,7 +118,7 @@ def test_a_wide_problem_warns_of_bic_and_gets_double_selection():
         own = sm.OLS(y, sm.add_constant(X[model.selected_ + extra])).fit()
         error = np.sqrt(sigma2 * own.normalized_cov_params[name][name])
         assert_allclose(table.loc[name, ["std_error", "z"]].astype(float), [error, own.params[name] / error], 1e-6)
-    assert "double selection" in table.attrs["notes"][-1]
+    assert "double selection" in " ".join(table.attrs["notes"])
 
 
 def test_the_best_of_many_useless_columns_is_not_called_significant():
