@@ -39,6 +39,7 @@ from .rules.ruleset import to_matrices
 from .terms.losses import LAD, ExpSquared, Huber, Loss, Quantile, Squared, Tukey
 from .terms.penalties import MCP, SCAD, AdaptiveLasso, Lasso, Ridge
 from .terms.penalty_algebra import Convex, Penalty, differences, groups
+from .terms.responses import Censored
 from .weights.weights import Weights
 
 __version__ = "0.3.0"
@@ -57,6 +58,7 @@ __all__ = [
     "Loss",
     "Penalty",
     "Problem",
+    "Censored",
     "Quantile",
     "Ridge",
     "RuleError",

@@ -17,7 +17,7 @@ OLD_NAMES = [  # the old module, some names in it, and the module that has them 
     ("fitting.objective", "Objective Point", GONE),
     ("fitting.path", "Stop", GONE),
     ("fitting.problem", "Problem", "problem.problem"),
-    ("fitting.problem_parts", "Parts", "problem.parts"),
+    ("fitting.problem_parts", "Parts", GONE),
     ("fitting.region", "Region Rows Scaling", GONE),
     ("fitting.shrinkage", "Shrinkage Targets", GONE),
     ("fitting.surfaces", "FilteredDesign IndexSurface LinearSurface MarginSurface", GONE),

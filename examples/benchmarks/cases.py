@@ -318,6 +318,38 @@ def problem_case(n, target, tolerance, repeats):
     return Case(lambda: work, peer, "one re-solve of its step", target, agree, repeats)
 
 
+def problem_side(task):
+    """SCAD with rules on 10 columns and 400 units: a cold solve, a cold logit, a path of 20 values, or 20 draws."""
+
+    def side():
+        binary = task == "logit"
+        X, y, weights = data.simulate(sx.Weights.knn(data.points(400), 6), np.divide(BETA, 1 + binary), binary=binary)
+        beta, lam = cp.Variable(10), cp.Parameter(nonneg=True, value=0.03 if binary else 0.2)
+        parts = {"penalty": sx.SCAD().of(beta, lam=lam), "constraints": [beta[0] >= beta[1], beta[3] >= 0]}
+
+        def declared():
+            return sx.Problem(
+                weights, y, X.to_numpy() @ beta + cp.Variable(), link="logit" if binary else None, **parts
+            )
+
+        solved = declared().solve()
+
+        def work():
+            if task == "draws":
+                return [solved.bootstrap(20, of=beta, progress=False).draws["rho"].mean()]
+            problem = declared()
+            problem.tune(lam, progress=False) if task == "tune" else problem.solve()
+            return [problem.rho]
+
+        return work
+
+    return side
+
+
+def beside_a_cold_solve(task, target):
+    return Case(problem_side(task), problem_side("solve"), "one cold solve", target, near([0.5], 0.15), 3)
+
+
 def panel(n=3000, periods=20):
     """Both effects, from shuffled rows, with standard errors."""
     weights, beta = sx.Weights.knn(data.points(n), 6), [1, -0.5, 0.5, 0, 0.2]
@@ -367,6 +399,9 @@ CASES = {
     "single-index": lambda _: single_index(),
     "problem": lambda _: problem_case(200, 300, 0.3, 5),
     "problem-10000": lambda _: problem_case(10_000, None, 0.05, 1),
+    "problem-tune": lambda _: beside_a_cold_solve("tune", 6),
+    "problem-draws": lambda _: beside_a_cold_solve("draws", 20 / 2),
+    "problem-logit": lambda _: beside_a_cold_solve("logit", 3),
     "knn-1e5": lambda _: beside_lu("knn", 0.8),
     "knn-1e5-strong": lambda _: beside_lu("knn", 0.95),
     "delaunay-1e5": lambda _: beside_lu("delaunay", 0.8),

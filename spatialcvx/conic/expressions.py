@@ -27,6 +27,26 @@ def nodes_of(node: Any) -> Iterator[Any]:
         yield from nodes_of(inner)
 
 
+def slopes_of(expression: cp.Expression, variables: list[cp.Variable]) -> sp.csr_array:
+    """An affine expression's matrix: a row for each of its entries, and a column for each of the variables'."""
+    found = {variable: variable.value for variable in expression.variables()}
+    for variable in found:
+        variable.save_value(np.zeros(variable.shape))  # any point serves
+    slopes = expression.grad
+    for variable, value in found.items():
+        variable.save_value(value)
+
+    def block(variable: cp.Variable) -> sp.csr_array:
+        if variable not in found:
+            return sp.csr_array((variable.size, expression.size))
+        slope = slopes[variable]
+        return sp.csr_array(slope if sp.issparse(slope) else np.atleast_2d(slope)).reshape((variable.size, -1))
+
+    matrix = sp.csr_array(sp.vstack(list(map(block, variables))).T)
+    matrix.eliminate_zeros()
+    return matrix
+
+
 def holds_a_problem(node: Any) -> bool:
     """Whether an expression has constraints of its own inside, so that CVXPY's arithmetic cannot give its value."""
     return any(isinstance(inner, cp.Constraint | cp.Problem | SuppFuncAtom) for inner in nodes_of(node))

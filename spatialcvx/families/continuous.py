@@ -14,7 +14,7 @@ from ..fitting.task import Start, Task
 from ..inference.result import Result
 from ..objective.datafit import Datafit, residual_fit
 from ..objective.objective import Objective
-from ..process.prediction import NewUnits, conditional_shift
+from ..process.prediction import NewUnits
 from ..sampling.sample import EstimationSample
 from ..solve.tolerances import AT_KINK
 from ..terms.losses import Loss, is_squared
@@ -126,11 +126,7 @@ class Continuous(LinearFamily):
     # Prediction
 
     def predict(self, result: Result, new: NewUnits, given: bool) -> Array:
-        """y at the wanted units: E[y] or, ``given`` the others' y, the best linear predictor."""
-        spread = new.process.spread_mean(new.theta, new.mean)
-        if not given or not new.theta.any():
-            return spread[new.wanted]
-        return spread[new.wanted] + conditional_shift(new.weighted_filter(), new.y - spread, new.wanted)
+        return new.expected(given)
 
 
 def filled(y: Array) -> Array:

@@ -21,7 +21,7 @@ from ..objective.datafit import Datafit, damped
 from ..objective.expansion import Expansion
 from ..objective.latent_fit import LatentFit, LatentPoint
 from ..objective.objective import Objective
-from ..objective.propagation import LatentField, Posterior, first_state, settle
+from ..objective.propagation import LatentField, Posterior, first_state, latent_moments
 from ..objective.term import WeakRidge
 from ..process.multiplier import Changes, Multiplier
 from ..process.precision import Precision
@@ -37,9 +37,6 @@ from .separation import Margins, Separable, with_weak_ridge
 
 SURE = 1e-4
 """Under separation, the units whose y is less sure than this leave some direction free."""
-
-SETTLED = 1e-8
-"""The sites of a prediction settle to this."""
 
 VARIANCE_STEP = 1e-4
 """Of a central difference in log sigma²."""
@@ -311,18 +308,7 @@ class LatentFamily(Separable):
     # Prediction
 
     def latent(self, result: Result, new: NewUnits, given: bool) -> tuple[Array, Array]:
-        """The mean and the variance of z at the wanted units; if ``given``, those of their cavities."""
-        sigma2 = self.sigma2(result)
-        mean, variance = new.process.spread_mean(new.theta, new.mean), np.full(len(new.mean), sigma2)
-        if new.theta.any() and given and sigma2 > 0:
-            # The errors' field, with the mean as an offset.
-            sd, nothing = math.sqrt(sigma2), np.zeros((len(mean), 0))
-            field = LatentField(self.response, Precision(new.process, len(mean)), nothing, new.y, mean + new.offset, sd)
-            posterior = settle(field, first_state(field, new.theta, 1.0), SETTLED)
-            mean, variance = mean + sd * posterior.cavity_mean, sigma2 * posterior.cavity_variance
-        elif new.theta.any():
-            variance *= new.process.variances(new.theta)
-        return mean[new.wanted], variance[new.wanted]
+        return latent_moments(self.response, self.sigma2(result), new, given)
 
     def predict(self, result: Result, new: NewUnits, given: bool) -> Array:
         """E[y] without any offset."""

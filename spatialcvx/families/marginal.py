@@ -172,17 +172,7 @@ class Marginal(LinearFamily):
             return 1.0
         columns = np.append(selected, np.flatnonzero(coefficients == 0)[:MOST_COLUMNS])
         information, variance = self._moments(objective, x, objective.predictor.jacobian(x)[:, columns], rough=True)
-
-        # Directions of unit information among the selected columns, then the part of each other that is new.
-        values, vectors = np.linalg.eigh(information[:inside, :inside])
-        least = RANK_CUTOFF * values.max()
-        basis = np.zeros((len(columns), np.sum(values > least)))
-        basis[:inside] = vectors[:, values > least] / np.sqrt(values[values > least])
-        new = (np.eye(len(columns)) - basis @ basis.T @ information)[:, inside:]
-        moves = np.hstack([basis, new[:, _squares(new, information) > least]])
-        if not moves.size:
-            return 1.0
-        effect = float(np.mean(_squares(moves, variance) / _squares(moves, information)))
+        effect = mean_inflation(information, variance, inside)
         return effect if self._weights_go_with_y(objective, x) and effect > 0 else max(effect, 1.0)
 
     # Inference
@@ -330,6 +320,18 @@ class Marginal(LinearFamily):
 
     def predict(self, result: Result, new: NewUnits, given: bool) -> Array:
         return self.mean(self.linear_predictor(new))
+
+
+def mean_inflation(information: Array, variance: Array, inside: int) -> float:
+    """The mean ratio of the score's variance to the information: along directions of unit information among the first
+    ``inside`` columns, and then along the part of each other column that is new."""
+    values, vectors = np.linalg.eigh(information[:inside, :inside])
+    least = RANK_CUTOFF * values.max()
+    basis = np.zeros((len(information), np.sum(values > least)))
+    basis[:inside] = vectors[:, values > least] / np.sqrt(values[values > least])
+    new = (np.eye(len(information)) - basis @ basis.T @ information)[:, inside:]
+    moves = np.hstack([basis, new[:, _squares(new, information) > least]])
+    return float(np.mean(_squares(moves, variance) / _squares(moves, information))) if moves.size else 1.0
 
 
 def _squares(columns: Array, matrix: Array) -> Array:

@@ -100,6 +100,12 @@ def _lost_to_ridges(objective: Objective, point: Point, ridges: list[Quadratic],
     return float(np.trace(np.linalg.solve(loss + ridge, ridge)))
 
 
+def log_choices(total: int, selected: int) -> float:
+    """log C(total, selected). Past the half, a larger model must not count as a simpler one."""
+    half = min(selected, total // 2)
+    return math.lgamma(total + 1) - math.lgamma(half + 1) - math.lgamma(total - half + 1)
+
+
 def score(objective: Objective, point: Point, ratio: float) -> tuple[Score, Support]:
     """The score of a solution, and its support. ``ratio`` is the weight of log|A| in its deviance."""
     x = point.x
@@ -111,8 +117,6 @@ def score(objective: Objective, point: Point, ratio: float) -> tuple[Score, Supp
     counted = targets.selectable | ~targets.selectable.any()  # a ridge alone keeps all its targets
     total = int(counted.sum())
     selected = int(np.count_nonzero(targets.lengths(x)[counted]))
-    half = min(selected, total // 2)  # past the half, a larger model must not count as a simpler one
-    choices = math.lgamma(total + 1) - math.lgamma(half + 1) - math.lgamma(total - half + 1)
 
     deviance = objective.deviance(point.loss, objective.logdet(x), ratio)
-    return Score(deviance, df, selected, choices, objective.n), support
+    return Score(deviance, df, selected, log_choices(total, selected), objective.n), support

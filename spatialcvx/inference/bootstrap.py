@@ -2,7 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from functools import partial
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,8 @@ from .covariance import critical_value
 from .impacts import KINDS, own_impacts
 from .parallel import run_jobs
 from .result import Result
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -72,20 +75,57 @@ class _Replicate:
     refit: Callable[[Array], Result]
     result: Result
     wild: bool
-    seed: int
 
-    def __call__(self, number: int) -> tuple[Array, pd.DataFrame | None, Array] | str:
-        """The refit's parameters, curves and impacts, or the reason that it failed."""
-        generator = np.random.default_rng([self.seed, number])
-        try:
-            with collecting():  # the fit itself has given its warnings
-                new = self.refit(self.result.family.simulate(self.result, generator, self.wild))
-        except (ValueError, ArithmeticError) as error:
-            return f"{type(error).__name__}: {error}"
+    def __call__(self, generator: np.random.Generator) -> tuple[Array, pd.DataFrame | None, Array] | None:
+        """The refit's parameters, curves and impacts, if it converged."""
+        new = self.refit(self.result.family.simulate(self.result, generator, self.wild))
         if not new.fit.solution.converged:
-            return "The fit did not converge."
+            return None
         own = self.result.parameters
         return own.aligned(new.parameters), own.curves(new.parameters), own_impacts(new)
+
+
+def _attempt(job: Callable[[np.random.Generator], T | None], seed: int, number: int) -> T | str:
+    """A refit, or the reason that it failed."""
+    try:
+        with collecting():  # the fit itself has given its warnings
+            found = job(np.random.default_rng([seed, number]))
+    except (ValueError, ArithmeticError) as error:
+        return f"{type(error).__name__}: {error}"
+    return "The fit did not converge." if found is None else found
+
+
+def replicates(
+    job: Callable[[np.random.Generator], T | None], n: int, n_jobs: int | None, seed: int, progress: bool | None
+) -> tuple[dict[int, T], pd.Series]:
+    """The refits that succeed, by number, and why the others failed. ``job`` gives None if one did not converge."""
+    numbers = range(check_count("n", n, 2))
+    outcomes = dict(enumerate(run_jobs(partial(_attempt, job, seed), numbers, n_jobs, progress, "bootstrap")))
+    failures = pd.Series({k: told for k, told in outcomes.items() if isinstance(told, str)}, dtype=object)
+    good = {k: outcome for k, outcome in outcomes.items() if not isinstance(outcome, str)}
+    if len(good) < 2:
+        raise ValueError(f"Fewer than two bootstrap refits succeeded. {few(failures.unique(), 2)}")
+    if len(failures):
+        warn(f"{len(failures)} of {len(outcomes)} bootstrap refits failed; the reasons are in .failures.")
+    return good, failures
+
+
+def parameter_table(estimate: Array, draws: pd.DataFrame, level: float) -> pd.DataFrame:
+    columns = {
+        "estimate": estimate,
+        "std_error": draws.std(),
+        "lower": draws.quantile((1 - level) / 2),
+        "upper": draws.quantile((1 + level) / 2),
+        "selected": (draws != 0).mean(),
+    }
+    return pd.DataFrame(columns, draws.columns)
+
+
+def impact_table(estimate: Array, draws: Array, names: list[str], level: float) -> pd.DataFrame:
+    lower, upper = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
+    parts = {"": estimate, "_se": draws.std(axis=0, ddof=1), "_lower": lower, "_upper": upper}
+    columns = {kind + suffix: values[k] for suffix, values in parts.items() for k, kind in enumerate(KINDS)}
+    return pd.DataFrame(columns, names)
 
 
 def bootstrap(
@@ -101,24 +141,11 @@ def bootstrap(
     critical_value(level)
     result.family.check_bootstrap(result, wild)
     own = result.parameters
-    job = _Replicate(refit, result, wild, seed)
-    outcomes = dict(enumerate(run_jobs(job, range(check_count("n", n, 2)), n_jobs, progress, "bootstrap")))
-    failures = pd.Series({k: told for k, told in outcomes.items() if isinstance(told, str)}, dtype=object)
-    good = {k: outcome for k, outcome in outcomes.items() if not isinstance(outcome, str)}
-    if len(good) < 2:
-        raise ValueError(f"Fewer than two bootstrap refits succeeded. {few(failures.unique(), 2)}")
-    if len(failures):
-        warn(f"{len(failures)} of {len(outcomes)} bootstrap refits failed; the reasons are in .failures.")
+    good, failures = replicates(_Replicate(refit, result, wild), n, n_jobs, seed, progress)
     draws = pd.DataFrame([params for params, _, _ in good.values()], list(good), own.labels)
-    columns = {
-        "estimate": own(result.x),
-        "std_error": draws.std(),
-        "lower": draws.quantile((1 - level) / 2),
-        "upper": draws.quantile((1 + level) / 2),
-        "selected": (draws != 0).mean(),
-    }
-    table = pd.DataFrame(columns, own.labels)
-    impacts = _impact_table(result, np.array([each for _, _, each in good.values()]), level)
+    table = parameter_table(own(result.x), draws, level)
+    drawn = np.array([each for _, _, each in good.values()])
+    impacts = impact_table(own_impacts(result), drawn, result.by_column.names, level)
     if (estimate := own.curves(own)) is None:
         return Bootstrap(
             table, draws, failures, table["selected"][list(result.rules.names.columns)], level, None, impacts
@@ -126,10 +153,3 @@ def bootstrap(
     curves = np.array([curve for _, curve, _ in good.values()])
     selection = pd.Series(curves.any(axis=1).mean(axis=0), estimate.columns, name="selected")
     return Bootstrap(table, draws, failures, selection, level, (estimate, curves), impacts)
-
-
-def _impact_table(result: Result, draws: Array, level: float) -> pd.DataFrame:
-    lower, upper = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
-    parts = {"": own_impacts(result), "_se": draws.std(axis=0, ddof=1), "_lower": lower, "_upper": upper}
-    columns = {kind + suffix: values[k] for suffix, values in parts.items() for k, kind in enumerate(KINDS)}
-    return pd.DataFrame(columns, result.by_column.names)

@@ -36,16 +36,14 @@ PINNED = 1e-8
 """A standard error below this share of its impact is the differences' rounding."""
 
 
-def _with_indirect(pair: Array) -> Array:
+def with_indirect(pair: Array) -> Array:
     direct, total = pair
     return np.stack([direct, total - direct, total])
 
 
 def impacts_at(result: Result, x: Array, multiplier: Multiplier, changes: Changes | None = None) -> Array:
     """A row for each of ``KINDS``, and a column for each variable of ``changes``; by default, for each column."""
-    return _with_indirect(
-        result.family.impacts(result, x, multiplier, changes or result.by_column, np.zeros(0, int))[0]
-    )
+    return with_indirect(result.family.impacts(result, x, multiplier, changes or result.by_column, np.zeros(0, int))[0])
 
 
 def own_impacts(result: Result, changes: Changes | None = None) -> Array:
@@ -60,7 +58,7 @@ def impact_slopes(
     layout, changes = result.objective.layout, changes or result.by_column
     spatial = np.isin(entries, layout.theta_entries)
     slopes = np.zeros((len(KINDS), len(changes.names), len(entries)))
-    slopes[..., ~spatial] = _with_indirect(result.family.impacts(result, x, multiplier, changes, entries[~spatial])[1])
+    slopes[..., ~spatial] = with_indirect(result.family.impacts(result, x, multiplier, changes, entries[~spatial])[1])
     for place in np.flatnonzero(spatial):
         step = THETA_STEP * result.process.parameters[entries[place] - layout.n_coefficients].margin(x[entries[place]])
         move = step * (np.arange(len(x)) == entries[place])
@@ -87,7 +85,7 @@ def linearized(normal: Reference, changes: Changes) -> Linearized:
     multiplier, moving = other.multiplier(other.x), np.flatnonzero(normal.root.any(axis=1))
     slopes = impact_slopes(other, other.x, multiplier, moving, changes)
     centres = _cleaned(impacts_at(other, other.x, multiplier, changes)) + slopes @ normal.step[moving]
-    noise = _with_indirect(other.family.impact_noise(other, multiplier, changes))
+    noise = with_indirect(other.family.impact_noise(other, multiplier, changes))
     loadings = np.dstack([np.array([product(kind, normal.root[moving]) for kind in slopes]), noise])
     return Linearized(centres, loadings, slopes, moving)
 

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any, Self, cast
 
 import numpy as np
@@ -12,12 +10,11 @@ import pandas as pd
 from scipy.special import ndtr
 from sklearn.utils import Tags
 
-from ..arrays import SINGLE, Array
+from ..arrays import Array
 from ..data.dataset import Dataset
 from ..data.error_weights import error_graph, with_error_weights
 from ..data.matching import complete_rows
 from ..data.settings import check_flag
-from ..errors import few, shorten, warn
 from ..families.latent import LatentFamily
 from ..inference.result import Result
 from ..operator.operator import Operator
@@ -34,12 +31,6 @@ from .spec import ModelSpec
 
 COPIES = 30
 """Matrices the size of X: those of one expansion, and the slopes of z that each fit of a path keeps."""
-
-WHOLE = 1e-12
-"""A value that was computed, as a count is from a rate and a population, is exact to this share."""
-
-PILED_UP = 0.05
-"""If this share of y lies at its least or its greatest value, that is probably the limit."""
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
@@ -184,37 +175,10 @@ class SpatialTobit(Regressor, LatentModel):
         return tags
 
     def _seen_through(self) -> Censored:
-        for name, limit in (("lower", self.lower), ("upper", self.upper)):
-            if limit is not None and (not isinstance(limit, Real) or isinstance(limit, bool) or math.isnan(limit)):
-                raise ValueError(f"{name} must be one number, or None for no limit; got {shorten(repr(limit), 60)}.")
-        lower = -math.inf if self.lower is None else float(self.lower)
-        upper = math.inf if self.upper is None else float(self.upper)
-        if lower >= upper:
-            raise ValueError(f"lower={lower:g} must be below upper={upper:g}. For a ceiling alone pass lower=None.")
-        return Censored(lower, upper)
+        return Censored(self.lower, self.upper)
 
     def _read_outcome(self, y: pd.Series) -> Array:
-        values, response = super()._read_outcome(y), self._seen_through()
-        values = np.where(np.isfinite(values), values, np.nan)
-        known = values[~np.isnan(values)]
-        for name, limit, side in (("lower", response.lower, -1), ("upper", response.upper, 1)):
-            if math.isinf(limit) or not known.size:
-                continue
-            # A limit such as log(50) or 0.1 may have been rounded on its way into the table.
-            rounding = np.clip(SINGLE * abs(limit), WHOLE * np.ptp(known), SINGLE**0.5 * np.ptp(known))
-            values = np.where(np.abs(values - limit) <= rounding, limit, values)
-            beyond, furthest = side * (values - limit) > 0, side * np.nanmax(side * values)
-            if beyond.any():
-                raise ValueError(
-                    f"y lies beyond {name}={limit:g} in {beyond.sum():,} rows, as far as {furthest:g}. A censored "
-                    f"value must equal the limit: clip y to it, change {name}=, or pass {name}=None for no limit."
-                )
-            if furthest != limit and (count := np.sum(known == furthest)) > max(PILED_UP * len(known), 2):
-                warn(
-                    f"No y is at {name}={limit:g}, so none counts as censored there, but {count:,} are at "
-                    f"{furthest:g}. If that is the limit, pass {name}={furthest:.10g}."
-                )
-        return values
+        return self._seen_through().checked(super()._read_outcome(y))
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
@@ -255,19 +219,7 @@ class SpatialPoisson(Regressor, LatentModel):
         return Counts()
 
     def _read_outcome(self, y: pd.Series) -> Array:
-        values = super()._read_outcome(y)
-        known = values[np.isfinite(values)]
-        if (known < 0).any():
-            raise ValueError(
-                f"y has negative counts, such as {few(known[known < 0], 3)}. Set any code for a missing value to NaN, "
-                "or use SpatialLag for a y that is no count."
-            )
-        if (fractional := np.abs(known - np.round(known)) > WHOLE * known).any():
-            raise ValueError(
-                f"y has fractional counts, such as {few(known[fractional], 3)}. For a rate, pass the counts "
-                "themselves, and their population as exposure=; for a y that is no count, use SpatialLag."
-            )
-        return np.round(values)
+        return Counts().checked(super()._read_outcome(y))
 
     def _assemble(self, data: Dataset) -> tuple[Dataset, ModelSpec]:
         data, spec = super()._assemble(data)

@@ -214,7 +214,8 @@ class ResidualFit(SumOfLosses):
         """kappa = mean(r loss'(r)). For the squared loss that is sigma² = mean(r²)."""
         return self.scale**2 / point.n * float(point.u @ point.psi)
 
-    def deviance(self, loss: float, logdet: float, ratio: float) -> float:
+    @staticmethod
+    def deviance(loss: float, logdet: float, ratio: float) -> float:
         return math.log(max(loss, TINY)) - ratio * logdet
 
     def logdet_ratio(self, point: Point) -> float:
@@ -262,7 +263,8 @@ class LeastSquares(ResidualFit):
     def working(self) -> Predictor:
         return self.predictor.compressed if self.compress else self.predictor
 
-    def deviance(self, loss: float, logdet: float, ratio: float) -> float:
+    @staticmethod
+    def deviance(loss: float, logdet: float, ratio: float) -> float:
         return math.log(2 * math.pi * 2 * max(loss, TINY)) + 1 - ratio * logdet
 
     def logdet_ratio(self, point: Point) -> float:

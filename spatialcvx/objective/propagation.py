@@ -24,6 +24,7 @@ import scipy.sparse as sp
 from ..arrays import Array, rms
 from ..process.layout import Layout
 from ..process.precision import Precision
+from ..process.prediction import NewUnits
 from ..process.predictors import Predictor
 from ..process.process import SpatialProcess, filter_slopes
 from ..solve.tolerances import ROUNDING
@@ -38,6 +39,9 @@ SLOW = 0.7
 """If a sweep leaves more than this share of the misfit, the sites are swinging, and the next ones move half as far."""
 
 LEAST_DAMPING = 0.25
+
+SETTLED = 1e-8
+"""The sites of a prediction settle to this."""
 
 
 class State(NamedTuple):
@@ -97,7 +101,9 @@ class LatentField:
     def tilted(self, mean: Array, variance: Array) -> Tilted:
         """Each cavity times p(y | z). A missing y leaves it as it is."""
         seen, offset, spread = self.seen, self.offset[self.seen], self.spread
-        found = self.response.tilted(self.y[seen], offset + spread * mean[seen], spread**2 * variance[seen])
+        found = self.response.of_units(seen).tilted(
+            self.y[seen], offset + spread * mean[seen], spread**2 * variance[seen]
+        )
         whole = np.array([np.zeros(len(mean)), mean, variance])
         whole[:, seen] = found.log_mass, (found.mean - offset) / spread, found.variance / spread**2
         return Tilted(*whole)
@@ -231,3 +237,17 @@ def first_state(field: LatentField, x: Array, sigma2: float) -> State:
     """Sites that would suit independent units."""
     mean, variance = (field.prior_mean(x) - field.offset) / field.spread, np.full(len(field.y), sigma2)
     return State(np.append(x, math.log(sigma2)), *matching_sites(mean, variance, field.tilted(mean, variance)))
+
+
+def latent_moments(response: Response, sigma2: float, new: NewUnits, given: bool) -> tuple[Array, Array]:
+    """The mean and the variance of z at the wanted units; if ``given``, those of their cavities."""
+    mean, variance = new.process.spread_mean(new.theta, new.mean), np.full(len(new.mean), sigma2)
+    if new.theta.any() and given and sigma2 > 0:
+        # The errors' field, with the mean as an offset.
+        sd, nothing = math.sqrt(sigma2), np.zeros((len(mean), 0))
+        field = LatentField(response, Precision(new.process, len(mean)), nothing, new.y, mean + new.offset, sd)
+        posterior = settle(field, first_state(field, new.theta, 1.0), SETTLED)
+        mean, variance = mean + sd * posterior.cavity_mean, sigma2 * posterior.cavity_variance
+    elif new.theta.any():
+        variance *= new.process.variances(new.theta)
+    return mean[new.wanted], variance[new.wanted]

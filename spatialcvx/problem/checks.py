@@ -1,101 +1,198 @@
-"""The checks on what goes into an ``sx.Problem``, and on what comes out."""
-
-from __future__ import annotations
+"""The checks on what goes into an ``sx.Problem``."""
 
 import re
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from numbers import Real
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from ..arrays import Array, as_floats, rms
+from ..arrays import Array, as_floats
 from ..conic.expressions import nodes_of, summands
-from ..conic.fallback import ORDER, Fallback, feasible, integer_solvers, restore, supports
-from ..errors import (
-    ConvergenceWarning,
-    InfeasibleRulesError,
-    SeparationWarning,
-    SolverFailedError,
-    SpatialWarning,
-    check_choice,
-    few,
-    shorten,
-)
+from ..errors import check_choice, few, shorten
 from ..operator.graph import restrict
 from ..operator.operator import Operator
-from ..process.layout import EDGE
-from ..rules.conflicts import minimal_conflict
+from ..process.dependent_errors import ErrorProcess
+from ..process.process import Lag, SpatialProcess
+from ..rules.rule import RHO, RHO_ERROR
 from ..terms.links import Logistic
-from ..terms.losses import LOSSES, Loss
+from ..terms.losses import LOSSES, Loss, is_squared
 from ..terms.penalty_algebra import Summable
+from ..terms.responses import Censored, Counts, Response, Threshold
 from ..terms.term import resolve
 from ..weights.frames import as_pandas
 from ..weights.weights import Weights, scaled_rho, units_of
-from .parts import AnyLoss, Parts, discrete_variables, substitute
-
-if TYPE_CHECKING:
-    from .loop import Alternation, Estimate
-
-CERTAIN = 12.0
-"""A margin this large is a probability within 1e-5 of 1, and may be a sign of separation."""
-NO_COST = 1e-4
-"""A change in the log-likelihood that no data could show."""
-PERFECT = 1e-6
-"""Residuals under this share of y's spread are a solver's noise."""
+from .own_response import OwnResponse
+from .parts import AnyLoss, Parts, substitute
 
 
-def read_parts(
-    weights: Any, y: Any, mean: Any, loss: Any, link: Any, penalty: Any, constraints: Any, rho: Any, **flags: Any
-) -> Parts:
-    """Check the arguments of ``sx.Problem``. ``flags`` are ``normalize`` and ``jacobian``."""
-    check_choice("link", link, (None, "logit"))
-    check_choice("normalize", flags["normalize"], ("row", None))
-    check_choice("jacobian", flags["jacobian"], (True, False))
-    binary = link is not None
-    if binary and not (isinstance(loss, str) and loss == "squared"):
-        raise ValueError("link='logit' brings its own loss, the logistic one. Leave loss out.")
-    values, space = _read_y(y, binary), None
-    if weights is not None:
-        weights = Weights(weights)
-        space = Operator(restrict(weights.sparse, units_of(y, weights, "y")), flags["normalize"] == "row")
-    return Parts(
-        space,
-        values,
-        np.zeros(len(values)) if space is None else space.W @ values,
-        _read_mean(mean, len(values)),
-        Logistic() if binary else _read_loss(loss, len(values)),
-        binary,
-        _read_penalty(penalty),
-        _read_constraints(constraints),
-        _read_rho(rho, space),
-        flags["jacobian"] and not binary,
-    )
+@dataclass(frozen=True)
+class Arguments:
+    """Those of ``sx.Problem``."""
+
+    weights: Any
+    y: Any
+    mean: Any
+    loss: Any
+    link: Any
+    penalty: Any
+    constraints: Any
+    rho: Any
+    normalize: Any
+    jacobian: Any
+    process: Any = "lag"
+    response: Any = None
+    missing: Any = "raise"
+    rho_error: Any = None
+    error_weights: Any = None
+
+    def read(self) -> Parts:
+        check_choice("link", self.link, (None, "logit"))
+        check_choice("normalize", self.normalize, ("row", None))
+        check_choice("jacobian", self.jacobian, (True, False))
+        check_choice("process", self.process, ("lag", "error", "sarar"))
+        check_choice("missing", self.missing, ("raise", "keep"))
+        binary, y = self.link is not None, _read_y(self.y, self.missing == "keep")
+        loss = _read_loss(self.loss, len(y))
+        self._check_combination(isinstance(loss, Loss) and is_squared(loss), bool(np.isnan(y).any()))
+        y, response = (_as_binary(y, "link='logit'"), None) if binary else _read_response(self.response, y)
+        process = self._read_process()
+        parts = Parts(
+            process,
+            y,
+            _read_mean(self.mean, len(y)),
+            Logistic() if binary else loss,
+            binary,
+            response,
+            _read_penalty(self.penalty),
+            _read_constraints(self.constraints),
+            self._read_held(process),
+            self.jacobian and not binary,
+        )
+        if response is not None:
+            _ = parts.guess  # it raises if no model of this kind can be fitted to y
+        return parts
+
+    def _check_combination(self, is_squared: bool, has_gaps: bool) -> None:
+        has_link, is_latent = self.link is not None, self.response is not None
+        refusals = {
+            "link='logit' brings its own loss, the logistic one. Leave loss out.": has_link and not is_squared,
+            "link= and response= each say how y arises. Give one of them.": has_link and is_latent,
+            "response= brings its own likelihood. Leave loss out.": is_latent and not is_squared,
+            "response= does not take jacobian=False: log|A| is inside its likelihood. Leave it out.": (
+                is_latent and not self.jacobian
+            ),
+            f"link='logit' does not take process={self.process!r}: each unit's own probability says next to nothing "
+            "of dependent errors. Use response='probit'.": has_link and self.process != "lag",
+            "missing='keep' does not go with this loss: only least squares can stand in for a missing y. Use the "
+            "squared loss, or SpatialLag, which corrects the others.": has_gaps and not is_squared,
+            f"process={self.process!r} does not take jacobian=False: rho_error would run to the edge. Leave it out.": (
+                self.process != "lag" and not self.jacobian
+            ),
+            "process='error' has no lag of y. Leave rho out, or pass process='sarar'.": (
+                self.process == "error" and _is_given(self.rho)
+            ),
+            "rho_error is for dependent errors. Pass process='error' or 'sarar', or leave it out.": (
+                self.process == "lag" and _is_given(self.rho_error)
+            ),
+            "error_weights is a second graph, for process='sarar'. Pass that, or leave it out.": (
+                self.process != "sarar" and self.error_weights is not None
+            ),
+            f"process={self.process!r} needs weights. Pass them as the first argument.": (
+                self.process != "lag" and self.weights is None
+            ),
+            f"rho={self.rho} needs weights. Pass them as the first argument, or leave rho out.": (
+                self.weights is None and _is_given(self.rho)
+            ),
+        }
+        for text, applies in refusals.items():
+            if applies:
+                raise ValueError(text)
+
+    def _read_process(self) -> SpatialProcess:
+        def graph(given: Any) -> Operator:
+            weights = Weights(given)
+            return Operator(restrict(weights.sparse, units_of(self.y, weights, "y")), self.normalize == "row")
+
+        if self.weights is None:
+            return SpatialProcess()
+        first = graph(self.weights)
+        if self.process == "lag":
+            return Lag(first)
+        return ErrorProcess(
+            first, first if self.error_weights is None else graph(self.error_weights), self.process == "sarar"
+        )
+
+    def _read_held(self, process: SpatialProcess) -> Array:
+        given = zip(process.names, process.factors, strict=True)
+        values = [(getattr(self, name), graph, name) for name, graph in given]
+        return np.array([np.nan if each[0] is None else scaled_rho(*each) for each in values])
+
+    def as_read(self, parts: Parts) -> "Arguments":
+        """The same problem, in copies that the caller cannot change. The weights are normalised, and in y's order."""
+        graphs = [Weights(graph.radius * graph.W) for graph in parts.process.graphs]
+        return replace(
+            self,
+            weights=graphs[0] if graphs else None,
+            error_weights=None if self.error_weights is None else graphs[-1],
+            normalize=None,
+            y=parts.y,
+            mean=parts.mean,
+            loss="squared" if parts.binary else parts.loss,
+            penalty=parts.penalty,
+            constraints=parts.constraints,
+        )
 
 
-def _read_y(y: Any, binary: bool) -> Array:
+def _is_given(rho: Any) -> bool:
+    return rho is not None and not (isinstance(rho, Real) and rho == 0)
+
+
+def _read_y(y: Any, keeps_missing: bool) -> Array:
     try:
         values = as_floats(as_pandas(y)).copy()
     except (TypeError, ValueError):
-        raise ValueError("y must be numbers; for link='logit', 0 and 1. Recode it.") from None
+        raise ValueError("y must be numbers; for a binary model, 0 and 1. Recode it.") from None
     if values.ndim == 2 and values.shape[1] == 1:
         values = values[:, 0]
     if values.ndim != 1 or len(values) < 2:
         raise ValueError(f"y must be a vector with a value for each unit; its shape is {values.shape}.")
-    if not np.isfinite(values).all():
-        raise ValueError(f"y is NaN or infinite in rows {few(np.flatnonzero(~np.isfinite(values)))}. Drop those units.")
-    if np.ptp(values) == 0:
+    if (bad := np.isinf(values) if keeps_missing else ~np.isfinite(values)).any():
         raise ValueError(
-            f"y is constant ({values[0]:g}), so there is nothing to explain. Check that it is the right y."
+            f"y is NaN or infinite in rows {few(np.flatnonzero(bad))}. With missing='keep' a unit whose y is NaN stays "
+            "in the graph."
         )
-    if binary and len(classes := np.unique(values)) > 2:
+    if len(known := np.unique(values[~np.isnan(values)])) < 2:
         raise ValueError(
-            f"link='logit' needs a y with two values; it has {few(classes)}. Recode it, or leave link out."
+            f"y is constant ({few(known) or 'NaN'}), so there is nothing to explain. Check that it is the right y."
         )
-    return (values == values.max()) * 1.0 if binary else values
+    return values
+
+
+def _as_binary(y: Array, option: str) -> Array:
+    if len(classes := np.unique(y[~np.isnan(y)])) > 2:
+        raise ValueError(f"{option} needs a y with two values; it has {few(classes)}. Recode it, or leave that out.")
+    return np.where(np.isnan(y), np.nan, y == classes[-1])
+
+
+def _read_response(response: Any, y: Array) -> tuple[Array, Response | None]:
+    if response is None:
+        return y, None
+    if isinstance(response, Censored):
+        return response.checked(y), response
+    if isinstance(response, str) and response == "probit":
+        return _as_binary(y, "response='probit'"), Threshold()
+    if isinstance(response, str) and response == "poisson":
+        return Counts().checked(y), Counts()
+    if callable(response) and not isinstance(response, type):
+        return y, OwnResponse(response, y)
+    raise ValueError(
+        "response must be 'probit', 'poisson', sx.Censored(lower, upper) or a function loglik(y, z); "
+        f"got {shorten(repr(response), 60)}."
+    )
 
 
 def _read_mean(mean: Any, n: int) -> cp.Expression:
@@ -152,20 +249,12 @@ def _read_constraints(constraints: Any) -> list[cp.Constraint]:
             )
         if not constraint.is_dcp():
             raise ValueError(
-                f"constraints[{number}] is not convex by CVXPY's DCP rules: {_text(constraint)}. "
+                f"constraints[{number}] is not convex by CVXPY's DCP rules: {one_line(constraint)}. "
                 "Write convex <= concave, or affine == affine."
             )
         _check_constructs(f"constraints[{number}]", constraint)
         _check_finite(f"constraints[{number}]", constraint, infinite_too=False)
     return listed
-
-
-def _read_rho(rho: Any, space: Operator | None) -> float | None:
-    if space is not None:
-        return None if rho is None else scaled_rho(rho, space)
-    if rho:
-        raise ValueError(f"rho={rho} needs weights. Pass them as the first argument, or leave rho out.")
-    return 0.0
 
 
 def _check_convex(name: str, expression: Any) -> None:
@@ -175,7 +264,8 @@ def _check_convex(name: str, expression: Any) -> None:
     if not expression.is_convex():
         raise ValueError(
             f"{name} is not convex by CVXPY's DCP rules: {_culprit(expression, lambda part: part.is_convex())}. "
-            "The parts that need not be convex are a subclass of sx.Loss, and a penalty's of() with a positive sign."
+            "The parts that need not be convex are a subclass of sx.Loss, and a penalty's of() with a positive sign. "
+            "A Parameter that multiplies a term needs nonneg=True."
         )
     _check_finite(name, expression)
 
@@ -201,100 +291,70 @@ def _check_finite(name: str, part: Any, infinite_too: bool = True) -> None:
 
 def _culprit(expression: Any, holds: Callable[[cp.Expression], bool]) -> str:
     """The first term of a sum that lacks a property."""
-    return _text(next((term for term in summands(expression) if not holds(term)), expression))
+    return one_line(next((term for term in summands(expression) if not holds(term)), expression))
 
 
-def _text(part: Any) -> str:
+def one_line(part: Any) -> str:
     """The part on one line, with "data" for its longer arrays."""
     return shorten(re.sub(r"\[\[.*?\]\]|\[[^][]{30,}\]", "data", " ".join(str(part).split())), 120)
 
 
-def choose_solvers(step: cp.Problem, solver: Any) -> Fallback:
-    """The solvers for a step, the user's first. Refuse one that cannot take it."""
-    if unset := [parameter.name() for parameter in step.parameters() if parameter.value is None]:
-        raise ValueError(f"The parameters {few(unset)} have no value. Set them before solve().")
-    solver = solver.upper() if isinstance(solver, str) else solver
-    if solver is not None and solver not in ORDER:
-        check_choice("solver", solver, cp.installed_solvers())
-    order = list(ORDER)
-    if integers := [each.name() for each in discrete_variables(step)]:
-        order = integer_solvers(step)
-        if not order or solver not in (None, *order):
-            raise ValueError(
-                f"The variables {few(integers)} are integer, and {solver or 'every installed solver'} refuses "
-                f"them with this loss and penalty. Use {few(order) or 'SCIP (install pyscipopt)'}."
-            )
-    if solver is not None and not supports(step, solver):
-        raise ValueError(f"solver={solver!r} does not support the cones that this problem needs. Use 'CLARABEL'.")
-    return Fallback(solver, order, balanced=True)
+def read_values(parts: Parts, parameter: Any, values: Any) -> Array | None:
+    """The values of ``tune``, rising."""
 
+    def is_in(*expressions: Any) -> bool:
+        return any(each is parameter for expression in expressions for each in expression.parameters())
 
-@contextmanager
-def explaining_failure(parts: Parts, solvers: Fallback, step: cp.Problem) -> Iterator[None]:
-    """Leave no values behind after an error, and blame the problem where the solvers are not at fault."""
-    try:
-        yield
-    except BaseException as error:
-        cause = _cause(parts, solvers) if isinstance(error, SolverFailedError) else None
-        for variable in step.variables():
-            variable.value = None
-        if cause is None:
-            raise
-        raise cause from None
-
-
-def _cause(parts: Parts, solvers: Fallback) -> ValueError | None:
-    def holds(numbers: list[int]) -> bool:
-        return feasible([parts.constraints[number] for number in numbers], solvers.order)
-
-    numbers = list(range(len(parts.constraints)))
-    if numbers and not holds(numbers):
-        labels = [f"constraints[{k}]: {_text(parts.constraints[k])}" for k in minimal_conflict(holds, numbers)]
-        return InfeasibleRulesError(labels, " (infeasible)")
-    if any(cp.UNBOUNDED in failure for failure in solvers.failures.values()):
-        return ValueError("The objective is unbounded: the loss or the penalty falls without end. Constrain it.")
-    return None
-
-
-def fit_warnings(final: Alternation, best: Estimate) -> list[tuple[str, type[Warning]]]:
-    """What the user should be told about a solution."""
-    parts = final.parts
-    told: list[tuple[str, type[Warning]]] = []
-    if not parts.binary and rms(best.u) * final.scale <= PERFECT * parts.spread:
+    if not isinstance(parameter, cp.Parameter) or parameter.shape != ():
         raise ValueError(
-            "The fit is perfect: mean reproduces y, so the error variance is zero and the likelihood has no "
-            "maximum. Give mean fewer variables, or penalise them more."
+            f"tune takes a cp.Parameter that is one number; got {shorten(repr(parameter), 60)}. Make one with "
+            "lam = cp.Parameter(nonneg=True), and use it in the penalty."
         )
-    if fell_back := final.solvers.warning():
-        told.append((fell_back, SpatialWarning))
-    if parts.binary and _is_separated(final, best):
-        text = (
-            "Separation: mean predicts some or all of y perfectly, so no estimate exists and these values are "
-            "arbitrary. Add a small ridge, such as 1e-3 * cp.sum_squares(beta), to the penalty."
-        )
-        told.append((text, SeparationWarning))
-    if not best.converged:
-        text = "no solver reached its tolerance. Try another solver."
-        if len(best.gains) >= final.max_iter:
-            text = f"it stopped at max_iter={final.max_iter}. Raise max_iter."
-        told.append((f"The fit did not converge: {text}", ConvergenceWarning))
-    if parts.rho is None and abs(best.rho) > EDGE:
-        told.append(("rho is at the edge of its range. Look for a trend that mean lacks.", SpatialWarning))
-    return told
-
-
-def _is_separated(final: Alternation, best: Estimate) -> bool:
-    """Whether the largest margin can be doubled at no cost."""
-    unit = int(np.argmax(best.u))
-    if best.u[unit] < CERTAIN:
-        return False
-    final.convexify(best)
-    final.set_rho(best.rho)
-    restore(best.values)
-    level = final.step.objective.value
-    pushed = cp.Problem(final.step.objective, [*final.step.constraints, final.u[unit] >= 2 * best.u[unit]])
+    if is_in(parts.mean) or not is_in(parts.penalty, *parts.constraints):
+        where = "is in mean" if is_in(parts.mean) else "is not in this problem"
+        raise ValueError(f"The parameter {parameter.name()} {where}. tune takes one of the penalty or of a constraint.")
+    if values is None:
+        if not is_in(parts.penalty):
+            raise ValueError(
+                f"The parameter {parameter.name()} is only in a constraint, which has no grid. Pass values=."
+            )
+        return None
     try:
-        cost, _ = Fallback(order=final.solvers.order, balanced=True).solve(pushed, lambda: pushed.objective.value)
-    except SolverFailedError:  # the constraints hold the margin back
-        return False
-    return bool(cost <= level + NO_COST)
+        found = np.unique(np.asarray(values, float))
+    except (TypeError, ValueError):
+        found = np.zeros(0)
+    if (
+        not found.size
+        or not np.isfinite(found).all()
+        or not np.ndim(values)
+        or (parameter.is_nonneg() and found[0] < 0)
+    ):
+        raise ValueError(
+            f"values must be a list of numbers that the parameter can take; got {shorten(repr(values), 60)}."
+        )
+    return found
+
+
+def read_expression(name: str, expression: Any, parts: Parts) -> None:
+    """Refuse what is no function of the problem's variables."""
+    if not isinstance(expression, cp.Expression) or not expression.variables():
+        raise ValueError(
+            f"{name} must be a CVXPY expression of the problem's variables, such as beta; got "
+            f"{shorten(repr(expression), 60)}. Pass the variable, not its value, and join several with cp.hstack."
+        )
+    own = {id(variable) for variable in parts.variables}
+    if foreign := [variable.name() for variable in expression.variables() if id(variable) not in own]:
+        raise ValueError(f"{name} has the variables {few(foreign)}, which are not in this problem.")
+    if unset := [each.name() for each in expression.parameters() if each.value is None]:
+        raise ValueError(f"{name} has the parameters {few(unset)}, which have no value. Set them.")
+
+
+def read_names(names: Any, expression: cp.Expression, count: int) -> list[str]:
+    """By default they are the variable's name, with each entry's place."""
+    if names is None:
+        name = expression.name() if isinstance(expression, cp.Variable) else "entry"
+        return [name] if count == 1 else [f"{name}[{k}]" for k in range(count)]
+    listed = [names] if isinstance(names, str) else list(names)
+    if len(set(listed)) != count or len(listed) != count or {RHO, RHO_ERROR} & set(listed):
+        raise ValueError(f"names must be {count} different names, other than rho; got {few(listed)}.")
+    return listed

@@ -12,18 +12,20 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..arrays import Array, mad, rms
-from ..conic.expressions import degree
-from ..conic.fallback import Rejected, restore, values_of
-from ..operator.operator import Operator
-from ..terms.losses import Loss, is_squared, quantile_level
+from ..conic.expressions import degree, slopes_of
+from ..conic.fallback import Rejected, restore
+from ..families.continuous import filled
+from ..process.precision import Precision
+from ..process.process import SpatialProcess
+from ..rules.rule import RHO, RHO_ERROR
+from ..sampling.sample import EstimationSample
+from ..terms.losses import Loss, is_squared
+from ..terms.penalties import AdaptiveLasso, is_convex
 from ..terms.penalty_algebra import AppliedPenalty
-from ..weights.weights import Weights
+from ..terms.responses import Guess, Response
 
 SLACK = 1e-6
 """A solver may miss a constraint by this share of the size of its sides."""
-
-DUST = 1e-7
-"""An entry that moves no fitted value by this share of the residuals' scale is a solver's way of saying zero."""
 
 NEAR_ONE = 30.0
 """Within this factor of 1, the argument of a square needs no unit."""
@@ -33,102 +35,207 @@ AnyLoss = Loss | Callable[[cp.Expression], cp.Expression]
 
 @dataclass(frozen=True)
 class Parts:
-    """What the user declared. ``rho`` is set if it is held, on the scale of ``space``."""
+    """What the user declared. ``y`` is NaN where it is missing, and ``held`` where theta is estimated.
 
-    space: Operator | None
+    Only the ``rows`` are in the loss, if there are any; the graph stays whole. Variants of one solve share what is
+    ``kept``, which does not depend on those rows.
+    """
+
+    process: SpatialProcess
     y: Array
-    lag: Array
     mean: cp.Expression
     loss: AnyLoss
     binary: bool
+    response: Response | None
     penalty: cp.Expression
     constraints: list[cp.Constraint]
-    rho: float | None
+    held: Array
     jacobian: bool
-    _sds: dict[float, Array] = field(default_factory=dict, init=False)
+    rows: Array | None = None
+    kept: dict[Any, Any] = field(default_factory=dict)
 
-    def arguments(self) -> dict[str, Any]:
-        """Those of a ``Problem`` that has these parts. The weights are normalised already."""
-        space = self.space
-        return {
-            "weights": None if space is None else Weights(space.radius * space.W),
-            "y": self.y,
-            "mean": self.mean,
-            "loss": "squared" if self.binary else self.loss,
-            "link": "logit" if self.binary else None,
-            "penalty": self.penalty,
-            "constraints": self.constraints,
-            "rho": self.rho if space is None or self.rho is None else self.rho / space.radius,
-            "normalize": None,
-            "jacobian": self.jacobian,
-        }
+    def keep(self, key: Any, make: Callable[[], Any]) -> Any:
+        if key not in self.kept:
+            self.kept[key] = make()
+        return self.kept[key]
+
+    def on_units(self, rows: Array) -> Parts:
+        return replace(self, rows=rows)
+
+    def with_y(self, y: Array) -> Parts:
+        """With another y, which is missing where this one is."""
+        return replace(self, y=np.where(np.isnan(self.y), np.nan, y))
+
+    # What kind of problem it is
+
+    @property
+    def has_lag(self) -> bool:
+        return RHO in self.process.names
+
+    @property
+    def has_dependent_errors(self) -> bool:
+        return RHO_ERROR in self.process.names
+
+    @property
+    def estimates_theta(self) -> bool:
+        return bool(np.isnan(self.held).any())
+
+    @property
+    def is_continuous(self) -> bool:
+        return not self.binary and self.response is None
 
     @property
     def robust(self) -> bool:
         """Whether the loss has a scale to be estimated."""
-        return isinstance(self.loss, Loss) and not self.binary and not is_squared(self.loss)
+        return self.is_continuous and isinstance(self.loss, Loss) and not is_squared(self.loss)
+
+    @property
+    def is_least_squares(self) -> bool:
+        return self.is_continuous and not self.robust
+
+    @property
+    def concave(self) -> bool:
+        return not all(is_convex(applied.penalty) for applied in applied_in(self.penalty))
+
+    @property
+    def has_constants(self) -> bool:
+        """Whether the loss or the penalty takes some from a first fit."""
+        return self.robust or any(isinstance(applied.penalty, AdaptiveLasso) for applied in applied_in(self.penalty))
 
     @property
     def is_wide(self) -> bool:
         """Whether the variables are too many for a fit without the penalty to say anything."""
         units_each = 3 if self.robust else 2
-        return bool(self.penalty.variables()) and self.design.shape[1] + 1 > len(self.y) / units_each
+        return bool(self.penalty.variables()) and self.design.shape[1] + 1 > self.sample.n / units_each
 
-    def residuals(self, rho: float) -> Array:
-        return self.y - rho * self.lag - np.asarray(self.mean.value)
+    # The rows
 
-    def sigma2(self, rho: float) -> float:
-        if self.binary:
-            return 1.0
-        residuals = self.residuals(rho)
-        off_centre = isinstance(self.loss, Loss) and quantile_level(self.loss) is not None
-        return float(np.var(residuals) if off_centre else np.mean(residuals**2))
+    @property
+    def sample(self) -> EstimationSample:
+        def make() -> EstimationSample:
+            whole = EstimationSample(self.process, np.ones(len(self.y)), np.zeros(len(self.y), bool))
+            return whole.given(self.y, np.full(len(self.held), np.nan), True)
 
-    def margins(self, rho: float) -> Array:
-        """inv(A) mean over each unit's latent standard deviation, negated where y is 0."""
-        mean = np.asarray(self.mean.value)
-        return self.sign_over_sd(rho) * (mean if self.space is None else self.space.inverse(rho).solve(mean))
+        return self.keep("sample", make)
 
-    def sign_over_sd(self, rho: float) -> Array:
-        if self.space is not None and rho not in self._sds:
-            self._sds.clear()  # one rho at a time: the variances are costly, and asked for twice
-            self._sds[rho] = np.sqrt(self.space.variances(self.space.inverse(rho)))
-        return (2 * self.y - 1) / self._sds.get(rho, 1.0)
+    @property
+    def has_gaps(self) -> bool:
+        """Whether some equations need a y that is missing."""
+        return self.is_continuous and self.sample.missing is not None
 
-    def logdet(self, rho: float) -> float:
-        """log|A| / n, where it takes part in the choice of rho."""
-        if self.space is None or self.rho is not None or not self.jacobian:
-            return 0.0
-        return float(self.space.logdet(rho)[0]) / self.space.n
+    @cached_property
+    def scored(self) -> Array:
+        rows = np.arange(len(self.y)) if self.rows is None else self.rows
+        return rows if self.has_gaps else rows[~np.isnan(self.y[rows])]
 
-    def on_units(self, rows: Array) -> Parts:
-        """The parts with the residuals of only some units. The graph stays whole."""
-        return replace(self, y=self.y[rows], lag=self.lag[rows], mean=self.mean[rows])
+    def of_scored(self, entries: Any) -> Any:
+        return entries if len(self.scored) == len(self.y) else entries[self.scored]
+
+    @cached_property
+    def n(self) -> int:
+        """The observations in the loss."""
+        return round(len(self.scored) * self.sample.n / len(self.y)) if self.has_gaps else len(self.scored)
+
+    @cached_property
+    def filled(self) -> Array:
+        return filled(self.y)
+
+    @property
+    def guess(self) -> Guess:
+        """Where a latent z lies."""
+        response, seen = self.response, self.y[~np.isnan(self.y)]
+        assert response is not None
+        return self.keep("guess", lambda: response.guess(seen, np.zeros(len(seen))))
 
     @cached_property
     def spread(self) -> float:
-        """A typical size of y's variation."""
-        return 1.0 if self.binary else mad(self.y) or rms(self.y - self.y.mean())
+        """A typical size of the variation in y, or in z."""
+        if not self.is_continuous:
+            return 1.0 if self.binary else self.guess.spread
+        seen = self.y[~np.isnan(self.y)]
+        return mad(seen) or rms(seen - seen.mean())
+
+    # The process, at the variables' values
+
+    def in_users_units(self, theta: Array) -> dict[str, float]:
+        return dict(zip(self.process.names, (theta / self.process.scales).tolist(), strict=True))
+
+    def filtered_errors(self, theta: Array, values: Array) -> Array:
+        """B @ values."""
+        return values - theta[-1] * (self.process.factors[-1].W @ values) if self.has_dependent_errors else values
+
+    def errors_of(self, theta: Array, y: Array) -> Array:
+        """B (A y - mean)."""
+        return self.filtered_errors(theta, y - self.process.lags(y) @ theta - np.asarray(self.mean.value))
+
+    def projected(self, theta: Array, errors: Array) -> Array:
+        """What least squares over the missing y leaves of them."""
+        return errors if self.sample.missing is None else self.sample.missing.at(theta)(errors)
+
+    def residuals(self, theta: Array) -> Array:
+        return self.projected(theta, self.errors_of(theta, self.filled))[self.scored]
+
+    def spread_mean(self, theta: Array) -> Array:
+        """inv(A) mean."""
+        return self.process.spread_mean(theta, np.asarray(self.mean.value))
+
+    def sds(self, theta: Array) -> Array:
+        """Each unit's latent standard deviation, over sigma. They are costly, so the last are kept."""
+        if not theta.any():
+            return np.ones(len(self.y))
+        if not np.array_equal(self.kept.get("sds", [None])[0], theta):
+            self.kept["sds"] = theta, np.sqrt(self.process.variances(theta))
+        return self.kept["sds"][1]
+
+    def logdet(self, theta: Array) -> float:
+        """log|F| / n, with the term of any missing y."""
+        if not self.jacobian or not len(theta):
+            return 0.0
+        whole = self.process.logdet(theta).value if self.estimates_theta else self.process.logdet_at(theta)
+        return self.sample.logdet(theta, whole)
+
+    @property
+    def precision(self) -> Precision:
+        return self.keep("precision", lambda: Precision(self.process, len(self.y)))
+
+    # The user's variables
 
     @cached_property
+    def variables(self) -> list[cp.Variable]:
+        """The mean's come first."""
+        parts = self.mean, self.penalty, *self.constraints
+        return list({variable.id: variable for part in parts for variable in part.variables()}.values())
+
+    @property
+    def parameters(self) -> list[cp.Parameter]:
+        parts = self.mean, self.penalty, *self.constraints
+        return list({parameter.id: parameter for part in parts for parameter in part.parameters()}.values())
+
+    @property
+    def rules(self) -> list[cp.Constraint]:
+        """The constraints, and the variables' own bounds."""
+        return self.constraints + self.keep("bounds", lambda: [rule for each in self.variables for rule in each.domain])
+
+    def slopes(self, expression: cp.Expression) -> sp.csr_array:
+        """An affine expression's matrix, with a column for each entry of the variables."""
+        if expression is not self.mean and expression.parameters():
+            return slopes_of(expression, self.variables)
+        return self.keep(("slopes", id(expression)), lambda: (slopes_of(expression, self.variables), expression))[0]
+
+    @property
     def design(self) -> sp.csc_array:
-        """The mean's matrix, with a column for each entry of its variables."""
-        variables = self.mean.variables()
-        found: dict[cp.Variable, Any] = {variable: variable.value for variable in variables}
-        restore({variable: np.zeros(variable.shape) for variable in variables})  # any point serves
-        slopes = self.mean.grad
-        restore(found)
-        blocks = [sp.csr_array(slopes[variable]).reshape((variable.size, -1)) for variable in variables]
-        return sp.csc_array(sp.vstack(blocks).T)
+        """That of the mean, for its own variables."""
+        count = sum(variable.size for variable in self.mean.variables())
+        return self.keep("design", lambda: sp.csc_array(self.slopes(self.mean)[:, :count]))
 
-    @cached_property
+    @property
     def reach(self) -> dict[cp.Variable, Array]:
         """For each entry of the mean's variables, the most that a unit of it adds to a fitted value."""
-        return self.by_variable(abs(self.design).max(axis=0).toarray().ravel())
+        return self.keep("reach", lambda: self.by_variable(abs(self.design).max(axis=0).toarray().ravel()))
 
-    def by_variable(self, entries: Array) -> dict[cp.Variable, Array]:
-        """Split a number for each column of ``design`` among the variables."""
-        variables = self.mean.variables()
+    def by_variable(self, entries: Array, variables: list[cp.Variable] | None = None) -> dict[cp.Variable, Array]:
+        """Split a number for each entry among the variables; by default, the mean's."""
+        variables = variables or self.mean.variables()
         pieces = np.split(entries, np.cumsum([variable.size for variable in variables]))
         return {each: piece.reshape(each.shape, order="F") for each, piece in zip(variables, pieces, strict=False)}
 
@@ -136,12 +243,16 @@ class Parts:
         """The current value for each column of ``design``."""
         return np.concatenate([np.ravel(variable.value, order="F") for variable in self.mean.variables()])
 
-    def typical(self, part: Any, scale: float) -> Array:
-        """An expression's sizes when each variable moves the fitted values by about ``scale``: its units."""
+    def typical(self, part: Any, scale: float, even: bool = False) -> Array:
+        """An expression's sizes when each variable moves the fitted values by about ``scale``: its units.
+
+        If ``even``, an entry with a small column is no larger than most of its variable's.
+        """
         found = {variable: variable.value for variable in part.variables()}
         generator = np.random.default_rng(0)  # unequal entries, so that differences do not cancel
         for variable in found:
             reach = self.reach.get(variable, np.zeros(variable.shape))
+            reach = np.maximum(reach, even * np.median(reach))
             unit = np.divide(scale, reach, out=np.ones(variable.shape), where=reach > 0)
             restore({variable: unit * generator.uniform(0.5, 1.5, variable.shape)})
         sizes = _sizes(part)
@@ -177,27 +288,6 @@ class Parts:
         """Reject a point that breaks a constraint, or whose own residuals are not those that it implies."""
         if not self.keeps_constraints() or not np.allclose(solved, implied, 10 * SLACK, 10 * SLACK):
             raise Rejected("returned a point that breaks a constraint")
-
-    def round_zeros(self, scale: float) -> None:
-        """Give the mean's variables exact zeros and whole numbers, unless a bound or a constraint forbids it."""
-        found = values_of(self.mean.variables())
-        for variable, reach in self.reach.items():
-            dust = (reach > 0) & (np.abs(found[variable]) * reach <= DUST * scale)
-            whole = variable.attributes["integer"] is True or variable.attributes["boolean"] is True
-            rounded = np.round(found[variable]) if whole else np.where(dust, 0.0, found[variable])
-            restore({variable: variable.project(rounded) if variable.attributes["bounds"] else rounded})
-        with np.errstate(all="ignore"):
-            in_domain = np.isfinite(self.penalty.value or 0.0)
-        if not (in_domain and self.keeps_constraints() and all(map(_keeps_its_bound, self.constraints))):
-            restore(found)
-
-
-def _keeps_its_bound(constraint: cp.Constraint) -> bool:
-    """A bound such as 1e-8 is within any tolerance of zero, but is there to keep a value off it."""
-    if not isinstance(constraint, cp.constraints.Inequality | cp.constraints.Equality):
-        return True
-    bounds = [np.abs(side.value) for side in constraint.args if side.is_constant() and not sp.issparse(side.value)]
-    return not any(np.any((bound > 0) & (constraint.violation() > bound / 2)) for bound in bounds)
 
 
 def _sizes(expression: cp.Expression) -> Array:

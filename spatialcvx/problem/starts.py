@@ -3,27 +3,25 @@
 The rules are the estimators', so that the two find the same optimum of the same objective.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
 
-from ..arrays import Array, rms
+from ..arrays import TINY, Array, rms
 from ..conic.fallback import feasible, restore
 from ..families.leverage import FEWEST_VALUES, bulk, is_misled
 from ..terms.losses import CROWDED, ROUNDED_KINKS, Huber, Loss, Squared, linear_slopes, residual_scale, scale_schedule
 from ..terms.penalties import AdaptiveLasso, is_convex
 from ..terms.penalty_algebra import AppliedPenalty
+from .data_terms import Estimate
+from .face import Face
+from .loop import Alternation, Begin
 from .parts import AnyLoss, Parts, applied_in, discrete_variables, substitute
 
-if TYPE_CHECKING:
-    from .loop import Alternation, Estimate
-
-    Stage = Callable[[Parts, AnyLoss, float, cp.Expression], Alternation]
+Stage = Callable[[Parts, AnyLoss, float, cp.Expression], Alternation]
 
 ROUGH = 1e-3
 """The tolerance for a fit that only starts another."""
@@ -47,17 +45,47 @@ class _Reweighted(Huber):
         return None
 
 
-def best_fit(stage: Stage, parts: Parts, tol: float) -> tuple[Alternation, Estimate]:
-    """The final stage and its solution: under a concave penalty, the better of two, from zero and from the pilot."""
+class Prepared(NamedTuple):
+    """The final stage, the fit that starts it, and the weight of log|F| in the criteria, which that fit sets."""
+
+    final: Alternation
+    pilot: Estimate
+    ratio: float
+
+
+def prepare(stage: Stage, parts: Parts, tol: float) -> Prepared:
     loss, scale, pilot = _robust_pilot(stage, parts, tol) if parts.robust else _plain_pilot(stage, parts)
-    penalty = _adapted(stage, parts, loss, scale, pilot, tol)
-    final = stage(parts, loss, scale, penalty)
-    fits = [final.run(pilot, tol, from_zero=True)]
-    if not parts.is_wide and not all(is_convex(applied.penalty) for applied in applied_in(penalty)):
-        fits.insert(0 if parts.robust or parts.binary else 1, final.run(pilot, tol))
-    kappa = float(np.mean([final.update_sigma2(fit) for fit in fits]))
-    first, last = fits[0], fits[-1]
-    return final, last if last.objective(kappa) < first.objective(kappa) - TIE * first.loss else first
+    final = stage(parts, loss, scale, _adapted(stage, parts, loss, scale, pilot, tol))
+    restore(pilot.values)
+    u, size, _ = final.data.evaluate(pilot.theta, pilot.sites)
+    pilot = replace(pilot, u=u, loss=size)
+    return Prepared(final, pilot, final.data.kappa(pilot) / max(size, TINY))
+
+
+def best_fit(prepared: Prepared, tol: float) -> Estimate:
+    """Under a concave penalty it is the better of two, from zero and from the pilot."""
+    final, pilot, parts = prepared.final, prepared.pilot, prepared.final.parts
+    best = final.run(pilot, tol, Begin.ZERO)
+    if parts.concave and not parts.is_wide:
+        other = final.run(pilot, tol)
+        best = _better(final, best, other) if parts.is_least_squares else _better(final, other, best)
+    return other_mode(final, best, tol)
+
+
+def other_mode(final: Alternation, fit: Estimate, tol: float) -> Estimate:
+    """The fit, or the one with rho and rho_error changed about if that is better."""
+    twin = final.parts.process.twin(fit.theta)
+    if twin is None or not np.isnan(final.parts.held).all():
+        return fit
+    other = final.run(replace(fit, theta=twin), max(tol, ROUGH))
+    if _better(final, fit, other, max(tol, ROUGH) ** 2) is fit:
+        return fit
+    return final.run(other, tol)
+
+
+def _better(final: Alternation, first: Estimate, second: Estimate, tie: float = TIE) -> Estimate:
+    kappa = (final.data.kappa(first) + final.data.kappa(second)) / 2
+    return second if second.objective(kappa) < first.objective(kappa) - tie * final.data.size(first) else first
 
 
 def _plain_pilot(stage: Stage, parts: Parts) -> tuple[AnyLoss, float, Estimate]:
@@ -66,7 +94,7 @@ def _plain_pilot(stage: Stage, parts: Parts) -> tuple[AnyLoss, float, Estimate]:
     if not parts.is_wide:
         penalty = _without(penalty, lambda applied: not is_convex(applied.penalty))
     pilot = stage(parts, parts.loss, parts.spread, penalty).run(None, ROUGH)
-    scale = 1.0 if parts.binary else parts.spread * max(rms(pilot.u), LEAST_NOISE)
+    scale = parts.spread * (max(rms(pilot.u), LEAST_NOISE) if parts.is_continuous else 1.0)
     return parts.loss, scale, pilot
 
 
@@ -96,8 +124,8 @@ def _robust_pilot(stage: Stage, parts: Parts, tol: float) -> tuple[Loss, float, 
     judge, judged = stage(inner, other[0], other[1], NO_PENALTY), []
     for _, _, fit in (usual, other):
         restore(fit.values)
-        judged.append(judge.evaluate(fit.rho))
-    kappa = judge.update_sigma2(judged[1])
+        judged.append(judge.evaluate(fit.theta))
+    kappa = judge.data.kappa(judged[1])
     gain = (judged[0].objective(kappa) - judged[1].objective(kappa)) / judge.scale**2
     return other if is_misled(design, rows, other[2].u, gain) else usual
 
@@ -115,11 +143,11 @@ def _tuned(
 ) -> tuple[Loss, float, Estimate]:
     """Alternate between the residuals' scale, with the loss's constants, and the fit."""
     design = _design(parts, fit)
-    rounds, settled = scale_schedule(loss, design.shape[1], len(parts.y))
+    rounds, settled = scale_schedule(loss, design.shape[1], parts.n)
     scale = np.inf
     for _ in range(1 if parts.is_wide else rounds):
         previous, scale = scale, _scale(parts, fit, design.shape[1])
-        tuned = loss.tuned(parts.residuals(fit.rho) / scale, design, scale)
+        tuned = loss.tuned(parts.residuals(fit.theta) / scale, design, scale)
         fit = stage(parts, tuned, scale, penalty).run(fit, tol)
         if abs(scale / previous - 1) <= max(settled, tol):
             break
@@ -128,17 +156,20 @@ def _tuned(
 
 def _scale(parts: Parts, fit: Estimate, coefficients: int = 0) -> float:
     restore(fit.values)
-    return parts.spread * residual_scale(parts.residuals(fit.rho) / parts.spread, coefficients)
+    return parts.spread * residual_scale(parts.residuals(fit.theta) / parts.spread, coefficients)
 
 
 def _design(parts: Parts, fit: Estimate) -> Array:
     """The columns that the fit uses, Wy among them, at unit length."""
     restore(fit.values)
-    parts.round_zeros(parts.spread)
+    Face(parts, parts.spread).round()
     used = np.flatnonzero((parts.coefficients() != 0) & (abs(parts.design).sum(axis=0) > 0))
     columns = parts.design[:, used].toarray() if len(used) <= MOST_COLUMNS else np.ones((len(parts.y), 1))
-    if fit.rho:
-        columns = np.column_stack([columns, parts.lag])
+    lags = parts.process.lags(parts.y)
+    if parts.has_dependent_errors:  # the residuals' slope in rho_error is the lag of what it filters
+        lags[:, -1] = parts.process.factors[-1].W @ (parts.y - lags @ fit.theta - np.asarray(parts.mean.value))
+    lags[:, : int(parts.has_lag)] = parts.filtered_errors(fit.theta, lags[:, : int(parts.has_lag)])
+    columns = np.column_stack([parts.filtered_errors(fit.theta, columns), lags[:, fit.theta != 0]])
     return columns / np.linalg.norm(columns, axis=0)
 
 
@@ -147,7 +178,7 @@ def _adapted(stage: Stage, parts: Parts, loss: AnyLoss, scale: float, pilot: Est
     adaptive = [applied for applied in applied_in(parts.penalty) if isinstance(applied.penalty, AdaptiveLasso)]
     if not adaptive:
         return parts.penalty
-    n, size = parts.design.shape[0], parts.design.shape[1] + 1
+    n, size = parts.n, parts.design.shape[1] + 1
     rest = _without(parts.penalty, lambda applied: True)
     if size > n / 2:  # a ridge fit on standardised columns stands in, at the rho of the model without them
         null = parts.constraints + [applied.sizes <= 0 for applied in adaptive]
@@ -156,16 +187,15 @@ def _adapted(stage: Stage, parts: Parts, loss: AnyLoss, scale: float, pilot: Est
         variances = parts.design.power(2).mean(axis=0) - parts.design.mean(axis=0) ** 2
         sds = parts.by_variable(np.sqrt(np.maximum(variances, 0)))
         squares = sum(cp.sum_squares(cp.multiply(sd / scale, variable)) for variable, sd in sds.items())
-        rest += (0.01 if parts.binary else 0.1) * size / n * scale**2 / 2 * squares
-        parts = replace(parts, rho=pilot.rho)
+        rest += (0.1 if parts.is_continuous else 0.01) * size / n * scale**2 / 2 * squares
+        parts = replace(parts, held=pilot.theta)
     restore(stage(parts, loss, scale, rest).run(pilot, tol).values)
 
     def adapt(applied: AppliedPenalty) -> cp.Expression:
         if not isinstance(applied.penalty, AdaptiveLasso):
             return applied
         sizes = np.maximum(np.asarray(applied.sizes.value), LEAST_SIZE * parts.typical(applied.sizes, scale))
-        lams = np.divide(applied.lam, sizes, out=np.zeros(len(sizes)), where=sizes > 0)
-        return AppliedPenalty(applied.sizes, applied.penalty, lams)
+        return applied.with_lam_times(np.divide(1, sizes, out=np.zeros(len(sizes)), where=sizes > 0))
 
     return substitute(parts.penalty, adapt)
 

@@ -34,6 +34,13 @@ class NewUnits(NamedTuple):
     def weighted_filter(self) -> sp.csr_array:
         return sp.diags_array(self.roots) @ self.process.filter(self.theta)
 
+    def expected(self, given: bool) -> Array:
+        """y at the wanted units: E[y] or, ``given`` the others' y, the best linear predictor."""
+        spread = self.process.spread_mean(self.theta, self.mean)
+        if not given or not self.theta.any():
+            return spread[self.wanted]
+        return spread[self.wanted] + conditional_shift(self.weighted_filter(), self.y - spread, self.wanted)
+
 
 def conditional_shift(system: sp.csr_array, errors: Array, wanted: Array) -> Array:
     """E[y_i - mean_i] for the ``wanted`` units, given the other units' ``errors``, which are NaN if unknown.

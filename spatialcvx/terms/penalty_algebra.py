@@ -170,10 +170,11 @@ class Penalty(Summable, ABC):
     def _parts(self) -> tuple[Part, ...]:
         return (Part(self),)
 
-    def of(self, expression: cp.Expression, lam: float | Array) -> cp.Expression:
+    def of(self, expression: cp.Expression, lam: float | Array | cp.Expression) -> cp.Expression:
         """This penalty on the size of each entry of a CVXPY expression, summed: a term for ``sx.Problem``.
 
-        ``lam`` is a number, or one for each entry. The result adds to other CVXPY expressions.
+        ``lam`` is a number, or one for each entry; or a ``cp.Parameter``, for ``Problem.tune``. The result adds to
+        other CVXPY expressions.
         """
         return AppliedPenalty(sizes_of(expression), self, lams_for(expression, lam))
 
@@ -251,7 +252,7 @@ class AppliedPenalty(RisingAtom):
     curvature: ``sx.Problem`` puts its tangent in its place.
     """
 
-    def __init__(self, sizes: cp.Expression, penalty: Penalty, lam: Array) -> None:
+    def __init__(self, sizes: cp.Expression, penalty: Penalty, lam: Any) -> None:
         self.penalty = penalty
         self.lam = lam
         super().__init__(sizes)
@@ -259,6 +260,18 @@ class AppliedPenalty(RisingAtom):
     @property
     def sizes(self) -> cp.Expression:
         return self.args[0]
+
+    @property
+    def lams(self) -> Array:
+        """lam for each size, at the values that any parameters in it have now."""
+        return lams_for(self.sizes, self.lam.value) if isinstance(self.lam, cp.Expression) else self.lam
+
+    def parameters(self) -> list[cp.Parameter]:
+        return [*self.sizes.parameters(), *(self.lam.parameters() if isinstance(self.lam, cp.Expression) else [])]
+
+    def with_lam_times(self, factors: Array) -> AppliedPenalty:
+        lam = cp.multiply(self.lam, factors) if isinstance(self.lam, cp.Expression) else self.lam * factors
+        return AppliedPenalty(self.sizes, self.penalty, lam)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """As the public call that makes it, so that a saved problem names no private class."""
@@ -271,7 +284,7 @@ class AppliedPenalty(RisingAtom):
         return f"{self.penalty!r}.of(...)"
 
     def numeric(self, values: list[Array]) -> Any:
-        return np.sum(self.penalty.value(values[0], self.lam))
+        return np.sum(self.penalty.value(values[0], self.lams))
 
 
 def sizes_of(expression: Any) -> cp.Expression:
@@ -292,8 +305,10 @@ def sizes_of(expression: Any) -> cp.Expression:
     return entries
 
 
-def lams_for(expression: cp.Expression, lam: Any) -> Array:
-    """lam for each entry, in the order of ``sizes_of``."""
+def lams_for(expression: cp.Expression, lam: Any) -> Any:
+    """lam for each entry, in the order of ``sizes_of``. One with parameters stays an expression."""
+    if isinstance(lam, cp.Expression) and not lam.variables() and lam.shape in ((), expression.shape):
+        return cp.vec(lam, order="F") if lam.shape else lam
     try:
         lams = np.broadcast_to(np.asarray(lam, float), expression.shape).flatten(order="F")
     except (TypeError, ValueError):
@@ -301,6 +316,6 @@ def lams_for(expression: cp.Expression, lam: Any) -> Array:
     if not np.all(np.isfinite(lams) & (lams >= 0)):
         raise ValueError(
             f"lam must be a number of at least 0, or an array of them with the expression's shape "
-            f"{expression.shape}; got {shorten(repr(lam), 60)}. Only the estimators choose lam by a criterion."
+            f"{expression.shape}; got {shorten(repr(lam), 60)}. To choose it, pass a cp.Parameter to tune."
         )
     return lams

@@ -8,13 +8,14 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from numbers import Real
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 from scipy.special import erfcx, gammaln, log_ndtr, ndtr, wrightomega, xlogy
 
-from ..arrays import TINY, Array, rms
-from ..errors import few
+from ..arrays import SINGLE, TINY, Array, rms
+from ..errors import few, shorten, warn
 
 FAR_TAIL = 100.0
 """So many standard deviations out, a truncated normal's variance is 1 / t² to more digits than its formula keeps."""
@@ -30,6 +31,12 @@ DROP = 36.0
 
 LEAST_NOISE = 1e-6
 """sigma² stops at this share of the variance that z could have without any errors showing in y."""
+
+WHOLE = 1e-12
+"""A value that was computed, as a count is from a rate and a population, is exact to this share."""
+
+PILED_UP = 0.05
+"""If this share of y lies at its least or its greatest value, that is probably the limit."""
 
 
 class Tilted(NamedTuple):
@@ -62,6 +69,10 @@ class Response(ABC):
     has_units: ClassVar[bool] = False
     lower: float = 0.0
     upper: float = math.inf
+
+    def of_units(self, units: Array) -> Self:
+        """The response for arrays that hold only these units. That matters if it has constants for each."""
+        return self
 
     @abstractmethod
     def guess(self, y: Array, offset: Array) -> Guess:
@@ -123,9 +134,15 @@ class Threshold(Response):
         return 2 * y - 1
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, init=False)
 class Censored(Response):
-    """y is z, cut off at a floor, a ceiling or both. A limit that is not there is infinite."""
+    """A response for ``sx.Problem``: y is the latent z, cut off at a floor, a ceiling or both.
+
+    Parameters
+    ----------
+    lower, upper : float or None
+        As in ``SpatialTobit``.
+    """
 
     lower: float
     upper: float
@@ -133,6 +150,39 @@ class Censored(Response):
     name = "Tobit"
     mean_is = "censored mean"
     has_units = True
+
+    def __init__(self, lower: float | None = 0.0, upper: float | None = None) -> None:
+        for name, limit in (("lower", lower), ("upper", upper)):
+            if limit is not None and (not isinstance(limit, Real) or isinstance(limit, bool) or math.isnan(limit)):
+                raise ValueError(f"{name} must be one number, or None for no limit; got {shorten(repr(limit), 60)}.")
+        lower = -math.inf if lower is None else float(lower)
+        upper = math.inf if upper is None else float(upper)
+        if lower >= upper:
+            raise ValueError(f"lower={lower:g} must be below upper={upper:g}. For a ceiling alone pass lower=None.")
+        vars(self).update(lower=lower, upper=upper)
+
+    def checked(self, values: Array) -> Array:
+        """y, with those values on a limit that only rounding had moved off it."""
+        values = np.where(np.isfinite(values), values, np.nan)
+        known = values[~np.isnan(values)]
+        for name, limit, side in (("lower", self.lower, -1), ("upper", self.upper, 1)):
+            if math.isinf(limit) or not known.size:
+                continue
+            # A limit such as log(50) or 0.1 may have been rounded on its way into the table.
+            rounding = np.clip(SINGLE * abs(limit), WHOLE * np.ptp(known), SINGLE**0.5 * np.ptp(known))
+            values = np.where(np.abs(values - limit) <= rounding, limit, values)
+            beyond, furthest = side * (values - limit) > 0, side * np.nanmax(side * values)
+            if beyond.any():
+                raise ValueError(
+                    f"y lies beyond {name}={limit:g} in {beyond.sum():,} rows, as far as {furthest:g}. A censored "
+                    f"value must equal the limit: clip y to it, change {name}=, or pass {name}=None for no limit."
+                )
+            if furthest != limit and (count := np.sum(known == furthest)) > max(PILED_UP * len(known), 2):
+                warn(
+                    f"No y is at {name}={limit:g}, so none counts as censored there, but {count:,} are at "
+                    f"{furthest:g}. If that is the limit, pass {name}={furthest:.10g}."
+                )
+        return values
 
     def guess(self, y: Array, offset: Array) -> Guess:
         if self.sides(y).all():
@@ -173,6 +223,21 @@ class Counts(Response):
 
     name = "Poisson"
     mean_is = "expected count"
+
+    def checked(self, values: Array) -> Array:
+        """y in whole numbers."""
+        known = values[np.isfinite(values)]
+        if (known < 0).any():
+            raise ValueError(
+                f"y has negative counts, such as {few(known[known < 0], 3)}. Set any code for a missing value to NaN, "
+                "or use SpatialLag for a y that is no count."
+            )
+        if (fractional := np.abs(known - np.round(known)) > WHOLE * known).any():
+            raise ValueError(
+                f"y has fractional counts, such as {few(known[fractional], 3)}. For a rate, pass the counts "
+                "themselves, and their population as exposure=; for a y that is no count, use SpatialLag."
+            )
+        return np.round(values)
 
     def guess(self, y: Array, offset: Array) -> Guess:
         if not y.any():

@@ -246,12 +246,12 @@ def units_of(values: Any, weights: Weights, name: str) -> Array:
     return np.arange(count) if found is None else found
 
 
-def scaled_rho(rho: Any, space: Operator) -> float:
+def scaled_rho(rho: Any, space: Operator, name: str = "rho") -> float:
     """The user's rho, checked, on the operator's scale."""
     if not isinstance(rho, Real):
-        raise ValueError(f"rho must be a number; got {shorten(repr(rho), 60)}.")
+        raise ValueError(f"{name} must be a number; got {shorten(repr(rho), 60)}.")
     scaled = float(rho) * space.radius
     if not abs(scaled) <= RHO_LIMIT:
         end = 1 / space.radius
-        raise ValueError(f"rho={rho:g} is outside its range for these weights, (-{end:g}, {end:g}). Change it.")
+        raise ValueError(f"{name}={rho:g} is outside its range for these weights, (-{end:g}, {end:g}). Change it.")
     return scaled
