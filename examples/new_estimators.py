@@ -60,7 +60,8 @@ def regional_probit(sample, lam):
     n, X = len(sample.y), sample.X.to_numpy()
     other, slope = cp.Variable(), cp.Variable(n, name="local")
     first, second = sp.triu(sample.weights.sparse).nonzero()
-    penalty = sx.SCAD().of(slope[first] - slope[second], lam=lam) / n
+    # Not SCAD: where it is flat, a unit with a slope of its own would be predicted for certain.
+    penalty = lam * cp.norm1(slope[first] - slope[second]) / n
     mean = cp.multiply(X[:, 0], slope) + X[:, 1] * other
     return sx.Problem(sample.weights, sample.y, mean, response="probit", penalty=penalty)
 

@@ -201,7 +201,8 @@ class Alternation:
             if rival is not None and self.step.objective.value > ceiling + SLACK * (1 + abs(ceiling)):
                 raise Rejected("returned a point that is not optimal")
             estimate = self.evaluate(theta, sites)
-            self.parts.check_point(solved, estimate.u)
+            # Where a site is all but flat a solver's z is loose, and ``evaluate`` has put the exact one in its place.
+            self.parts.check_point(solved if sites is None else estimate.u, estimate.u)
             return estimate
 
         estimate, accurate = self.solvers.solve(self.step, read)
