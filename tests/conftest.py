@@ -18,3 +18,4 @@ def pytest_configure(config):
 
 def pytest_collection_finish():
     gc.freeze()  # else each full collection walks through all that the peers imported
+    gc.set_threshold(20_000)

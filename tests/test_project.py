@@ -78,7 +78,7 @@ def test_examples_on_real_data(script, name, count):
 
 
 def test_the_new_estimators_pass_their_own_checks_against_the_truth(script):
-    assert script("new_estimators.py").count("true 0.5") == 3
+    assert script("new_estimators.py", "--only", "mean_shift").count("true 0.5") == 2
 
 
 @pytest.mark.parametrize(

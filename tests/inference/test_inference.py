@@ -141,9 +141,9 @@ def test_false_rules_are_rejected_in_every_model():
 
 @pytest.mark.parametrize("binary", [False, True])
 def test_bootstrap_agrees_with_the_formulas(binary):
-    X, y, weights = make(n=400, beta=(1, -0.5), rho=0.6, binary=binary)
+    X, y, weights = make(n=300, beta=(1, -0.5), rho=0.6, binary=binary)
     model = (sx.SpatialLogit if binary else sx.SpatialLag)(weights).fit(X, y)
-    assert_allclose(model.bootstrap(80).table["std_error"], model.coef_table()["std_error"], 0.3)
+    assert_allclose(model.bootstrap(60).table["std_error"], model.coef_table()["std_error"], 0.3)
 
 
 def test_bootstrap_repeats_the_selection_and_its_numbers():

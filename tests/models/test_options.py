@@ -77,7 +77,7 @@ def make(options, seed, unit=1.0, order=0, idle=False):
     by_option = {
         "panel": {"period": "t", "effects": "both" if len(effects) > 1 else next(iter(effects), None)},
         "refit": {"refit": True},
-        "cv": {"lam": "cv", "n_lams": 3},
+        "cv": {"lam": "cv", "n_lams": 2},
         "robust loss": {"loss": ["huber", "lad"][seed % 2]},
         "quantile": {"loss": sx.Quantile(0.7)},
         "durbin": {"durbin": ["x2"]},

@@ -232,10 +232,12 @@ def test_separation_and_missing_cones_are_reported():
     X, _, weights = make(n=40)
     beta = cp.Variable(5)
     problem = sx.Problem(weights, X.x1 > 0, X.to_numpy() @ beta, link="logit", rho=0)
-    with pytest.raises(ValueError, match="'OSQP' does not support the cones"):
-        problem.solve("OSQP")
     with pytest.warns(sx.SeparationWarning):
         problem.solve()
+    with pytest.warns(sx.SeparationWarning):
+        sx.Problem(weights, X.x1 > 0, X.to_numpy() @ beta, response="probit", rho=0).solve()
+    with pytest.raises(ValueError, match="'OSQP' does not support the cones"):
+        sx.Problem(weights, X.x1, X.to_numpy() @ beta, penalty=cp.norm2(beta)).solve("OSQP")
 
 
 def test_max_iter_warns():

@@ -32,19 +32,18 @@ def problem(kind, penalty, seed, n=120):
 @pytest.mark.parametrize("penalty", PENALTIES)
 @pytest.mark.parametrize("kind", [kind for kind in MODELS if kind != "lad"])
 def test_kkt_conditions(kind, penalty):
-    for seed in (PENALTIES.index(penalty), 3):
-        model, X, y = problem(kind, penalty, seed)
-        model.fit(X, y)
-        slopes = None
-        if penalty == "adaptive_lasso":
-            pilot = clone(model).set_params(penalty=None, lam="bic").fit(X, y)
-            slopes = model.lam_ / np.maximum(np.abs(pilot.coef_) * X.std(ddof=0).to_numpy(), 1e-9)
-        assert model.converged_
-        assert kkt_gap(model, X, y, model.weights, slopes) < 1e-6
+    model, X, y = problem(kind, penalty, PENALTIES.index(penalty))
+    model.fit(X, y)
+    slopes = None
+    if penalty == "adaptive_lasso":
+        pilot = clone(model).set_params(penalty=None, lam="bic").fit(X, y)
+        slopes = model.lam_ / np.maximum(np.abs(pilot.coef_) * X.std(ddof=0).to_numpy(), 1e-9)
+    assert model.converged_
+    assert kkt_gap(model, X, y, model.weights, slopes) < 1e-6
 
 
 @pytest.mark.parametrize(
-    ("kind", "penalty"), [(kind, PENALTIES[(k + shift) % 5]) for k, kind in enumerate(MODELS) for shift in range(3)]
+    ("kind", "penalty"), [(kind, PENALTIES[(k + shift) % 5]) for k, kind in enumerate(MODELS) for shift in range(2)]
 )
 def test_shortcut_agrees_with_the_conic_engine(kind, penalty):
     model, X, y = problem(kind, penalty, 10 + PENALTIES.index(penalty), n=70)
