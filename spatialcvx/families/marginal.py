@@ -172,7 +172,7 @@ class Marginal(LinearFamily):
             return 1.0
         columns = np.append(selected, np.flatnonzero(coefficients == 0)[:MOST_COLUMNS])
         information, variance = self._moments(objective, x, objective.predictor.jacobian(x)[:, columns], rough=True)
-        effect = mean_inflation(information, variance, inside)
+        effect = mean_inflation(information, variance, int(inside))
         return effect if self._weights_go_with_y(objective, x) and effect > 0 else max(effect, 1.0)
 
     # Inference

@@ -120,9 +120,9 @@ class DataTerm(ABC):
     def deviance(self, loss: float, logdet: float, ratio: float) -> float:
         """-2 loglik / n, or its analogue."""
 
+    @abstractmethod
     def held_out(self, estimate: Estimate, rows: Array) -> tuple[float, float]:
         """The loss and ``logdet`` of rows that are not in this term."""
-        raise NotImplementedError
 
     @abstractmethod
     def simulate(self, estimate: Estimate, df: float, generator: np.random.Generator) -> Array:

@@ -1,6 +1,7 @@
 """The zeros, ties and bounds that hold at a solution of ``sx.Problem``, read from the user's own expressions."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import cvxpy as cp
@@ -23,7 +24,7 @@ BINDS = 1e-6
 
 def is_curved(node: Any) -> bool:
     """Whether it is an atom that is not affine, and has variables."""
-    return isinstance(node, cp.Expression) and bool(node.args) and not node.is_atom_affine() and bool(node.variables())
+    return hasattr(node, "is_atom_affine") and not node.is_atom_affine() and bool(node.variables())
 
 
 def is_linear_rule(node: Any) -> bool:
@@ -49,11 +50,11 @@ class Face:
         units = []  # the move of each entry that adds about ``scale`` to a fitted value
         for variable in parts.variables:
             reach = parts.reach.get(variable, np.zeros(variable.shape))
-            own = np.full(variable.shape, np.abs(variable.value).max(initial=0) or 1.0)
+            own = np.full(variable.shape, np.abs(np.asarray(variable.value)).max(initial=0) or 1.0)
             units.append(np.divide(scale, reach, out=own, where=reach > 0).ravel(order="F"))
         self.units = np.concatenate(units)
 
-    def at_zero(self, expression: cp.Expression) -> Array:
+    def at_zero(self, expression: Any) -> Array:
         sizes = abs(self.parts.slopes(expression)) @ self.units
         return (np.abs(np.ravel(expression.value, order="F")) <= BINDS * sizes) & (sizes > 0)
 
@@ -66,7 +67,7 @@ class Face:
         parts, rows = self.parts, [sp.csr_array((0, len(self.units)))]
         for part in [parts.penalty, *parts.rules]:
             if inequalities or not isinstance(part, cp.constraints.Inequality | cp.constraints.NonNeg):
-                for expression in parts.keep(("kinks", id(part)), lambda part=part: list(_kinks(part))):  # type: ignore[misc]
+                for expression in parts.keep(("kinks", id(part)), partial(list, _kinks(part))):
                     rows.append(parts.slopes(expression)[self.at_zero(expression)])
         return sp.csr_array(sp.vstack(rows))
 

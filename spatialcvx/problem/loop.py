@@ -24,6 +24,9 @@ from .parts import SLACK, AnyLoss, Parts, discrete_variables, substitute
 STEPS_A_ROUND = 5
 """A step costs one solve and a search for rho several, so a round takes up to this many steps."""
 
+WORTH_A_STEP = 0.02
+"""Those steps end when one gains less than this share of what they have gained."""
+
 HALVINGS = 20
 """How often a step is halved before it is given up."""
 
@@ -146,6 +149,7 @@ class Alternation:
 
     def descend(self, estimate: Estimate, kappa: float, negligible: float) -> Estimate:
         """A few steps of LLA and CCCP, with theta held."""
+        level = estimate.objective(kappa)
         for _ in range(STEPS_A_ROUND):
             self.convexify(estimate)
             reached = self.solve_step(estimate.theta, estimate.sites, estimate)
@@ -157,7 +161,7 @@ class Alternation:
                 reached = replace(self.evaluate(estimate.theta, estimate.sites), converged=reached.converged)
             gain = estimate.objective(kappa) - reached.objective(kappa)
             estimate = reached if gain > 0 else replace(estimate, converged=reached.converged)
-            if gain <= negligible:
+            if gain <= max(negligible, WORTH_A_STEP * (level - estimate.objective(kappa))):
                 break
         return estimate
 

@@ -313,7 +313,9 @@ class Problem:
 
         def at(fit: Refit) -> Array:
             fit.put(solved)
-            return impacts(solved.parts, fit.theta, fit.sigma2, np.reshape(expression.value, (rows, -1), order="F"))
+            return impacts(
+                solved.parts, fit.theta, fit.sigma2, np.asarray(expression.value).reshape((rows, -1), order="F")
+            )
 
         with solved.restored():
             own, *draws = map(at, fits)

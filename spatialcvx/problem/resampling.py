@@ -11,7 +11,9 @@ import pandas as pd
 from ..arrays import Array
 from ..conic.fallback import restore
 from ..inference.bootstrap import Bootstrap, parameter_table, replicates
+from .data_terms import DataTerm
 from .face import Face
+from .latent import LatentTerm
 from .loop import Alternation, Begin
 from .own_response import OwnResponse
 from .solved import Solved
@@ -48,11 +50,10 @@ class ProblemBootstrap(Bootstrap):
     _fits: list[tuple[Any, ...]] = field(default_factory=list)
 
 
-def _refit(solved: Solved, draw: Any, generator: np.random.Generator) -> Refit | None:
+def _refit(solved: Solved, source: DataTerm, generator: np.random.Generator) -> Refit | None:
     final, parts, estimate = solved.final, solved.parts, solved.estimate
     restore(estimate.values)
-    source = final if draw is None else final.on(replace(parts, response=replace(parts.response, drawn=draw)))  # type: ignore[type-var]
-    new = parts.with_y(source.data.simulate(estimate, solved.score.df, generator))
+    new = parts.with_y(source.simulate(estimate, solved.score.df, generator))
     if isinstance(new.response, OwnResponse):
         new = replace(new, response=replace(new.response, y=new.y))
     elif new.response is not None:
@@ -92,8 +93,11 @@ def bootstrap(
             [] if of is None else np.ravel(np.asarray(of.value), order="F"), (refit.theta / parts.process.scales)[free]
         )
 
+    source = solved.final.data
+    if isinstance(parts.response, OwnResponse):
+        source = LatentTerm(parts, replace(parts.response, drawn=draw))
     with solved.restored():
-        good, failures = replicates(partial(_refit, solved, draw), n, 1, seed, progress)
+        good, failures = replicates(partial(_refit, solved, source), n, 1, seed, progress)
         fits = [Refit.of(solved), *good.values()]
         estimate, *rows = map(row, fits)
     draws = pd.DataFrame(rows, list(good), [*labels, *names])

@@ -59,7 +59,7 @@ class Solved:
     def restored(self) -> Iterator[None]:
         """The variables and the parameters as they were. Another problem may have used them since."""
         with CVXPY_LOCK:
-            found = {each: each.value for each in (*self.parts.variables, *self.parameters)}
+            found: dict[Any, Any] = {each: each.value for each in (*self.parts.variables, *self.parameters)}
             restore(self.estimate.values | self.parameters)
             try:
                 yield

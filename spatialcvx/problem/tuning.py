@@ -183,7 +183,8 @@ class Path:
                 for k, fit in self.walk(training, FINE):
                     with fit.restored():
                         totals[k] += parts.on_units(rows).n * np.array(training.data.held_out(fit.estimate, rows))
-        return parts.n * np.array([final.data.deviance(*total, self.prepared.ratio) for total in totals / parts.n])
+        means = totals / parts.n
+        return parts.n * np.array([final.data.deviance(loss, logdet, self.prepared.ratio) for loss, logdet in means])
 
 
 def path_table(values: Array, fits: dict[int, Solved], cv: Array | None) -> pd.DataFrame:
