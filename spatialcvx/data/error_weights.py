@@ -26,7 +26,7 @@ def with_error_weights(data: Dataset, source: Any) -> Dataset:
     if data.weights is None:
         raise ValueError("error_weights needs weights too. For dependent errors alone use SpatialErrorModel(weights).")
     given = Weights(source)
-    places, how = _places(given, data.weights, data.index)
+    places, how = places_in(given, data.weights, data.index)
     links = given.sparse[places][:, places]
     if doubt := _doubt(given, data, places):
         warn(f"error_weights has only row numbers, and is matched to the weights {how}. {doubt}")
@@ -43,7 +43,7 @@ def with_error_weights(data: Dataset, source: Any) -> Dataset:
     return replace(data.noting(*notes), error_weights=Weights(links))
 
 
-def _places(given: Weights, weights: Weights, index: pd.Index) -> tuple[Array, str]:
+def places_in(given: Weights, weights: Weights, index: pd.Index) -> tuple[Array, str]:
     """Where each unit of ``weights`` is in ``given``, and how that was found."""
     ids = weights.ids
     if ids is None and not is_default(given.ids) and len(index) == weights.n and index.is_unique:

@@ -8,10 +8,12 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+import pandas as pd
 import scipy.sparse as sp
 
 from ..arrays import Array, as_floats
 from ..conic.expressions import nodes_of, summands
+from ..data.error_weights import places_in
 from ..errors import check_choice, few, shorten
 from ..operator.graph import restrict
 from ..operator.operator import Operator
@@ -113,18 +115,18 @@ class Arguments:
                 raise ValueError(text)
 
     def _read_process(self) -> SpatialProcess:
-        def graph(given: Any) -> Operator:
-            weights = Weights(given)
-            return Operator(restrict(weights.sparse, units_of(self.y, weights, "y")), self.normalize == "row")
-
         if self.weights is None:
             return SpatialProcess()
-        first = graph(self.weights)
-        if self.process == "lag":
-            return Lag(first)
-        return ErrorProcess(
-            first, first if self.error_weights is None else graph(self.error_weights), self.process == "sarar"
-        )
+        weights, normalize = Weights(self.weights), self.normalize == "row"
+        units = units_of(self.y, weights, "y")
+        graph = error_graph = Operator(restrict(weights.sparse, units), normalize)
+        if self.error_weights is not None:
+            second, labels = Weights(self.error_weights), getattr(self.y, "index", None)
+            places = places_in(second, weights, labels if isinstance(labels, pd.Index) else pd.RangeIndex(len(units)))[
+                0
+            ]
+            error_graph = Operator(restrict(second.sparse, places[units]), normalize)
+        return Lag(graph) if self.process == "lag" else ErrorProcess(graph, error_graph, self.process == "sarar")
 
     def _read_held(self, process: SpatialProcess) -> Array:
         given = zip(process.names, process.factors, strict=True)

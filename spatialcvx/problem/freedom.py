@@ -15,7 +15,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg import orth
+from scipy.linalg import orth, solve_triangular
 
 from ..arrays import Array
 from ..conic.expressions import degree, slopes_of
@@ -50,26 +50,35 @@ def degrees_of_freedom(final: Alternation, estimate: Estimate, inequalities: boo
     if not final.is_discrete and _has_only_linear_rules(parts) and (curvature := _curvature(final)) is not None:
         moves = Face(parts, final.data.scale).directions(inequalities)
         if moves.shape[1] <= MOST_DIRECTIONS:
-            if not curvature.nnz:
-                seen = parts.slopes(parts.mean)[slice(None) if parts.process.names else parts.scored]
-                gram = _between(moves, seen.T @ seen)
-                return float(round(_trace_of_share(gram, gram)))
-            information = final.data.information(estimate, parts.slopes(parts.mean) @ moves.toarray())
-            return _trace_of_share(information, information + _between(moves, curvature))
+            design = parts.slopes(parts.mean)
+            if not moves.shape[1]:
+                return 0.0
+            if curvature.nnz:
+                return _trace_of_share(
+                    lambda T: final.data.information(estimate, design @ T), curvature, moves.toarray()
+                )
+            seen = design[slice(None) if parts.process.names else parts.scored]
+            return float(
+                round(_trace_of_share(lambda T: (columns := seen @ T).T @ columns, curvature, moves.toarray()))
+            )
     return _by_nudges(final, estimate)
 
 
-def _between(moves: sp.csr_array, matrix: sp.sparray) -> Array:
-    """moves' matrix moves. A constraint on many entries fills ``moves``, and a sparse product is then slow."""
-    return (moves.toarray() if moves.nnz > moves.shape[0] else moves).T @ (matrix @ moves.toarray())
+def _trace_of_share(information: Callable[[Array], Array], curvature: sp.csr_array, moves: Array) -> float:
+    """tr(pinv(H + S) H) along some moves.
 
-
-def _trace_of_share(part: Array, whole: Array) -> float:
-    """tr(pinv(whole) part)."""
+    A product of columns squares their condition, and would lose a year beside its square. So the first product only
+    serves to make the moves nearly orthonormal.
+    """
+    whole = information(moves) + moves.T @ (curvature @ moves)
     used = np.flatnonzero(whole.diagonal() > 0)
-    sizes = np.sqrt(whole.diagonal()[used])
-    part, whole = (matrix[np.ix_(used, used)] / np.outer(sizes, sizes) for matrix in (part, whole))
-    return float(np.trace(np.linalg.solve(whole + NULL * np.eye(len(used)), part)))
+    sizes, least = np.sqrt(whole.diagonal()[used]), NULL * np.eye(len(used))
+    if not len(used):
+        return 0.0
+    root = np.linalg.cholesky(whole[np.ix_(used, used)] / np.outer(sizes, sizes) + least)
+    moves = solve_triangular(root, (moves[:, used] / sizes).T, lower=True).T
+    part = information(moves)
+    return float(np.trace(np.linalg.solve(part + moves.T @ (curvature @ moves) + least, part)))
 
 
 def _has_only_linear_rules(parts: Parts) -> bool:

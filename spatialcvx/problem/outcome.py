@@ -21,6 +21,7 @@ from ..errors import (
 from ..process.layout import EDGE
 from ..rules.conflicts import minimal_conflict
 from ..rules.rule import RHO_ERROR
+from ..solve.tolerances import ROUNDING
 from .checks import one_line
 from .data_terms import Estimate
 from .loop import Alternation
@@ -28,6 +29,8 @@ from .parts import Parts, discrete_variables
 
 PUSH = 1e-7
 """A pull on the predictor that moves it by far less than 1, unless nothing holds it."""
+
+LEAST_VARIATION = 1e-5
 
 PERFECT = 1e-6
 """Residuals under this share of y's spread are a solver's noise."""
@@ -100,6 +103,12 @@ def fit_warnings(final: Alternation, best: Estimate) -> list[tuple[str, type[War
         told.append(
             (text + ", so rho is identified only through the mean's spillovers" * bool(free) + ".", SpatialWarning)
         )
+    if far := _far_from_zero(parts):
+        text = (
+            f"The mean's columns {few(far)} vary by under {LEAST_VARIATION:g} of their size, which a solver may not "
+            "resolve, so the estimates may be inaccurate. Centre them."
+        )
+        told.append((text, SpatialWarning))
     if _is_separated(final, best):
         text = (
             "Separation: mean predicts some or all of y perfectly, so no estimate exists and these values are "
@@ -115,6 +124,13 @@ def fit_warnings(final: Alternation, best: Estimate) -> list[tuple[str, type[War
         if name in free and abs(value) > EDGE:
             told.append((f"{name} is at the edge of its range. Look for a trend that mean lacks.", SpatialWarning))
     return told
+
+
+def _far_from_zero(parts: Parts) -> list[int]:
+    """The places of the mean's columns that are nearly constant, but not to rounding."""
+    high, low = parts.design.max(axis=0).toarray().ravel(), parts.design.min(axis=0).toarray().ravel()
+    size = np.maximum(high, -low)
+    return np.flatnonzero((high - low > ROUNDING * size) & (high - low < LEAST_VARIATION * size)).tolist()
 
 
 def _is_separated(final: Alternation, best: Estimate) -> bool:

@@ -25,10 +25,11 @@ STEP = 1e-6
 END_BISECTIONS, NARROWEST = 8, 1e-7
 """The ends of the integral are found roughly, on a log scale from this share of their greatest distance."""
 
-VAGUE = 10.0
-"""The least variance of the prior under which each y alone gives a first z."""
+VAGUE, WIDER = 10.0, 100.0
+"""The least variance of the prior under which each y alone gives a first z, and the factor by which it grows."""
 
 FAR = 30.0
+"""If the function still rises this far out, it is taken to rise for ever."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,7 +89,11 @@ class OwnResponse(Response):
             raise ValueError("response does not depend on z, so y says nothing of the model. Write it as loglik(y, z).")
         if not self.has_scale:
             return Guess()
-        alone = self.tilted(y, 0 * y, np.full(len(y), max(VAGUE, float(np.mean(y**2)))))
+        # z may be a log, or in the units of y. The prior widens until it no longer holds the best known z back.
+        variance, alone = VAGUE, self.tilted(y, 0 * y, np.full(len(y), VAGUE))
+        while alone.variance.min() > variance / WIDER and variance < WIDER * np.mean(y**2):
+            variance *= WIDER
+            alone = self.tilted(y, np.full(len(y), np.median(alone.mean)), np.full(len(y), variance))
         noise = float(np.median(alone.variance))
         spread = min(mad(alone.mean), math.sqrt(VAGUE) + mad(y)) or 1.0
         return Guess(float(np.median(alone.mean)), spread, 1 / 2, LEAST_NOISE * min(noise / spread**2, 1))
@@ -101,7 +106,7 @@ class OwnResponse(Response):
             return np.where(np.isfinite(values), values, -np.inf) - (z - mean) ** 2 / (2 * variance)
 
         sd = np.sqrt(variance)
-        with np.errstate(invalid="ignore"):
+        with np.errstate(all="ignore"):
             mode = _mode(height, mean, sd)
             top = height(mode)
         if not np.isfinite(top).all():

@@ -186,7 +186,8 @@ class Problem:
                 fits, best, cv = path.choose(criterion, largest_df(parts, given is None))
                 told = self._finish(prepared, path.refined(best, fits[best], tol).estimate, tol)
                 table = path_table(lams, fits | {best: self._fit}, cv)
-        except BaseException:
+        except BaseException as error:
+            error.add_note(f"tune had reached {parameter.name()} = {parameter.value:.4g}.")
             parameter.value = before
             self._forget()
             raise
@@ -298,13 +299,14 @@ class Problem:
         Parameters
         ----------
         expression : CVXPY expression
-            The coefficients. With an entry for each unit it is one slope that varies; a matrix has a column for each.
+            The coefficients. With an entry for each unit it is one slope that varies, unless it has as many
+            ``names``. A matrix has a column for each such slope.
         bootstrap : Bootstrap, optional
             One of this fit. It adds each impact's ``_se``, ``_lower`` and ``_upper``.
         """
         solved, n = self._fit, len(self._parts.y)
         read_expression("expression", expression, solved.parts)
-        rows = n if expression.shape[:1] == (n,) else 1
+        rows = n if expression.shape[:1] == (n,) and (names is None or len(names) != expression.size) else 1
         labels, fits = read_names(names, expression, expression.size // rows), [Refit.of(solved)]
         if bootstrap is not None:
             if not isinstance(bootstrap, ProblemBootstrap) or not fits[0].equals(Refit(*bootstrap._fits[0])):

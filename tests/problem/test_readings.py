@@ -5,6 +5,7 @@ import pickle
 
 import cvxpy as cp
 import numpy as np
+import pandas as pd
 import pytest
 from helpers import dense
 from numpy.testing import assert_allclose, assert_array_equal
@@ -137,6 +138,25 @@ def test_df_is_the_divergence_of_the_fit(name):
     start = y.value.copy()
     moved = np.array([fitted(start + step)[k] for k, step in enumerate(2e-3 * np.eye(N))])
     assert problem.df - 1 == pytest.approx(np.sum(moved - fitted(start)) / 2e-3, abs=0.05)
+
+
+def test_df_counts_a_year_beside_its_square_and_a_column_only_once():
+    year, beta, found = 2000.0 + np.arange(N) % 21, cp.Variable(7), []
+    for origin in (0, 2010):
+        mean = np.column_stack([X[:, :3], year - origin, (year - origin) ** 2, np.ones((N, 2))]) @ beta
+        found += [sx.Problem(None, drawn(), mean, penalty=k * cp.sum_squares(beta[:3])).solve().df for k in (0, 0.1)]
+    assert found[0] == 7 and found[:2] == pytest.approx(found[2:], abs=1e-3)
+    with pytest.warns(sx.SpatialWarning, match="columns 0 vary by under.*Centre"):
+        sx.Problem(None, drawn(), (X + [1e6, 0, 0, 0]) @ beta[:4]).solve()
+
+
+def test_a_second_graph_without_ids_is_in_the_order_of_the_first():
+    second, order = sx.Weights.lattice(6, 10), np.random.default_rng(0).permutation(N)
+    labelled, y = sx.Weights(WEIGHTS, ids=[f"u{k}" for k in range(N)]), drawn()
+    options = {"process": "sarar", "error_weights": second, "rho": 0.3}
+    shuffled = sx.Problem(labelled, pd.Series(y, labelled.ids).iloc[order], X[order] @ cp.Variable(4), **options)
+    expected = sx.Problem(WEIGHTS, y, X @ cp.Variable(4), **options).solve().rho_error
+    assert copy.deepcopy(shuffled).solve().rho_error == pytest.approx(expected, abs=1e-5)
 
 
 def test_the_impacts_of_a_slope_that_varies_are_those_of_the_dense_matrix():
