@@ -110,19 +110,21 @@ def replicates(
     return good, failures
 
 
-def parameter_table(estimate: Array, draws: pd.DataFrame, level: float) -> pd.DataFrame:
-    columns = {
-        "estimate": estimate,
-        "std_error": draws.std(),
-        "lower": draws.quantile((1 - level) / 2),
-        "upper": draws.quantile((1 + level) / 2),
-        "selected": (draws != 0).mean(),
-    }
-    return pd.DataFrame(columns, draws.columns)
+def _interval(estimate: Array, draws: Array, level: float, basic: bool) -> Array:
+    """The draws' percentiles; if ``basic``, reflected in the estimate, which takes out a bias that they share with it
+    (Davison and Hinkley, 1997, section 5.2)."""
+    ends = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
+    return 2 * estimate - ends[::-1] if basic else ends
 
 
-def impact_table(estimate: Array, draws: Array, names: list[str], level: float) -> pd.DataFrame:
-    lower, upper = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
+def parameter_table(estimate: Array, draws: pd.DataFrame, level: float, basic: bool = False) -> pd.DataFrame:
+    lower, upper = _interval(estimate, draws.to_numpy(), level, basic)
+    columns = {"estimate": estimate, "std_error": draws.std(), "lower": lower, "upper": upper}
+    return pd.DataFrame(columns | {"selected": (draws != 0).mean()}, draws.columns)
+
+
+def impact_table(estimate: Array, draws: Array, names: list[str], level: float, basic: bool = False) -> pd.DataFrame:
+    lower, upper = _interval(estimate, draws, level, basic)
     parts = {"": estimate, "_se": draws.std(axis=0, ddof=1), "_lower": lower, "_upper": upper}
     columns = {kind + suffix: values[k] for suffix, values in parts.items() for k, kind in enumerate(KINDS)}
     return pd.DataFrame(columns, names)

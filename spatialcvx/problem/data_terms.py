@@ -202,7 +202,7 @@ class Residuals(DataTerm):
         parts, curvatures = self.parts, np.ones(len(estimate.u))
         if isinstance(self.loss, Loss) and self.loss.smooth and not linear_slopes(self.loss):
             curvatures = cccp(self.loss, estimate.u)[0]
-        slopes = parts.projected(estimate.theta, parts.filtered_errors(estimate.theta, columns))[parts.scored]
+        slopes = parts.sample.projected(estimate.theta, parts.filtered_errors(estimate.theta, columns))[parts.scored]
         return (slopes.T * curvatures) @ slopes / parts.n
 
     def deviance(self, loss: float, logdet: float, ratio: float) -> float:

@@ -121,7 +121,7 @@ class Parts:
     @property
     def has_gaps(self) -> bool:
         """Whether some equations need a y that is missing."""
-        return self.is_continuous and self.sample.missing is not None
+        return self.is_continuous and bool(self.process.names) and self.sample.n < len(self.y)
 
     @cached_property
     def scored(self) -> Array:
@@ -168,12 +168,8 @@ class Parts:
         """B (A y - mean)."""
         return self.filtered_errors(theta, y - self.process.lags(y) @ theta - np.asarray(self.mean.value))
 
-    def projected(self, theta: Array, errors: Array) -> Array:
-        """What least squares over the missing y leaves of them."""
-        return errors if self.sample.missing is None else self.sample.missing.at(theta)(errors)
-
     def residuals(self, theta: Array) -> Array:
-        return self.projected(theta, self.errors_of(theta, self.filled))[self.scored]
+        return self.sample.projected(theta, self.errors_of(theta, self.filled))[self.scored]
 
     def spread_mean(self, theta: Array) -> Array:
         """inv(A) mean."""

@@ -262,6 +262,7 @@ class Problem:
         *,
         names: Sequence[str] | None = None,
         level: float = 0.95,
+        interval: str | None = None,
         draw: Callable[[Array, np.random.Generator], Any] | None = None,
         random_state: Any = None,
         progress: bool | None = None,
@@ -274,11 +275,16 @@ class Problem:
             What to report beside rho. Join several with ``cp.hstack``.
         names : list of str, optional
             One for each of its entries.
+        interval : {"percentile", "basic"}, optional
+            By default the first, as in the estimators; but with over n/2 variables the second, which allows for the
+            bias that their penalty gives the others. A basic interval may cross a constraint.
         draw : callable, optional
             For a response of your own, ``draw(z, generator)`` gives y.
         """
         solved = self._fit
         critical_value(level)
+        check_choice("interval", interval, (None, "percentile", "basic"))
+        interval = interval or ("basic" if solved.parts.is_wide else "percentile")
         if isinstance(solved.parts.response, OwnResponse) != callable(draw):
             raise ValueError(
                 "A response of your own, and only that, needs draw=: a log-likelihood does not say how to draw y. "
@@ -287,7 +293,7 @@ class Problem:
         if of is not None:
             read_expression("of", of, solved.parts)
         labels = [] if of is None else read_names(names, of, of.size)
-        return bootstrap(solved, of, labels, n, level, draw, as_seed(random_state), progress)
+        return bootstrap(solved, of, labels, n, level, interval, draw, as_seed(random_state), progress)
 
     def impacts(
         self, expression: cp.Expression, names: Sequence[str] | None = None, bootstrap: Bootstrap | None = None
@@ -321,9 +327,9 @@ class Problem:
 
         with solved.restored():
             own, *draws = map(at, fits)
-        if bootstrap is None:
+        if not isinstance(bootstrap, ProblemBootstrap):
             return pd.DataFrame(own.T + 0.0, labels, list(KINDS))
-        return impact_table(own, np.array(draws), labels, bootstrap.level)
+        return impact_table(own, np.array(draws), labels, bootstrap.level, bootstrap.interval == "basic")
 
     def predict(self, conditional: bool = False) -> Array:
         """E[y] for each unit, whether its y is known or not; for a response of your own, E[z].

@@ -47,7 +47,11 @@ class Refit(NamedTuple):
 class ProblemBootstrap(Bootstrap):
     """It keeps the fit and then every refit, as plain tuples, for ``Problem.impacts``."""
 
+    interval: str = "percentile"
     _fits: list[tuple[Any, ...]] = field(default_factory=list)
+
+    def __repr__(self) -> str:
+        return super().__repr__().replace(" intervals", f" {self.interval} intervals", 1)
 
 
 def _refit(solved: Solved, source: DataTerm, generator: np.random.Generator) -> Refit | None:
@@ -80,9 +84,10 @@ def bootstrap(
     labels: list[str],
     n: int,
     level: float,
+    interval: str,
     draw: Any,
     seed: int,
-    progress: Any,
+    progress: bool | None,
 ) -> ProblemBootstrap:
     parts, free = solved.parts, np.isnan(solved.parts.held)
     names = [name for name, is_free in zip(parts.process.names, free, strict=True) if is_free]
@@ -101,5 +106,6 @@ def bootstrap(
         fits = [Refit.of(solved), *good.values()]
         estimate, *rows = map(row, fits)
     draws = pd.DataFrame(rows, list(good), [*labels, *names])
-    table = parameter_table(estimate, draws, level)
-    return ProblemBootstrap(table, draws, failures, table["selected"][labels], level, _fits=list(map(tuple, fits)))
+    table = parameter_table(estimate, draws, level, interval == "basic")
+    selection = table["selected"][labels]
+    return ProblemBootstrap(table, draws, failures, selection, level, interval=interval, _fits=list(map(tuple, fits)))

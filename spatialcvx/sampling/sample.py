@@ -167,6 +167,10 @@ class EstimationSample:
             return weighted
         return ProjectedPredictor(weighted, self.missing, self.scored, min(self.n, len(self.scored)))
 
+    def projected(self, theta: Array, values: Array) -> Array:
+        """Q @ values: what least squares over the missing responses leaves of them."""
+        return values if self.missing is None else self.missing.at(theta)(values)
+
     # Each row's G_ii
 
     def g_matrices(self, theta: Array) -> GMatrices:

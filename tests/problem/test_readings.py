@@ -1,13 +1,16 @@
-"""What follows a solve: processes and responses beside the estimators, the choice of lam, df, intervals, impacts."""
+"""What follows a solve: processes and responses beside the estimators, the choice of lam, df, intervals, impacts.
+
+Run this file to hold random combinations to the estimators: python tests/problem/test_readings.py FIRST_SEED LAST_SEED
+"""
 
 import copy
 import pickle
+import sys
 
 import cvxpy as cp
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import dense
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import expit, gammaln, log_ndtr
 
@@ -162,7 +165,9 @@ def test_a_second_graph_without_ids_is_in_the_order_of_the_first():
 def test_the_impacts_of_a_slope_that_varies_are_those_of_the_dense_matrix():
     slope = cp.Variable(N)
     problem = sx.Problem(WEIGHTS, drawn(), cp.multiply(X[:, 0], slope), penalty=cp.sum_squares(cp.diff(slope))).solve()
-    matrix = np.linalg.inv(np.eye(N) - problem.rho * dense(WEIGHTS)) * slope.value
+    boot = problem.bootstrap(3, cp.mean(slope), level=0.5)  # with a variable for each unit its intervals are basic
+    assert_allclose(boot.table["lower"], 2 * boot.table["estimate"] - boot.draws.quantile(0.75))
+    matrix = np.linalg.inv(np.eye(N) - problem.rho * WEIGHTS.lag(np.eye(N))) * slope.value
     assert_allclose(
         problem.impacts(slope, "x").loc["x", ["direct", "total"]], np.array([matrix.trace(), matrix.sum()]) / N
     )
@@ -238,3 +243,16 @@ def test_bad_requests_are_refused_by_name():
     ]:
         with pytest.raises(ValueError, match=message):
             call()
+
+
+if __name__ == "__main__":
+    for seed in range(int(sys.argv[1]), int(sys.argv[2]) + 1):
+        choices = ["squared", "huber", "logit", *LATENT], list(LINEAR), [False, True], [sx.Lasso(), sx.MCP(), NET]
+        generator, verdict = np.random.default_rng(seed), "passed"
+        case = tuple(each[generator.integers(len(each))] for each in choices)
+        try:
+            with sx.errors.collecting():
+                test_each_process_and_response_equals_the_estimator(case)
+        except Exception as error:
+            verdict = f"{type(error).__name__}: {' '.join(str(error).split())[:200]}"
+        print(seed, case, verdict, flush=True)
