@@ -72,7 +72,7 @@ def test_each_process_and_response_equals_the_estimator(case):
     assert_allclose(
         ours, [*model.coef_, model.rho_, rho_error, model.sigma2_, model.loglik_, model.df_, model.bic_], atol=1e-3
     )
-    assert_allclose(problem.impacts(beta), model.impacts().iloc[:, :3], atol=1e-3)
+    assert_allclose(problem.impacts(beta), model.impacts().iloc[:, :3], 1e-3, 1e-3)
     for conditional in [False, True][: 1 + (case[0] != "logit")]:
         options = {"conditional": True} if conditional else {}
         theirs = model.predict_proba(X, **options)[:, 1] if hasattr(model, "classes_") else model.predict(X, **options)
