@@ -168,7 +168,7 @@ def draw_regions(sample, level, side, path):
             np.reshape(np.asarray(values), (side, side)), "RdBu_r", vmin=-limit, vmax=limit, origin="lower"
         )
         ax.set(title=title, xticks=[], yticks=[])
-        figure.colorbar(image, shrink=0.8)
+        figure.colorbar(image, shrink=0.8, ticks=[-int(limit), 0, int(limit)])
     figure.savefig(path, dpi=90)
     plt.close(figure)
 

@@ -48,7 +48,7 @@ def impacts_at(result: Result, x: Array, multiplier: Multiplier, changes: Change
 
 def own_impacts(result: Result, changes: Changes | None = None) -> Array:
     """Those of the fit itself."""
-    return _cleaned(impacts_at(result, result.x, result.multiplier(result.x), changes))
+    return without_rounding(impacts_at(result, result.x, result.multiplier(result.x), changes))
 
 
 def impact_slopes(
@@ -84,7 +84,7 @@ def linearized(normal: Reference, changes: Changes) -> Linearized:
     other = normal.result
     multiplier, moving = other.multiplier(other.x), np.flatnonzero(normal.root.any(axis=1))
     slopes = impact_slopes(other, other.x, multiplier, moving, changes)
-    centres = _cleaned(impacts_at(other, other.x, multiplier, changes)) + slopes @ normal.step[moving]
+    centres = without_rounding(impacts_at(other, other.x, multiplier, changes)) + slopes @ normal.step[moving]
     noise = with_indirect(other.family.impact_noise(other, multiplier, changes))
     loadings = np.dstack([np.array([product(kind, normal.root[moving]) for kind in slopes]), noise])
     return Linearized(centres, loadings, slopes, moving)
@@ -178,6 +178,6 @@ def _estimates(result: Result, robust: bool, changes: Changes, conditional: bool
     return effects, centres, errors, normal.multiplicity(sp.csr_array(slopes[KINDS.index("total")]) @ on_x)
 
 
-def _cleaned(effects: Array) -> Array:
+def without_rounding(effects: Array) -> Array:
     effects[np.abs(effects) <= CANCELLED * np.abs(effects).max(axis=0)] = 0
     return effects

@@ -19,7 +19,7 @@ from ..families.binary import Binary
 from ..families.impacts import MeanImpacts
 from ..families.marginal import MOST_COLUMNS, mean_inflation
 from ..fitting.criteria import Score, log_choices
-from ..inference.impacts import with_indirect
+from ..inference.impacts import with_indirect, without_rounding
 from ..objective.propagation import latent_moments
 from ..pickling import unpacked
 from ..process.multiplier import Changes
@@ -172,7 +172,9 @@ def impacts(parts: Parts, theta: Array, sigma2: float, slopes: Array) -> Array:
     if len(slopes) > 1:
         changes, coefficients = replace(changes, shared=np.zeros(count), by_unit=sp.csc_array(slopes)), np.ones(count)
     if (response := parts.response) is None and not parts.binary:
-        return with_indirect(np.array([loading @ coefficients for loading in multiplier.loadings(changes, count)]))
+        return without_rounding(
+            with_indirect(np.array([row @ coefficients for row in multiplier.loadings(changes, count)]))
+        )
 
     def moment(k: int) -> Callable[[Array], Array]:
         assert response is not None
@@ -182,4 +184,4 @@ def impacts(parts: Parts, theta: Array, sigma2: float, slopes: Array) -> Array:
     link = Margins.link
     mean, slope = (partial(probability, link), partial(density, link)) if parts.binary else (moment(0), moment(1))
     of_mean = MeanImpacts(mean, slope, parts.spread_mean(theta) / scales, scales, coefficients, multiplier, changes)
-    return with_indirect(of_mean(np.zeros((n, 0)), sp.csr_array((count, 0)))[0])
+    return without_rounding(with_indirect(of_mean(np.zeros((n, 0)), sp.csr_array((count, 0)))[0]))
