@@ -36,6 +36,9 @@ FIRST_REACH = 0.4
 LEAST_REACH = 1e-4
 """Closer trials would differ by little more than a solver's noise."""
 
+ROUGHEST_SEARCH = 1e-3
+"""However rough a fit, theta moves if that gains this much, squared. Else it would stick along a path."""
+
 FORCING = 0.1
 """Sites settle to this share of the last round's move, as the next will unsettle them again."""
 
@@ -115,7 +118,7 @@ class Alternation:
                 estimate = self.evaluate(estimate.theta, sites)
             kappa, size = self.data.kappa(estimate), self.data.size(estimate)
             stepped = self.descend(estimate, kappa, tol**2 * size)
-            searched = self.search_theta(stepped, kappa, reach, tol**2 * size)
+            searched = self.search_theta(stepped, kappa, reach, min(tol, ROUGHEST_SEARCH) ** 2 * size)
             restore(searched.values)
             gains.append(renewal + estimate.objective(kappa) - searched.objective(kappa))
             if gains[-1] <= tol**2 * size:

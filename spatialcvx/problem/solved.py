@@ -92,8 +92,8 @@ class Solved:
         parts, data, estimate = self.parts, self.final.data, self.estimate
         with self.restored():
             df, refund = degrees_of_freedom(self.final, estimate), 0.0
-            if not isinstance(data, Residuals) and parts.rules:  # see ``Score``
-                refund = degrees_of_freedom(self.final, estimate, inequalities=False) - df
+            if parts.binary and parts.rules:  # see ``Score``
+                refund = float(round(degrees_of_freedom(self.final, estimate, inequalities=False) - df))
             in_use = self._in_use()
         logdet = parts.logdet(estimate.theta) if isinstance(data, Residuals) else estimate.logdet
         df += np.isnan(parts.held).sum() + data.dispersion_df
