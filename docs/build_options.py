@@ -37,6 +37,7 @@ def refused():
     rows = {}
     for conflict in CONFLICTS:
         unless = " (for a continuous response)" if conflict.unless else ""
+        unless += " (in a panel)" if conflict.within else ""
         rows.setdefault(conflict.these, []).extend(words(option) + unless for option in conflict.those)
     listed = [["; ".join(map(words, these)), "; ".join(those)] for these, those in rows.items()]
     return markdown(["this", "is refused with"], listed)

@@ -30,10 +30,10 @@ def baltimore():
     return frame, sx.Weights.knn(frame[["X", "Y"]], k=5)
 
 
-def dense(weights):
+def dense(weights, normalize=True):
     """The row-normalised matrix."""
     matrix = weights.sparse.toarray()
-    return matrix / np.maximum(matrix.sum(axis=1, keepdims=True), 1e-300)
+    return matrix / np.maximum(matrix.sum(axis=1, keepdims=True), 1e-300) if normalize else matrix
 
 
 def make(seed=0, n=120, beta=(2.0, -1.0, 0.0, 0.0, 0.7), rho=0.4, binary=False, weights=None):

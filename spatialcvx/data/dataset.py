@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -45,13 +45,20 @@ def _are_same_units(new: Array, old: Array) -> bool:
     return bool(agree.all()) or any((column % 1).any() or len(np.unique(column)) > 2 for column in old.T[agree])
 
 
+class Estimates(NamedTuple):
+    """A model's ``params_`` and ``effects_``."""
+
+    params: pd.Series
+    effects: pd.Series | None
+
+
 @dataclass(frozen=True)
 class PredictionSample:
     """The training units together with those to predict.
 
     The complete ``rows`` of the new X are at the places ``wanted``. ``y`` is NaN where it is not known, and
     ``space`` links all the ``units``, which are places in the weights. ``offset`` goes with the known y, and
-    ``effects`` are any fixed ones.
+    ``effects`` is the part of the mean that no column gives.
     """
 
     values: Array
@@ -103,6 +110,21 @@ class Dataset:
         """Their places in the weights, each once."""
         return self.matching.units[self.matching.used]
 
+    @property
+    def given(self) -> Array:
+        """Which rows of the estimation are rows of X. Any others only stand in for one."""
+        return np.ones(len(self.rows), bool)
+
+    def with_stand_ins(self) -> Self:
+        return self
+
+    def without_absorbed(self) -> Self:
+        return self
+
+    def lacks_a_past(self, table: UnitTable) -> Array:
+        """Which new rows have no prediction, as they only serve as the past of others."""
+        return self.encoder.lacks_a_past(table)
+
     def estimation(self) -> tuple[Array, Array]:
         """The columns, lags included, and y, for the units in the estimation."""
         used: Any = slice(None) if self.matching.used.all() else self.matching.used
@@ -114,15 +136,11 @@ class Dataset:
 
     def equation_weights(self) -> tuple[Array, Array]:
         """For each row in the estimation, its weight, and whether it has a gap in X or in a lag of X."""
-        used, space = self.matching.used, self.matching.space
+        used = self.matching.used
         weights = np.ones(used.sum()) if self.case_weights is None else self.case_weights[used]
         if not weights.any():
             raise ValueError("sample_weight is zero for every unit. Give some a positive weight.")
-        no_x = np.zeros(len(weights), bool)
-        if self.gaps is not None:
-            no_x |= self.gaps[used].any(axis=1)
-            if space is not None:
-                no_x |= abs(space.sparse) @ self.gaps[used][:, self.lagged].any(axis=1) > 0
+        no_x = self._lacks_its_equation()
         if not np.any((weights > 0) & ~no_x & ~np.isnan(self.y[used])):
             or_lags = ", or leave those with gaps out of durbin=" if len(self.lagged) else ""
             raise ValueError(
@@ -131,13 +149,21 @@ class Dataset:
             )
         return weights, no_x
 
+    def _lacks_its_equation(self) -> Array:
+        used, space = self.matching.used, self.matching.space
+        if self.gaps is None:
+            return np.zeros(used.sum(), bool)
+        own = np.asarray(self.gaps[used].any(axis=1))
+        return own if space is None else own | (abs(space.sparse) @ self.gaps[used][:, self.lagged].any(axis=1) > 0)
+
     def fitted_response(self, sample: EstimationSample) -> Array:
-        """y on the sample's own rows."""
+        """y on the observed rows. Any effects must leave something of it."""
         y = self.y[self.matching.used]
-        return self._reduced(sample, y[:, None], ["y"], lambda: is_single(y)).ravel()
+        self._reduced(sample, y[:, None], ["y"], lambda: is_single(y))
+        return y
 
     def fitted_columns(self, sample: EstimationSample) -> Array:
-        """Likewise the columns."""
+        """The columns on the sample's own rows."""
         return self._reduced(sample, self.estimation()[0], self.columns, lambda: self.from_singles)
 
     def _reduced(self, sample: EstimationSample, values: Array, names: list[str], single: Callable[[], Array]) -> Array:
@@ -167,11 +193,13 @@ class Dataset:
             "value pass unit= and period=, and for the neighbours' mean, durbin=."
         )
 
-    def effects(self, totals: Array) -> pd.Series | None:
-        """Any fixed effects, labelled, from their sum in each row."""
+    def labelled_effects(self, effects: dict[str, Array]) -> pd.Series | None:
         return None
 
-    def prediction_samples(self, table: UnitTable, effects: pd.Series | None) -> Iterable[PredictionSample]:
+    def unit_effect_by_row(self, effects: pd.Series | None) -> Array | None:
+        return None
+
+    def prediction_samples(self, table: UnitTable, estimates: Estimates) -> Iterable[PredictionSample]:
         """The rows to predict, in groups that do not spill over to each other."""
         return [self.placed(table)]
 
@@ -300,7 +328,7 @@ class Dataset:
     def by_row(self, values: Array, name: str) -> pd.Series:
         """Values of the units in the estimation, labelled and ordered as X; NaN for its other rows."""
         full = np.full(len(self.index), np.nan)
-        full[self.rows] = values
+        full[self.rows[self.given]] = values[self.given]
         return pd.Series(full, self.index, name=name)
 
     def read(self, X: Any, model: str) -> UnitTable:
@@ -389,7 +417,8 @@ class Dataset:
         rows = np.flatnonzero(complete_rows(table, [(self.encoder.names, new)], self.settings))
         if self.settings.keep_missing:
             refuse_conflicts({**self.settings.options, "missing x": not np.isfinite(new).all()})
-            new = np.where(np.isfinite(new), new, self.values.mean(axis=0))
+            if not np.isfinite(new).all():
+                new = np.where(np.isfinite(new), new, self.values.mean(axis=0))
         if self.weights is None:
             return PredictionSample(new[rows], np.full(len(rows), np.nan), None, np.arange(len(rows)), rows, rows)
         matching, asked = self.matching, self._locate(table, self.weights, new)[rows]
@@ -415,4 +444,5 @@ class Dataset:
 
 def is_absorbed(values: Array, reduced: Array, single: Array | bool) -> Array:
     """Of which columns the effects leave only rounding. That is larger in those that were ``single`` floats."""
-    return np.linalg.norm(reduced, axis=0) <= np.where(single, SINGLE, ABSORBED) * np.linalg.norm(values, axis=0)
+    left, whole = (np.linalg.norm(each[~np.isnan(each).any(axis=1)], axis=0) for each in (reduced, values))
+    return left <= np.where(single, SINGLE, ABSORBED) * whole

@@ -22,7 +22,15 @@ MODELS = {
 }
 LATENT = ("probit", "tobit", "poisson")
 PROCESSES = {"error process": "process='error'", "sarar process": "process='sarar'"}
-PANELS = {"panel": "a panel (period=)", "unit effects": "unit effects", "period effects": "period effects"}
+PANELS = {
+    "panel": "a panel (period=)",
+    "unit effects": "unit effects",
+    "period effects": "period effects",
+    "random effects": "effects='random'",
+    "dynamic": "dynamic=True",
+    "unobserved": "absent='unobserved'",
+    "gone": "absent='gone'",
+}
 RULES = {
     "linear rule": "linear rules",
     "shape": "shapes, such as increasing",
@@ -72,16 +80,21 @@ LIMITS = {
 
 
 class Conflict(NamedTuple):
-    """None of ``these`` goes with any of ``those``, ``unless`` one of those is in use too."""
+    """None of ``these`` goes with any of ``those``, ``unless`` one of these is in use too; and only ``within`` that."""
 
     these: tuple[str, ...]
     those: tuple[str, ...]
     reason: str
     remedy: str
     unless: tuple[str, ...] = ()
+    within: str | None = None
 
 
 _EFFECTS = ("unit effects", "period effects")
+_ABSENT = ("unobserved", "gone")
+_COUPLED = ("random effects", "dynamic", *_ABSENT)
+_NOT_LEAST_SQUARES = ("robust loss", "quantile", "no jacobian")
+_ONLY_GAUSSIAN = "its estimating equation is that of the Gaussian likelihood"
 _NEEDS_LINEARITY = "effects drop out only of a model that is linear in them"
 _NEEDS_RESIDUALS = "it needs a residual that is linear in y and in the coefficients"
 _NEEDS_ALL_ROWS = "it needs an equation for every unit in every period, and its periods are not independent"
@@ -91,6 +104,18 @@ CONFLICTS = (
     Conflict(("index",), ("panel",), _NEEDS_LINEARITY, "Fit each period on its own, or use SpatialLag"),
     Conflict(
         ("logit", *LATENT), _EFFECTS, _NEEDS_LINEARITY, "Pool the periods with effects=None, and put them in a formula"
+    ),
+    Conflict(
+        ("logit", *LATENT),
+        _COUPLED,
+        "it pools the periods of a balanced panel, as independent cross-sections",
+        "Leave it out. Give an absent row its columns and a NaN for y, and pass missing='keep'",
+    ),
+    Conflict(
+        ("error", "sarar"),
+        _COUPLED,
+        "on a panel it takes only balanced rows, and fixed effects",
+        "Use SpatialLag with durbin=True, which holds the error model as a special case",
     ),
     Conflict(("index",), ("weights",), _NEEDS_RESIDUALS, "Leave it out, or use SpatialLag"),
     Conflict(("index",), ("gaps",), _NEEDS_RESIDUALS, "Pass missing='drop', or use SpatialLag"),
@@ -152,7 +177,39 @@ CONFLICTS = (
     ),
     Conflict(("panel",), ("heteroskedastic",), _NEEDS_ALL_ROWS, "Pass robust=True for the standard errors"),
     Conflict(("panel",), ("screen",), _NEEDS_ALL_ROWS, "Screen each period on its own"),
-    Conflict(("panel",), ("gaps",), _NEEDS_ALL_ROWS, "Pass missing='drop'", unless=("logit", *LATENT)),
+    Conflict(
+        ("error", "sarar"),
+        ("gaps",),
+        "in a panel it needs every unit in every period",
+        "Pass missing='drop', or use SpatialLag with durbin=True",
+        within="panel",
+    ),
+    Conflict(("gaps",), _NOT_LEAST_SQUARES, f"in a panel {_ONLY_GAUSSIAN}", "Pass missing='drop'", within="panel"),
+    Conflict(_COUPLED, _NOT_LEAST_SQUARES, _ONLY_GAUSSIAN, "Leave that out, and pass cluster=True in the tables"),
+    Conflict(
+        ("dynamic",),
+        ("random effects",),
+        "a unit's first y goes with its effect, which is then not independent of the regressors",
+        "Use effects='unit'",
+    ),
+    Conflict(
+        ("dynamic",),
+        (*_ABSENT, "gaps"),
+        "its correction needs every unit's y in every period",
+        "Keep the units, or the stretch of periods, that are complete; missing='drop' leaves out the units with a gap",
+    ),
+    Conflict(
+        ("random effects",),
+        ("unobserved", "gaps"),
+        "its likelihood needs the y and the columns of every row that is in the graph",
+        "Use effects='unit', or missing='drop'; or absent='gone', if those units did not exist",
+    ),
+    Conflict(
+        ("random effects",),
+        ("uneven weights",),
+        "a weight could be of the error or of the effect",
+        "Leave it out, and pass cluster=True in the tables; or use effects='unit'",
+    ),
     Conflict(("panel",), ("zero weight",), _NEEDS_ALL_ROWS, "Leave those units out", unless=("logit", *LATENT)),
     Conflict(
         _EFFECTS,
@@ -204,6 +261,7 @@ CONFLICTS = (
 IMPLIES = {
     "unit effects": ("panel",),
     "period effects": ("panel",),
+    **dict.fromkeys(_COUPLED, ("panel",)),
     "uneven weights": ("weights",),
     "changing weights": ("weights", "uneven weights", "panel"),
     "zero weight": ("weights", "uneven weights"),
@@ -217,7 +275,9 @@ IMPLIES = {
 def find_conflict(*options: str) -> tuple[str, str, Conflict] | None:
     """The first two of these options, or of those that they imply, that do not go together; and why."""
     in_use = {*options, *(implied for option in options for implied in IMPLIES.get(option, ()))}
-    for conflict in (conflict for conflict in CONFLICTS if in_use.isdisjoint(conflict.unless)):
+    for conflict in CONFLICTS:
+        if not in_use.isdisjoint(conflict.unless) or (conflict.within and conflict.within not in in_use):
+            continue
         for one in (one for one in conflict.these if one in in_use):
             for other in (other for other in conflict.those if other in in_use):
                 return one, other, conflict

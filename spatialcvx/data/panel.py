@@ -1,7 +1,8 @@
-"""A panel's data: from a long frame in any order to a balanced panel; its effects; and its prediction."""
+"""A panel's data: its sample, its effects, and its prediction."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -12,13 +13,16 @@ from ..design.formula import FormulaEncoder
 from ..design.standardize import aliased
 from ..errors import few, warn
 from ..process.process import SpatialProcess
-from ..sampling.panel import Panel, PanelOperator, PanelSample
+from ..sampling.incomplete import IncompleteRandomSample, IncompleteSample, stand_ins
+from ..sampling.panel import Panel, PanelSample
+from ..sampling.random_effects import RandomSample
 from ..sampling.sample import EstimationSample
 from ..weights.ids import locate, match_rows
 from ..weights.places import spaced_sample
 from ..weights.weights import Weights
-from .dataset import Dataset, PredictionSample, is_absorbed
-from .matching import Matching, complete_rows, match_units
+from .dataset import Dataset, Estimates, PredictionSample, is_absorbed
+from .matching import Matching, complete_rows
+from .panel_rows import panel_space, refuse_twins
 from .rows import UnitTable, ids_or_positions
 from .settings import Settings
 
@@ -31,102 +35,113 @@ SAME = 1 - 1e-9
 """Cross-sections with this correlation are one, but for their origin, their unit and rounding."""
 
 
-def cells(table: UnitTable) -> tuple[Array, pd.Index, pd.Index]:
-    """The row of X for each period and unit, or -1; and the labels of those periods and units, sorted."""
-    assert table.ids is not None and table.periods is not None
-    try:
-        unit, units = pd.factorize(table.ids, sort=True)
-        period, periods = pd.factorize(table.periods, sort=True)
-    except TypeError:
-        raise ValueError("The units or the periods mix labels of several types. Convert them to one.") from None
-    repeated = np.flatnonzero(pd.Index(period * len(units) + unit).duplicated())
-    if repeated.size:
-        raise ValueError(f"X has repeated (unit, period) pairs, at {table.units(repeated)}. Keep one row for each.")
-    if len(periods) * len(units) > 10 * len(unit) + 1000:  # before a grid that is nearly all empty is made
-        raise ValueError(
-            f"The panel is unbalanced: {len(units):,} units and {len(periods):,} periods have only {len(unit):,} rows. "
-            f"Check that {table.periods.name!r} holds periods that the units share."
-        )
-    grid = np.full((len(periods), len(units)), -1)
-    grid[period, unit] = np.arange(len(unit))
-    return grid, periods.rename(table.periods.name), units.rename(table.ids.name)
-
-
-def match_panel(
-    table: UnitTable, complete: Array, weights: Weights | None, settings: Settings
-) -> tuple[Matching, dict[str, Any]]:
-    """The matching of one cross-section, repeated for each period; and the other fields of a ``PanelDataset``."""
-    grid, periods, units = cells(table)
-    if (grid < 0).any():
-        period, unit = np.nonzero(grid < 0)
-        pairs = zip(units[unit].tolist(), periods[period].tolist(), strict=True)
-        raise ValueError(
-            f"The panel is unbalanced: {len(unit):,} (unit, period) pairs are absent, such as {few(pairs)}. The "
-            "model needs every unit in every period. Add those rows, or drop their units or their periods."
-        )
-
-    # A gap costs its whole unit, which keeps the panel balanced; but a period with nothing in it goes first.
-    filled = complete[grid].any(axis=1)
-    notes = [] if filled.all() else [f"Periods with no complete row are left out: {few(periods[~filled])}."]
-    if not filled.any():
-        raise ValueError("No period has the past that the formula's lags need. Use shorter lags.")
-    grid, periods = grid[filled], periods[filled]
-    whole = complete[grid].all(axis=0)
-    if not whole.any():
-        raise ValueError("Every unit has a missing value in some period. Drop the periods or columns with most gaps.")
-    if not whole.all():
-        notes.append(f"{np.sum(~whole):,} units with a gap are left out of every period: {few(units[~whole])}.")
-        warn(notes[-1])
-    grid, units = grid[:, whole], units[whole]
-    one_period = UnitTable(pd.DataFrame(index=range(len(units))), None, True, ids=units)
-    one = match_units(one_period, np.ones(len(units), bool), weights, settings)
-
-    kept = one.rows[one.used]
-    pooled = Panel(len(kept), len(periods))
-    effects = settings.effects
-    panel = replace(pooled, unit_effects=effects in ("unit", "both"), period_effects=effects in ("period", "both"))
-    if panel.blocks < 1 or panel.width < 1:
-        raise ValueError(
-            f"effects={effects!r} leaves nothing of {panel.n_units} unit(s) in {panel.n_periods} period(s). "
-            "Unit effects need two periods, and period effects two units."
-        )
-    if panel.has_effects:
-        notes.append(f"n counts what the effects leave of the {pooled.n_units * pooled.n_periods:,} rows.")
-    matching = Matching(
-        grid[:, kept].ravel(),
-        np.tile(one.units[one.used], len(periods)),
-        np.ones(len(kept) * len(periods), bool),
-        None if one.space is None else PanelOperator(one.space, pooled),
-        one.notes + notes,
-        by_label=True,
-    )
-    return matching, {"panel": panel, "periods": periods, "unit_labels": units[kept]}
-
-
 @dataclass(frozen=True, kw_only=True)
 class PanelDataset(Dataset):
-    """The rows go through the units, named by ``unit_labels``, once for each of the ``periods``."""
+    """The rows go through the units, named by ``unit_labels``, once for each of the ``periods``.
+
+    ``cells`` are their places in that grid, which lacks the units that are gone. A row that is ``absent`` from X, but
+    in the graph, has no y, and its unit's means for its columns.
+    """
 
     panel: Panel
     periods: pd.Index
     unit_labels: pd.Index
+    cells: Array
+    absent: Array
+
+    @cached_property
+    def units(self) -> Array:
+        return np.unique(self.matching.units)
 
     @property
-    def units(self) -> Array:
-        return self.matching.units[: self.panel.n_units]
+    def given(self) -> Array:
+        return ~self.absent
+
+    @property
+    def _is_complete(self) -> bool:
+        """Whether every unit has all its values in every period. For another kind of response a NaN is no gap."""
+        has_gaps = self.gaps is not None or ("lag" in self.settings.options and np.isnan(self.y).any())
+        return len(self.cells) == self.panel.n_units * self.panel.n_periods and not (has_gaps or self.absent.any())
+
+    def with_stand_ins(self) -> Self:
+        """No result of the fit depends on them, but a neighbour's prediction does."""
+        if self.gaps is None and not self.absent.any():
+            return self
+        unknown = self.absent[:, None] | (np.zeros(self.values.shape, bool) if self.gaps is None else self.gaps)
+        values = np.where(unknown, np.nan, self.values)
+        for column in values.T:
+            column[:] = stand_ins(column, self.cells % self.panel.n_units)
+        return replace(self, values=values, y=np.where(self.absent, np.nan, self.y))
+
+    def _lacks_its_equation(self) -> Array:
+        """A gap's neighbours keep theirs: the sample projects its spillover off them."""
+        return self.absent if self.gaps is None else self.absent | self.gaps.any(axis=1)
 
     def sample(self, process: SpatialProcess, kind: type = PanelSample, **more: Any) -> EstimationSample:
-        return super().sample(process, kind, panel=self.panel, **more)
+        is_random = self.settings.effects == "random"
+        if self._is_complete:
+            return super().sample(process, RandomSample if is_random else kind, panel=self.panel, **more)
+        lagged_gaps = self.absent & bool(len(self.lagged))
+        if self.gaps is not None:
+            lagged_gaps |= self.gaps[:, self.lagged].any(axis=1)
+        own = {"places": self.cells, "space": self.matching.space, "no_y": np.isnan(self.y), "lagged_gaps": lagged_gaps}
+        return super().sample(
+            process, IncompleteRandomSample if is_random else IncompleteSample, panel=self.panel, **own
+        )
+
+    def with_effects(self, unit: bool, period: bool) -> Self:
+        """The same rows, with other fixed effects."""
+        panel = replace(self.panel, unit_effects=unit, period_effects=period)
+        return replace(self, panel=panel, settings=replace(self.settings, effects=None))
 
     def aliased(self, values: Array, among: Array | None = None) -> Array:
-        if not self.panel.has_effects:
+        if self._is_complete and not self.panel.has_effects:
             return super().aliased(values)
-        reduced = self.panel.reduce(values)
-        absorbed = is_absorbed(values, reduced, among is not None and self.from_singles[among])
-        return aliased(np.where(absorbed, 0.0, reduced), False)
+        single = among is not None and self.from_singles[among]
+        if self._is_complete:
+            reduced = self.panel.reduce(values)
+            return aliased(np.where(is_absorbed(values, reduced, single), 0.0, reduced), False)
+        sample = self.with_effects(self.panel.unit_effects, self.panel.period_effects).sample(SpatialProcess())
+        level = np.ones((len(values), int(self.encoder.intercept and not self.panel.has_effects)))
+        if level.size or self.panel.has_effects:
+            values = values - values.mean(axis=0)
+        reduced = sample.given(self.y, np.zeros(1), True).transformed(np.zeros(1), np.hstack([level, values]))
+        own = reduced[:, level.shape[1] :]
+        own[:, is_absorbed(values, own, True)] = 0  # the projection is about as precise as single floats
+        return aliased(reduced, False)[level.shape[1] :]
+
+    def without_absorbed(self) -> Self:
+        """Without the columns that the effects absorb, of the terms that they do not absorb whole."""
+        encoder, settings = self.encoder, self.settings
+        if not (self.panel.has_effects and isinstance(encoder, FormulaEncoder)):
+            return self
+        terms, names = encoder.terms_and_columns(), np.array(encoder.names, object)
+        if all(len(factors) == len(columns) == 1 for factors, columns in terms):
+            return self
+        reduced = self.sample(SpatialProcess()).reduce(self.values)
+        lost = is_absorbed(self.values, reduced, self.from_singles)
+        if not (settings.shrinks or settings.has_rules):  # those may settle columns that the effects absorb together
+            place = {name: j for j, name in enumerate(names)}
+            order = [place[name] for _, columns in terms for name in reversed(columns)]  # so a first level is lost
+            lost[order] |= aliased(np.where(lost, 0.0, reduced)[:, order], False) & ~aliased(
+                self.values[:, order], True
+            )
+        absorbed = set(names[lost])
+        surviving = [factors for factors, columns in terms if not absorbed.issuperset(columns)]
+        inside = [columns for factors, columns in terms if any(factors <= larger for larger in surviving)]
+        left_out = [name for columns in inside for name in columns if name in absorbed]
+        if not left_out:
+            return self
+        encoder.leave_out(left_out)
+        kept = ~np.isin(names, left_out)
+        made = replace(self, values=self.values[:, kept], gaps=None if self.gaps is None else self.gaps[:, kept])
+        return made.warning(
+            f"The {self.panel.kinds()} effects absorb {few(left_out, 12)}, alone or with the rest of a term. So they "
+            "are left out, and the other coefficients of their terms are measured from them."
+        )
 
     def row_label(self, row: int) -> Any:
-        period, unit = divmod(row, self.panel.n_units)
+        period, unit = divmod(self.cells[row], self.panel.n_units)
         return f"{self.unit_labels[unit]}, {self.periods[period]}"
 
     def like_estimation(self, rows: Any, what: str) -> Any:
@@ -135,7 +150,7 @@ class PanelDataset(Dataset):
             return super().like_estimation(rows, what)
         told = "{} lacks the units {}. Index it by the ids, each once."
         found = match_rows(self.unit_labels, rows.index, False, lambda ids: told.format(what, few(ids)))
-        return rows.iloc[np.tile(np.asarray(found), self.panel.n_periods)]
+        return rows.iloc[np.asarray(found)[self.cells % self.panel.n_units]]
 
     def labellings(self) -> list[pd.Index]:
         return [self.unit_labels, *super().labellings()]
@@ -144,91 +159,131 @@ class PanelDataset(Dataset):
         period = len(self.periods) - 1 if which is None else locate(pd.Index([which]), self.periods)[0]
         if period < 0:
             raise ValueError(f"period={which!r} was not in the fit. The periods are {few(self.periods)}.")
-        return title if title == "effects" else f"{title} in {self.periods[period]}", self._rows_of(period)
+        if title == "effects":  # a row of each unit
+            given = np.flatnonzero(self.given)
+            return title, given[np.unique(self.cells[given] % self.panel.n_units, return_index=True)[1]]
+        rows = self._rows_of(period)
+        return f"{title} in {self.periods[period]}", rows[self.given[rows]]
 
     def _rows_of(self, period: int) -> Array:
-        return np.arange(self.panel.n_units) + self.panel.n_units * period
+        return np.arange(*np.searchsorted(self.cells, self.panel.n_units * np.array([period, period + 1])))
 
     def record(self) -> dict[str, Any]:
-        effects = {"unit_effects": self.panel.unit_effects, "period_effects": self.panel.period_effects}
-        return super().record() | {"panel": {"labels": self.periods, "units": self.unit_labels, **effects}}
+        own: dict[str, Any] = {"unit_effects": self.panel.unit_effects, "period_effects": self.panel.period_effects}
+        own |= {"labels": self.periods, "units": self.unit_labels, "cells": self.cells, "absent": self.absent}
+        return super().record() | {"panel": own}
 
     @classmethod
     def from_record(cls, record: dict[str, Any], settings: Settings, weights: Weights | None, **more: Any) -> Self:
-        own = record["panel"]
+        count = len(record["rows"])
+        own = {"cells": np.arange(count), "absent": np.zeros(count, bool)} | record["panel"]  # those two came later
         panel = Panel(len(own["units"]), len(own["labels"]), own["unit_effects"], own["period_effects"])
-        data = super().from_record(
-            record, settings, weights, panel=panel, periods=own["labels"], unit_labels=own["units"]
-        )
-        space = data.matching.space
-        return replace(data, matching=replace(data.matching, space=space and PanelOperator(space, panel.pooled)))
+        more |= {"periods": own["labels"], "unit_labels": own["units"], "cells": own["cells"], "absent": own["absent"]}
+        data = super().from_record(record, settings, weights, panel=panel, **more)
+        space = panel_space(weights, settings, data.units, panel, data.cells)
+        return replace(data, matching=replace(data.matching, space=space))
 
     # The effects, and prediction
 
-    def effects(self, totals: Array) -> pd.Series | None:
-        """Of both kinds, those of the periods sum to zero."""
-        panel = self.panel
-        grid = totals.reshape(panel.n_periods, panel.n_units)
-        of_units = pd.Series(grid.mean(axis=0), self.unit_labels, name="effect")
-        of_periods = pd.Series(grid.mean(axis=1), self.periods, name="effect")
-        if panel.unit_effects and panel.period_effects:
-            of_periods -= grid.mean()
-            index = [("unit", label) for label in self.unit_labels] + [("period", label) for label in self.periods]
-            return pd.Series([*of_units, *of_periods], pd.MultiIndex.from_tuples(index), name="effect")
-        if panel.unit_effects:
-            return of_units
-        return of_periods if panel.period_effects else None
+    def labelled_effects(self, effects: dict[str, Array]) -> pd.Series | None:
+        labels = {"unit": self.unit_labels, "period": self.periods}
+        if len(effects) > 1:
+            index = pd.MultiIndex.from_tuples([(kind, label) for kind in effects for label in labels[kind]])
+            return pd.Series(np.concatenate(list(effects.values())), index, name="effect")
+        return next((pd.Series(values, labels[kind], name="effect") for kind, values in effects.items()), None)
+
+    def unit_effect_by_row(self, effects: pd.Series | None) -> Array | None:
+        if effects is None or self.settings.effects == "period":
+            return None
+        return effects.to_numpy()[self.cells % self.panel.n_units]
 
     def _in_period(self, period: int) -> Dataset:
-        """One cross-section. The period -1 is one that was not observed: all its values are NaN."""
-        rows, space, unseen = self._rows_of(period), self.matching.space, np.nan if period < 0 else 0.0
-        matching = Matching(rows, self.units, np.ones(len(rows), bool), space and space.among_units, [], True)
-        values, y = self.values[rows] + unseen, self.y[rows] + unseen
-        offset = None if self.offset is None else self.offset[rows]
+        """One cross-section. The period -1 is a new one, in which nothing is known of the training units."""
+        rows, space = self._rows_of(period), self.matching.space
+        units, values, y = self.matching.units[rows], self.values[rows], self.y[rows]
+        if period < 0 and self.settings.absent != "gone":
+            units, y = self.units, np.full(self.panel.n_units, np.nan)
+            values = np.full((len(units), self.values.shape[1]), np.nan)
+            if self.settings.absent == "unobserved":
+                values = self._unit_means[:-1]
+        among = space.among_units if space is not None and self.settings.absent != "gone" else None
+        matching = Matching(np.arange(len(units)), units, np.ones(len(units), bool), among, [], True)
+        offset = None if self.offset is None or period < 0 else self.offset[rows]
         shared = self.settings, self.weights, self.encoder
         return Dataset(*shared, matching, values, y, self.lagged, self.inputs, self.index, offset=offset)
 
-    def prediction_samples(self, table: UnitTable, effects: pd.Series | None) -> Iterator[PredictionSample]:
+    def prediction_samples(self, table: UnitTable, estimates: Estimates) -> Iterator[PredictionSample]:
         """The rows of each period of X, among the training units of that period, with their effects."""
-        assert table.ids is not None and table.periods is not None
-        panel, encoder, weights = self.panel, self.encoder, self.weights
-        values = np.zeros(0) if effects is None else effects.to_numpy()
-        of_units, of_periods = np.split(values, [panel.n_units if panel.unit_effects else 0])
-        unit, period = locate(table.ids, self.unit_labels), locate(table.periods, self.periods)
-        encoded = encoder(table)
-        known = complete_rows(table, [(encoder.names, encoded)], self.settings, encoder.lacks_a_past(table))
-        if panel.unit_effects:
-            known &= self._has_effect("unit", table.ids, known & (unit < 0))
-        if panel.period_effects:
-            known &= self._has_effect("period", table.periods, known & (period < 0))
-
-        codes, labels = pd.factorize(table.periods)
+        assert table.periods is not None
+        encoded = self.encoder(table)
+        known, codes = self._predictable(table, encoded, estimates), pd.factorize(table.periods)[0]
         for code in np.unique(codes[known]):
-            rows = np.flatnonzero(known & (codes == code))
-            part = replace(table, frame=table.frame.iloc[rows].reset_index(drop=True), index=None)
-            part = replace(part, ids=table.ids[rows], periods=table.periods[rows])
-            new = self._in_period(period[rows[0]]).placed(part, encoded[rows])
-            absent = np.isnan(new.values[:, : len(encoder.names)]).any(axis=1)
-            if weights is not None and absent.any():
-                raise ValueError(
-                    f"The period {few(labels[[code]])} was not in the fit, so X needs all its units, which spill over "
-                    f"to each other. It lacks {few(ids_or_positions(weights)[new.units[absent]])}."
-                )
-            level = np.zeros(len(new.values))
-            if panel.unit_effects:  # there are then just the training units, or without weights just the new rows
-                level += of_units[unit[rows[new.rows]]] if weights is None else of_units
-            if panel.period_effects:
-                level += of_periods[period[rows[0]]]
-            yield replace(new, rows=rows[new.rows], effects=level)
+            yield self._sample_of(table, np.flatnonzero(known & (codes == code)), encoded, estimates)
 
-    def _has_effect(self, kind: str, labels: pd.Index, unseen: Array) -> Array:
-        """Which rows have an estimated effect. Where the fit may have left some out, the ``unseen`` get NaN."""
-        if unseen.any():
-            told = f"The {kind}s {few(labels[unseen].unique())} were not in the fit, so their effects are not known."
-            if not self.settings.drop_missing and self.settings.keep_islands:
-                raise ValueError(f"{told} Leave those rows out, or fit without {kind} effects.")
-            warn(f"{told} Their predictions are NaN.")
-        return ~unseen
+    def _effects(self, estimates: Estimates) -> list[Array]:
+        """Of the units and of the periods, each followed by that of a new one. One that is not known is NaN."""
+        values = np.zeros(0) if estimates.effects is None else estimates.effects.to_numpy()
+        kinds = np.split(values, [0 if self.settings.effects == "period" else self.panel.n_units])
+        sizes, are_fixed = (
+            (self.panel.n_units, self.panel.n_periods),
+            (self.panel.unit_effects, self.panel.period_effects),
+        )
+        return [
+            np.append(own if len(own) else np.zeros(size), np.nan if is_fixed else 0.0)
+            for own, size, is_fixed in zip(kinds, sizes, are_fixed, strict=True)
+        ]
+
+    def _predictable(self, table: UnitTable, encoded: Array, estimates: Estimates) -> Array:
+        """Which rows have their columns and their effects. Where the fit may have left some out, the rest get NaN."""
+        assert table.ids is not None and table.periods is not None
+        early = self.lacks_a_past(table)
+        known = complete_rows(table, [(self.encoder.names, encoded)], self.settings, early) & ~early
+        if (is_new := known & (locate(table.periods, self.periods) < 0)).any():
+            refuse_twins("periods", pd.Index([*self.periods, *table.periods[is_new].unique()], dtype=object))
+        sides = ("unit", table.ids, self.unit_labels), ("period", table.periods, self.periods)
+        for (kind, labels, fitted), effects in zip(sides, self._effects(estimates), strict=True):
+            if (unseen := known & np.isnan(effects[locate(labels, fitted)])).any():
+                told = (
+                    f"The {kind}s {few(labels[unseen].unique())} were not in the fit, so their effects are not known."
+                )
+                if not self.settings.may_leave_rows_out:
+                    raise ValueError(f"{told} Leave those rows out, or fit without {kind} effects.")
+                warn(f"{told} Their predictions are NaN.")
+                known &= ~unseen
+        return known
+
+    def _sample_of(self, table: UnitTable, rows: Array, encoded: Array, estimates: Estimates) -> PredictionSample:
+        """That of some rows, which are of one period."""
+        assert table.ids is not None and table.periods is not None
+        part = replace(table, frame=table.frame.iloc[rows].reset_index(drop=True), index=None)
+        part = replace(part, ids=table.ids[rows], periods=table.periods[rows])
+        period, values = locate(table.periods[rows[:1]], self.periods)[0], encoded[rows]
+        if self.settings.keep_missing and "lag" in self.settings.options:
+            values = np.where(np.isfinite(values), values, self._unit_means[locate(table.ids[rows], self.unit_labels)])
+        new = self._in_period(period).placed(part, values)
+        absent = np.isnan(new.values[:, : len(self.encoder.names)]).any(axis=1)
+        if self.weights is not None and absent.any():
+            raise ValueError(
+                f"The period {few(table.periods[rows[:1]])} was not in the fit, so X needs all its units, which spill "
+                f"over to each other. It lacks {few(ids_or_positions(self.weights)[new.units[absent]])}."
+            )
+        of_units, of_periods = self._effects(estimates)
+        level = of_units[self._places(new, part)]
+        level[np.isnan(level)] = np.nanmean(of_units)  # of a neighbour that was never seen
+        return replace(new, rows=rows[new.rows], effects=level + of_periods[period])
+
+    def _places(self, new: PredictionSample, part: UnitTable) -> Array:
+        """Of a sample's units among the training units, or -1. Without weights it has just the new rows."""
+        if self.weights is None:
+            assert part.ids is not None
+            return locate(part.ids[new.rows], self.unit_labels)
+        return pd.Index(self.units).get_indexer(new.units)
+
+    @cached_property
+    def _unit_means(self) -> Array:
+        """Of the columns; and last, for a new unit, the means of all."""
+        means = pd.DataFrame(self.values).groupby(self.cells % self.panel.n_units).mean().to_numpy()
+        return np.vstack([means, self.values.mean(axis=0)])
 
     # A past y among the columns
 
@@ -246,13 +301,14 @@ class PanelDataset(Dataset):
         return (
             f"{few(past)} holds y of another period. Under unit effects that biases its coefficient by the order of "
             f"1 / T (Nickell, 1981), here with T = {self.panel.n_periods}, and the other estimates with it. Their "
-            "intervals do not allow for that. Leave it out, unless the panel is long."
+            "intervals do not allow for that. Leave it out, unless the panel is long: dynamic=True fits the last "
+            "period's y without that bias."
         )
 
     def _copies_of_y(self) -> list[str]:
         """The columns, made by hand, whose cross-sections are those of y, or of its spatial lag, in other periods."""
         panel, space = self.panel, self.matching.space
-        if panel.n_units < FEWEST_UNITS:
+        if panel.n_units < FEWEST_UNITS or len(self.cells) < panel.n_units * panel.n_periods:
             return []
         units = spaced_sample(np.arange(panel.n_units), COMPARED_UNITS)
 

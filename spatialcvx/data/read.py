@@ -19,7 +19,9 @@ from ..weights.weights import Weights
 from .dataset import Dataset
 from .matching import Matching, complete_rows, match_units
 from .options import refuse_conflicts
-from .panel import PanelDataset, match_panel
+from .panel import PanelDataset
+from .panel_dynamic import DynamicDataset
+from .panel_rows import match_panel, starts_the_process
 from .response import find_response
 from .rows import UnitTable, warn_of_codes
 from .settings import Settings
@@ -61,13 +63,13 @@ def read_data(
     if sample_weight is not None:
         sample_weight = read_sample_weight(sample_weight, table, encoder, weights)
         blocks.append((["sample_weight"], sample_weight[:, None]))
-    complete = complete_rows(table, blocks, settings, encoder.lacks_a_past(table))
-    kind: type[Dataset] = Dataset
+    first = starts_the_process(table, settings)
+    complete = complete_rows(table, blocks, settings, encoder.lacks_a_past(table) | first) & ~first
     more: dict[str, Any] = {}
     if settings.period is None:
         matching = match_units(table, complete, weights, settings)
     else:
-        kind, (matching, more) = PanelDataset, match_panel(table, complete, weights, settings)
+        matching, more = match_panel(table, complete, outcome, weights, settings)
     if weights is not None and settings.match == "auto":
         warn_of_codes(table, weights)
     if encoder.restrict(table, observed_rows(matching, outcome)):
@@ -80,18 +82,25 @@ def read_data(
         if (faulty := rows[~np.isfinite(table.exposure[rows])]).size:
             raise ValueError(f"The exposure {settings.exposure!r} is missing at {table.units(faulty)}. Fill it in.")
         more["offset"] = np.log(table.exposure[rows])
-    data = kind(
+    data = _kind_of_data(settings)(
         settings, weights, encoder, matching, values[rows], outcome[rows], rows[:0], list(table.frame), index, **more
     )
-    data = with_weights_and_gaps(data, sample_weight)
+    data = with_weights_and_gaps(data, sample_weight).with_stand_ins()
     refuse_conflicts({**settings.options, **gap_options(data)})
+    data = data.without_absorbed()
     warn_of_unseen(data)
     warn_of_ordered_contrasts(data.unordered)
     return data.warning(data.about_lags(table)), str(response.name)
 
 
 def restored_data(record: dict[str, Any], settings: Settings, weights: Weights | None) -> Dataset:
-    return (PanelDataset if record.get("panel") else Dataset).from_record(record, settings, weights)
+    return _kind_of_data(settings).from_record(record, settings, weights)
+
+
+def _kind_of_data(settings: Settings) -> type[Dataset]:
+    if settings.period is None:
+        return Dataset
+    return DynamicDataset if settings.dynamic else PanelDataset
 
 
 def check_fit_memory(n: int, p: int, copies: float = LEAST_SQUARES) -> None:
@@ -164,10 +173,12 @@ def gap_notes(data: Dataset, about_weights: str) -> list[str]:
     """What the units lack, for the summary."""
     if data.case_weights is None and not data.settings.keep_missing:
         return []
-    weights, no_x = data.equation_weights()
+    weights, no_x = (each[data.given] for each in data.equation_weights())
     counts = {
-        "no y": np.isnan(data.y[data.matching.used]).sum(),
-        "a gap in X or in its lag" if len(data.lagged) else "a gap in X": no_x.sum(),
+        "no y": np.isnan(data.y[data.matching.used][data.given]).sum(),
+        "a gap in X or in its lag"
+        if len(data.lagged) and len(data.rows) == len(data.units)
+        else "a gap in X": no_x.sum(),
         "a weight of zero": np.sum(weights == 0),
     }
     told = [f"{count:,} with {what}" for what, count in counts.items() if count]
@@ -192,15 +203,13 @@ def gap_options(data: Dataset) -> dict[str, str | bool]:
     if weights is not None:
         options["zero weight"] = not weights.all()
         options["uneven weights"] = bool(np.ptp(weights))
-        options["changing weights"] = bool(
-            np.ptp(weights.reshape(-1, len(np.unique(data.matching.units))), axis=0).any()
-        )
+        options["changing weights"] = bool(pd.Series(weights).groupby(data.matching.units).nunique().max() > 1)
     return options
 
 
 def observed_rows(matching: Matching, y: Array) -> Array:
     """The rows of X in the estimation that have a y."""
-    rows = matching.rows[matching.used]
+    rows = pd.unique(matching.rows[matching.used])
     return rows[np.isfinite(y[rows])] if np.isfinite(y[rows]).any() else rows
 
 

@@ -53,6 +53,8 @@ class Settings:
     match: str = "auto"
     period: Any = None
     effects: str | None = None
+    dynamic: bool | str = False
+    absent: str = "raise"
     rho_error: float | None = None
     exposure: Any = None
     refit: bool = False
@@ -60,6 +62,7 @@ class Settings:
     heteroskedastic: bool = False
     screen: bool = False
     options: Mapping[str, str | bool] = field(default_factory=dict)
+    has_rules: bool = False
     restored: bool = False
 
     def driver(self) -> Driver:
@@ -71,6 +74,11 @@ class Settings:
     def held(self, process: SpatialProcess) -> Array:
         """theta where the user fixed it, and NaN elsewhere."""
         return np.array([getattr(self, name, None) for name in process.names], float) * process.scales
+
+    @property
+    def may_leave_rows_out(self) -> bool:
+        """Whether the fit may have passed over some rows, which then have no prediction."""
+        return self.drop_missing or self.keep_missing or not self.keep_islands or self.absent != "raise"
 
     @property
     def shrinks(self) -> bool:
@@ -124,6 +132,9 @@ def read_settings(model: Any, weighted: bool = False) -> Settings:
         match=model.match,
         period=model.period,
         effects=model.effects,
+        dynamic=model.dynamic,
+        absent=model.absent,
+        has_rules=model.constraints is not None,
         exposure=getattr(model, "exposure", None),
     )
     options = _options(model, settings) | {"weights": weighted}
@@ -150,6 +161,10 @@ def _options(model: Any, settings: Settings) -> dict[str, str | bool]:
         "panel": settings.period is not None,
         "unit effects": settings.effects in ("unit", "both") and effects,
         "period effects": settings.effects in ("period", "both") and effects,
+        "random effects": settings.effects == "random" and effects,
+        "dynamic": settings.dynamic and f"dynamic={settings.dynamic!r}",
+        "unobserved": settings.absent == "unobserved",
+        "gone": settings.absent == "gone",
         "penalty sum": is_sum and penalty,
         "function penalty": has_function and penalty,
         "robust loss": not is_squared(loss) and f"loss={getattr(model, 'loss', None)!r}",
@@ -163,8 +178,12 @@ def _options(model: Any, settings: Settings) -> dict[str, str | bool]:
 
 
 def _check_panel(model: Any) -> None:
-    check_choice("effects", model.effects, (None, "unit", "period", "both"))
-    if model.period is None and model.effects is None:
+    check_choice("effects", model.effects, (None, "unit", "period", "both", "random"))
+    check_choice(
+        "dynamic", bool(model.dynamic) if isinstance(model.dynamic, np.bool_) else model.dynamic, (False, True, "own")
+    )
+    check_choice("absent", model.absent, ("raise", "unobserved", "gone"))
+    if model.period is None and model.effects is None and not model.dynamic and model.absent == "raise":
         return
     if model.unit is None or model.period is None or model.unit == model.period:
         raise ValueError("A panel needs both unit= and period=: two columns, or index levels, of a long frame.")

@@ -213,7 +213,7 @@ def warn_of_twins(name: str, levels: pd.Index) -> None:
     spellings: dict[str, list[str]] = {}
     for level in levels:
         if isinstance(level, str) and len(level) <= _LONGEST_LABEL:
-            spellings.setdefault(_bare(level), []).append(level)
+            spellings.setdefault(bare_spelling(level), []).append(level)
     twins = [" and ".join(map(ascii, same[:3])) for same in spellings.values() if len(same) > 1]
     if twins:
         warn(
@@ -222,7 +222,8 @@ def warn_of_twins(name: str, levels: pd.Index) -> None:
         )
 
 
-def _bare(level: str) -> str:
+def bare_spelling(level: str) -> str:
+    """The text without what a typist may vary: case, spaces, punctuation and Unicode form."""
     text = unicodedata.normalize("NFKC", level).casefold().strip()
     kept = {match.start() for match in _MEANINGFUL.finditer(text)}
     # P is punctuation, Z spaces, and C invisible characters. Symbols, such as < and +, stay.

@@ -29,13 +29,15 @@ from .timeline import History
 class FormulaEncoder(Encoder):
     """The right side of a formula. ``also`` are further columns of the table to pass through.
 
-    All that it knows is in its ``record``. ``levels`` and ``lost`` are by factor, such as ``C(zone)``.
+    All that it knows is in its ``record``. ``levels`` and ``lost`` are by factor, such as ``C(zone)``. The columns
+    that are ``left_out`` are in formulaic's spec, but not among ``names``.
     """
 
     formula: str
     spec: ModelSpec
     left_state: dict[str, Any]
     history: History
+    left_out: list[str]
 
     def __init__(
         self, table: Table, formula: str, intercept: bool, also: Sequence[str] = (), has_effects: bool = False
@@ -43,7 +45,7 @@ class FormulaEncoder(Encoder):
         """Without ``intercept`` there is none. With effects the columns are coded as for one, whatever is said."""
         if not isinstance(formula, str):
             raise ValueError(f"formula must be text such as 'price ~ rooms'; got {shorten(repr(formula), 60)}.")
-        self.formula, self.lost, self.left_state = formula, {}, {}
+        self.formula, self.lost, self.left_state, self.left_out = formula, {}, {}, []
         columns = list(table.frame.columns)
         with self._explained(columns):
             warn_of_precedence(formula)
@@ -66,14 +68,15 @@ class FormulaEncoder(Encoder):
             warn_of_twins(name, found)
 
     def record(self) -> dict[str, Any]:
-        names = "formula", "spec", "inputs", "lost", "left_state"
+        names = "formula", "spec", "inputs", "lost", "left_state", "left_out"
         return {name: getattr(self, name) for name in names} | {"history": self.history.frame}
 
     @classmethod
     def from_record(cls, record: Mapping[str, Any]) -> Self:
         """``left_state`` is what a transform on the left, such as scale(y), learnt."""
         made = cls.__new__(cls)
-        vars(made).update({"lost": {}, "left_state": {}, **record, "history": History(record.get("history"))})
+        later: dict[str, Any] = {"lost": {}, "left_state": {}, "left_out": []}
+        vars(made).update({**later, **record, "history": History(record.get("history"))})
         made._describe()
         return made
 
@@ -143,9 +146,10 @@ class FormulaEncoder(Encoder):
         }
         self.names, self.groups, self.blocks, self.sources = [], {}, {}, {}
         aliases = {}
-        for term, scoped, columns in self.spec.structure or ():
+        for term, scoped, every in self.spec.structure or ():
             if str(term) == "1":
                 continue
+            columns = self.kept(every)
             name = ":".join(factor.expr for factor in term.factors)
             codes = list(codes_of([term], self.inputs).values())
             variables = [column for column in self.inputs if any(column in code.reads for code in codes)]
@@ -158,6 +162,19 @@ class FormulaEncoder(Encoder):
             if len(codes) == 1 and codes[0].subject is not None:
                 aliases[codes[0].subject] = list(columns)
         self.groups = aliases | self.groups
+
+    def kept(self, columns: Sequence[str]) -> list[str]:
+        left_out = set(self.left_out)
+        return [name for name in columns if name not in left_out]
+
+    def leave_out(self, columns: list[str]) -> None:
+        self.left_out = columns
+        self._describe()
+
+    def terms_and_columns(self) -> list[tuple[set[Factor], list[str]]]:
+        """The factors of each term, and the columns that it makes."""
+        parts = (part for part in self.spec.structure or () if str(part.term) != "1")
+        return [(set(part.term.factors), self.kept(part.columns)) for part in parts]
 
     def _with_references(self, scoped: Sequence[Any], columns: list[str]) -> list[str]:
         """The columns of a term, together with those that formulaic left out as references."""
@@ -223,7 +240,7 @@ class FormulaEncoder(Encoder):
         frame = self.select(table)
         check_dense(len(frame), len(self.names), "This formula", FEWER_COLUMNS, COPIES)
         factors = self.evaluate(frame, keys=table.keys)
-        parts = [part for part in self.spec.structure or () if str(part.term) != "1" and part.columns]
+        parts = [part for part in self.spec.structure or () if str(part.term) != "1" and self.kept(part.columns)]
         has_gap = np.any([made.gaps for made in factors.values()], axis=0) | lost_as_gaps
         if parts and len(frame) and not has_gap.any():
             return self.columns([part.term for part in parts], factors, np.arange(len(frame))).toarray(order="F")
@@ -238,10 +255,10 @@ class FormulaEncoder(Encoder):
                 spoilt |= made.gaps
                 if factor.expr in self.levels:  # such a row may have been left out, and its level with it
                     spoilt |= has_gap & ~made.values.isin(self.levels[factor.expr]).to_numpy()
-            rows = np.flatnonzero(~spoilt)
+            rows, width = np.flatnonzero(~spoilt), len(self.kept(part.columns))
             if len(rows):
-                values[rows, first : first + len(part.columns)] = self.columns([part.term], own, rows).toarray()
-            first += len(part.columns)
+                values[rows, first : first + width] = self.columns([part.term], own, rows).toarray()
+            first += width
         return values
 
     def columns(self, terms: list[Term], factors: dict[Factor, Evaluated], rows: Array) -> sp.csc_array:
@@ -267,7 +284,10 @@ class FormulaEncoder(Encoder):
             spec = self.spec.update(formula=formula, structure=some, output="sparse")
             with self._explained():
                 blocks.append(_materialize(spec, factors, rows, categories).__wrapped__)
-        return sp.csc_array(sp.hstack(blocks), dtype=float)
+        made = sp.csc_array(sp.hstack(blocks), dtype=float)
+        if not self.left_out:
+            return made
+        return made[:, ~np.isin([name for part in structure for name in part.columns], self.left_out)]
 
     def _coding(self, part: Any) -> sp.csr_array:
         """The columns of a term that is one factor: a row for each level."""

@@ -56,8 +56,18 @@ class Training:
         return [term for term in self.encoder.spec.terms if any(factor in factors for factor in term.factors)]
 
     def columns_of(self, terms: list[Term]) -> Array:
-        indices = self.encoder.spec.term_indices
-        return np.array([j for term in terms for j in indices[term]], int) - self.encoder.intercept
+        return np.array([j for term in terms for j in self._places[term] if j >= 0], int)
+
+    def lacks_a_column(self, factors: list[Factor]) -> bool:
+        return any(j < 0 for term in self.terms_with(factors) for j in self._places[term])
+
+    @cached_property
+    def _places(self) -> dict[Term, Array]:
+        """Of each term's columns among the encoder's; -1 for one that is left out."""
+        spec, encoder = self.encoder.spec, self.encoder
+        left_out = np.isin(spec.column_names, encoder.left_out)
+        places = np.where(left_out, -1, np.cumsum(~left_out) - 1 - encoder.intercept)
+        return {term: places[list(indices)] for term, indices in spec.term_indices.items()}
 
     def is_rowwise(self, factor: Factor) -> bool:
         """Whether a row gives the same alone as among the others. It does not in x - x.mean(), or lag(x)."""
@@ -224,7 +234,7 @@ def formula_variables(training: Training, values: Array) -> Iterator[Variable]:
         if odd := [factor.expr for factor in own if not training.is_rowwise(factor)]:
             variable.problem = f"enters by {odd[0]}, which depends on the other rows, unlike center() and scale()"
         else:
-            covered.update(own if variable.levels is not None else variable.derivatives)
+            covered.update(own if variable.levels is not None or variable.problem else variable.derivatives)
         variables.append(variable)
     yield from variables
 
@@ -248,6 +258,8 @@ def _variable(
     if not columns.size:
         return None
     variable = FormulaVariable(name, values, columns, training=training, own=own, is_column=is_column)
+    if training.lacks_a_column(own):
+        variable.problem = "has a column that the effects absorb"
     encoder = training.encoder
     as_levels = [f.expr for f in own if f.expr in encoder.levels and (not is_column or training.codes[f].subject)]
     if as_levels:

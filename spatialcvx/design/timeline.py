@@ -21,16 +21,20 @@ from .tables import Table
 UNEVEN = 1.5
 """A step this many times the shortest skips a period. Months and years differ by far less."""
 
+CALENDAR = 1.2
+"""Months, and years, differ in length by less than this factor."""
+
 FIRST_YEAR = 1000
 _PARTS_OF_A_YEAR = {"h": 2, "s": 2, "q": 4, "w": 52}
 _YEAR_AND_MONTH = r"(19|20)\d\d(0[1-9]|1[0-2])"
 
 
 class Timeline:
-    """The rows of a panel. ``keys`` has the unit and the period of each."""
+    """The rows of a panel. ``keys`` has the unit and the period of each. ``user`` is what needs their order."""
 
-    def __init__(self, keys: pd.MultiIndex) -> None:
+    def __init__(self, keys: pd.MultiIndex, user: str = "lag()") -> None:
         self.keys = keys
+        self.user = user
         self.units = pd.factorize(keys.get_level_values(0))[0]
 
     @cached_property
@@ -46,14 +50,19 @@ class Timeline:
             labels = labels[order]
         else:
             raise ValueError(
-                f"lag() needs the order of the periods, and those in {periods.name!r} ({few(labels)}) have no sure "
-                f"one. {GIVE_AN_ORDER}, or convert them with pd.to_datetime(values, format=...)."
+                f"{self.user} needs the order of the periods, and those in {periods.name!r} ({few(labels)}) have no "
+                f"sure one. {GIVE_AN_ORDER}, or convert them with pd.to_datetime(values, format=...)."
             )
         return labels.get_indexer(periods), labels
 
     @property
     def times(self) -> Array:
         return self._in_order[0]
+
+    @classmethod
+    def of_periods(cls, periods: pd.Index, user: str, unit: int = 0) -> Timeline:
+        """That of one unit."""
+        return cls(pd.MultiIndex.from_arrays([np.full(len(periods), unit), periods]), user)
 
     def likely_times(self) -> Array:
         """The same; where the periods have no sure order, that in which they first appear."""
@@ -80,6 +89,18 @@ class Timeline:
                 "however far back that is. If periods are absent, add their rows. If not, number them 1, 2, 3, ..."
             )
 
+    def check_even(self, first: int = 0) -> None:
+        """Raise unless the periods, from the ``first`` in time on, follow each other at one step."""
+        labels = self._in_order[1][first:]
+        steps = np.diff(_as_numbers(labels))
+        are_counts = labels.inferred_type in ("integer", "floating") and not (steps % 1).any()
+        if steps.size and (long := np.flatnonzero(steps > (1 if are_counts else CALENDAR) * steps.min())).size:
+            shortest, *others = (f"{labels[k]} to {labels[k + 1]}" for k in (steps.argmin(), *long))
+            raise ValueError(
+                f"{self.user} needs evenly spaced periods, but {few(others, 4)} is a longer step than {shortest!r}. "
+                "Use a stretch with none skipped. If the steps may count as equal, number the periods 1, 2, 3, ..."
+            )
+
     def followed_by(self, other: Timeline) -> tuple[Timeline, Array]:
         """These rows, and then those of ``other`` that are not among them; and which of its rows those are."""
         added = np.flatnonzero(locate(other.keys, self.keys.unique()) < 0)
@@ -89,7 +110,7 @@ class Timeline:
             if is_ordered(own) and theirs.isin(own.categories).all():  # a later period brings a category of its own
                 theirs = pd.CategoricalIndex(theirs.to_numpy(), dtype=own.dtype, name=own.name)
             levels.append(_spelt_like(theirs.unique(), own).append(theirs[added]))
-        return Timeline(pd.MultiIndex.from_arrays(levels)), added
+        return Timeline(pd.MultiIndex.from_arrays(levels), self.user), added
 
 
 @dataclass(frozen=True)

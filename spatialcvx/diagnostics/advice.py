@@ -11,6 +11,7 @@ import math
 
 from ..errors import memory_left
 from ..rules.rule import RHO, RHO_ERROR
+from ..sampling.coupled import CoupledSample
 from .diagnosis import Diagnosis
 from .specification import NotApplicable, Test
 
@@ -40,8 +41,10 @@ def advice(diagnosis: Diagnosis, robust: bool) -> list[str]:
         return ["The specification tests in diagnostics() assume equal variances, so they are not applied here."]
     if _p_value(diagnosis, "stated_weights") < LEVEL:  # the other tests lean on the weights
         return [_about_weights(diagnosis, robust)]
+    if about_effects := _about_effects(diagnosis):  # without the right effects, the other tests mislead
+        return [about_effects]
     if math.isnan(diagnosis.result.residuals.sum()):
-        return ["The specification tests need every unit's y and equation, so none was made."]
+        return ["The spatial specification tests need every unit's y and equation, so none was made."]
     thorough = regressors.columns.shape[1] <= MOST_COLUMNS and COPIES * regressors.columns.nbytes < memory_left()
     try:
         found = [None if robust else _about_variances(diagnosis, thorough)]
@@ -50,6 +53,8 @@ def advice(diagnosis: Diagnosis, robust: bool) -> list[str]:
         elif names == (RHO_ERROR,) and thorough:
             found.insert(0, _about_error_model(diagnosis))
     except NotApplicable:
+        return []
+    if isinstance(diagnosis.result.sample, CoupledSample):  # none of those tests was made
         return []
     sentences = [sentence for sentence in found if sentence]
     if not thorough:
@@ -70,6 +75,32 @@ def shown_p(p_value: float) -> str:
 
 def _cited(diagnosis: Diagnosis, name: str) -> str:
     return f"{name}, {shown_p(_p_value(diagnosis, name))}"
+
+
+def _about_effects(diagnosis: Diagnosis) -> str | None:
+    """This advice leads from no effects, or random ones, to unit effects, and from there to both kinds."""
+    tests, kind = diagnosis.of_panel, diagnosis.result.sample.kind_of_effects
+    if tests is None or not diagnosis.result.objective.datafit.least_squares:
+        return None
+    if not kind and _p_value(diagnosis, "effects") < LEVEL:
+        may_be_random = _p_value(diagnosis, "hausman_effects") >= LEVEL and diagnosis.result.process.names in (
+            (),
+            (RHO,),
+        )
+        remedy = "effects='random', or effects='unit'" if may_be_random else "effects='unit'"
+        return f"The units have levels of their own ({_cited(diagnosis, 'effects')}). Try {remedy}."
+    if kind == "random" and _p_value(diagnosis, "hausman_effects") < LEVEL:
+        return (
+            f"The effects go with the columns ({_cited(diagnosis, 'hausman_effects')}), so random effects bias the "
+            "estimates. Try effects='unit'."
+        )
+    if _p_value(diagnosis, "pesaran_cd") < LEVEL and not tests.has_period_levels and diagnosis.result.theta.any():
+        remedy = {"": "effects='period'", "unit": "effects='both'"}.get(kind, "them as a factor in the formula")
+        return (
+            f"The units share shocks ({_cited(diagnosis, 'pesaran_cd')}), which pass for spatial dependence. Give each "
+            f"period its own level: try {remedy}."
+        )
+    return None
 
 
 def _about_lag_model(diagnosis: Diagnosis, thorough: bool) -> str | None:

@@ -12,9 +12,11 @@ from ..inference.result import Result
 from ..operator.graph import degrees
 from ..process.dependent_errors import ErrorProcess
 from ..rules.rule import RHO, RHO_ERROR
+from ..sampling.coupled import CoupledSample
 from ..sampling.g_matrices import Links
-from . import specification
+from . import panel, specification
 from .generalized import Dependence
+from .panel import PanelTests
 from .regression import Span, error_profile, lag_profile
 from .specification import NotApplicable, ScoreTests, Test
 
@@ -54,6 +56,7 @@ class Diagnosis:
 
     result: Result
     regressors: Regressors | None
+    of_panel: PanelTests | None = None
 
     def outcome(self, name: str) -> Test | str:
         """The test of this name, or the reason why it is left out."""
@@ -61,6 +64,9 @@ class Diagnosis:
 
     def _outcome(self, name: str) -> Test | str:
         try:
+            if name in panel.TESTS:
+                self._check_noise()
+                return getattr(self.of_panel, name)()
             return self._least_squares(name) if name in OF_LEAST_SQUARES else getattr(self, name)()
         except NotApplicable as reason:
             return str(reason)
@@ -68,7 +74,8 @@ class Diagnosis:
     def table(self) -> pd.DataFrame:
         made: dict[str, Test] = {}
         left_out: dict[str, list[str]] = {}
-        for name in TESTS if self.regressors is not None else OF_A_LATENT_RESPONSE:
+        names = TESTS if self.regressors is not None else OF_A_LATENT_RESPONSE
+        for name in (*names, *panel.TESTS) if self.of_panel else names:
             outcome = self.outcome(name)
             if isinstance(outcome, Test):
                 made[name] = outcome
@@ -77,11 +84,16 @@ class Diagnosis:
         table = pd.DataFrame(list(made.values()), list(made), list(Test._fields), dtype=float)
         notes = [f"Left out, as {reason}: {', '.join(names)}." for reason, names in left_out.items()]
         result = self.result
+        has_choices = result.fit.lam or result.rules.labels
         if self.regressors is None:
-            if made and (result.fit.lam or result.rules.labels):
+            if made and has_choices:
                 notes.append("The tests are of fits on the selected columns, without penalty or rules.")
-        elif made and (result.fit.lam or result.rules.labels or not result.family.is_likelihood(result.objective)):
+        elif made.keys() - panel.TESTS and (has_choices or not result.family.is_likelihood(result.objective)):
             notes.append("The spatial tests are of Gaussian fits on the selected columns, without penalty or rules.")
+        if "pesaran_cd" in made and self.of_panel is not None and self.of_panel.has_period_levels:
+            notes.append(
+                "Each period has its own level, so pesaran_cd gives the units random signs, and has less power."
+            )
         if made and result.sample.heteroskedastic:
             notes.append("They assume equal variances.")
         table.attrs["notes"] = notes
@@ -96,11 +108,20 @@ class Diagnosis:
             raise NotApplicable("the tests are for a continuous response")
         if np.isnan(result.residuals).any():
             raise NotApplicable("the tests need every unit's y and equation")
-        if len(result.y) < regressors.columns.shape[1] + SPARE_UNITS:
-            raise NotApplicable("there are too few units for so many columns")
-        if rms(result.residuals) <= NO_NOISE * rms(result.y):
-            raise NotApplicable("the fit is perfect")
+        if isinstance(result.sample, CoupledSample):
+            raise NotApplicable("they are not made for a dynamic model, random effects or absent rows")
+        self._check_noise()
         return regressors
+
+    def _check_noise(self) -> None:
+        result, known = self.result, np.isfinite(self.result.residuals)
+        assert self.regressors is not None
+        if result.sample.n < self.regressors.columns.shape[1] + SPARE_UNITS:
+            raise NotApplicable("there are too few units for so many columns")
+        if rms(result.residuals[known]) <= NO_NOISE * rms(result.own_y[known]):
+            raise NotApplicable("the fit is perfect")
+        if result.fit.solution.ran_away:
+            raise NotApplicable("there is no estimate")
 
     @cached_property
     def _span(self) -> Span:
@@ -113,7 +134,7 @@ class Diagnosis:
     @cached_property
     def _y(self) -> Array:
         _ = self._checked
-        return self._weighted(self.result.y)
+        return self._weighted(self.result.own_y)
 
     @property
     def _unlagged(self) -> Array:

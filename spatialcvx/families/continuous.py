@@ -15,9 +15,11 @@ from ..inference.result import Result
 from ..objective.datafit import Datafit, residual_fit
 from ..objective.objective import Objective
 from ..process.prediction import NewUnits
+from ..sampling.coupled import CoupledSample
 from ..sampling.sample import EstimationSample
 from ..solve.tolerances import AT_KINK
 from ..terms.losses import Loss, is_squared
+from .coupled_sandwich import coupled_sandwich
 from .family import LinearFamily, Outcome
 from .sandwich import sandwich
 
@@ -60,7 +62,7 @@ class Continuous(LinearFamily):
         self, y: Array, design: Array, centred: bool, sample: EstimationSample, held: Array, conic: bool
     ) -> tuple[EstimationSample, Datafit, Outcome]:
         sample, y = sample.given(y, held, is_squared(self.loss)), filled(y)
-        outcome = self.standardized(y, sample.process.lags(y), centred)
+        outcome = self.standardized(sample.reduce(y), sample.reduce(sample.observed.lags(y)), centred)
         predictor = sample.predictor(sample.process.predictor(outcome.y, outcome.lags, design))
         return sample, residual_fit(predictor, self.loss, conic=conic), outcome
 
@@ -83,7 +85,7 @@ class Continuous(LinearFamily):
         return result.kept("errors", lambda: result.spread * result.objective.predictor.every_row(result.x))
 
     def residuals(self, result: Result) -> Array:
-        sample, errors = result.sample, self.errors(result)
+        sample, errors = result.sample, result.process.own_errors(result.theta, self.errors(result))
         if sample.are_alike:
             return errors
         return sample.equations.unweighted(np.where(sample.has_response, errors, np.nan), np.nan)
@@ -111,7 +113,7 @@ class Continuous(LinearFamily):
     def simulate(self, result: Result, generator: np.random.Generator, wild: bool) -> Array:
         flip = partial(self.flipped, generator=generator) if wild or result.sample.heteroskedastic else None
         change = result.sample.redrawn(self.errors(result), result.fit.score.df - 1, generator, self.resampled, flip)
-        return result.y + result.process.spread_errors(result.theta, change)
+        return result.y + result.sample.observed.spread_errors(result.theta, result.sample.restore(change))
 
     def describe(self, result: Result) -> tuple[str, list[str], list[str]]:
         unusual = ["unequal variances"] * result.sample.heteroskedastic
@@ -156,11 +158,13 @@ class Gaussian(Continuous):
 
     def is_likelihood(self, objective: Objective) -> bool:
         sample = objective.sample
-        if sample.heteroskedastic or (sample.needs_correction and objective.estimates_theta):
+        if sample.heteroskedastic or sample.is_adjusted or (sample.needs_correction and objective.estimates_theta):
             return False
         return objective.jacobian is not None or not objective.estimates_theta
 
     def bread_and_meat(self, objective: Objective, x: Array, directions: Array, robust: bool) -> tuple[Array, Array]:
+        if isinstance(objective.sample, CoupledSample) and (robust or not objective.sample.has_information):
+            return coupled_sandwich(objective, x, directions, robust, self.is_likelihood(objective))
         if robust or not self.is_likelihood(objective):
             return super().bread_and_meat(objective, x, directions, robust)
         return information(objective, x, directions)
@@ -182,10 +186,14 @@ class Gaussian(Continuous):
         objective, method = result.objective, "Gaussian maximum likelihood"
         if not objective.held.any() or (objective.estimates_theta and objective.jacobian is None):
             method = "weighted least squares" if result.sample.has_uneven_weights else "least squares"
+        elif result.sample.is_adjusted:
+            method = "the adjusted likelihood"
         elif not self.is_likelihood(objective):
             method = "a modified Gaussian score"
         elif result.sample.effects:
             method += ", of what the effects leave"
+        if (ratio := result.sample.variance_ratio(result.theta)) is not None:
+            figures.append(f"sigma2_unit = {ratio * self.sigma2(result):.4g}")
         return method, unusual, [*figures, f"log-likelihood = {result.loglik:.6g}"]
 
     def resampled(self, residuals: Array) -> Array:

@@ -11,6 +11,7 @@ import numpy as np
 from ..arrays import row_space
 from ..objective.objective import Objective, Support
 from ..objective.term import Point
+from ..process.layout import Parameter
 from ..solve.pieces import Piece, Quadratic
 
 CRITERIA = ("bic", "ebic", "aic")
@@ -112,6 +113,8 @@ def score(objective: Objective, point: Point, ratio: float) -> tuple[Score, Supp
     pieces = objective.regularizing(point)
     support = Support.of(pieces, x, objective.estimated)
     df = degrees_of_freedom(objective, point, pieces, support) + objective.datafit.dispersion_df
+    # A variance that is estimated as zero is a parameter all the same.
+    df += sum(map(Parameter.is_at_a_closed_end, objective.process.parameters, objective.layout.theta(x)))
 
     targets = objective.targets
     counted = targets.selectable | ~targets.selectable.any()  # a ridge alone keeps all its targets

@@ -138,7 +138,8 @@ class Anderson:
         if further := self._try(move, -mix @ np.diff(self.points, axis=0)):
             return further
         # That fails when the rounds move slowly away from a saddle point. Then the step is doubled while that helps.
-        while further := self._try(move, step):
+        # An unbounded objective has a ridge beyond its minimum, which such a step could jump.
+        while not self.objective.is_unbounded and (further := self._try(move, step)):
             move = further
             step = 2 * step
         return move
@@ -169,13 +170,17 @@ class Anderson:
 
 @dataclass(frozen=True)
 class Solution:
-    """Where the driver stopped, or where it is to start. ``gains`` has the fall of the objective in each round."""
+    """Where the driver stopped, or where it is to start. ``gains`` has the fall of the objective in each round.
+
+    If it ``ran_away``, an unbounded objective had no minimum near the start, and x is just one round from there.
+    """
 
     x: Array
     active: ActiveSet | None = None
     converged: bool = False
     gains: list[float] = field(default_factory=list)
     point: Point | None = None
+    ran_away: bool = False
 
     @property
     def at(self) -> Point:
@@ -200,6 +205,7 @@ class Driver:
         damping, anderson = Damping(), Anderson(objective)
         gains: list[float] = []
         renewals = 0
+        first: Solution | None = None
 
         for _ in range(min(rounds or self.max_iter, self.max_iter)):
             sigma2 = objective.datafit.dispersion(point)  # closed form
@@ -228,6 +234,10 @@ class Driver:
             move = anderson.extrapolate(point, move)
             point = move.point
             gains.append(move.gain)
+            if objective.is_unbounded:
+                first = first or Solution(point.x, active, False, gains[:], point, ran_away=True)
+                if objective.sample.has_run_away(objective.layout.theta(point.x)):
+                    return first
         return Solution(point.x, active, False, gains, point)
 
 

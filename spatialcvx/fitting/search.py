@@ -34,11 +34,17 @@ def origin(objective: Objective) -> Solution:
     return Solution(objective.layout.join(0.0, np.where(np.isnan(objective.held), nearest, objective.held)))
 
 
+def _searched(objective: Objective) -> Array:
+    return np.array([parameter.searched for parameter in objective.process.parameters], bool)
+
+
 def cold_start(driver: Driver, objective: Objective) -> Solution:
     """The best of the fits that start from the lowest point along each entry of theta."""
     start = origin(objective)
     plain = objective.without(ImpactRules)  # those would need the multiplier over the whole range of rho
-    starts = [golden_section(driver, plain, start, int(entry)) for entry in np.flatnonzero(np.isnan(objective.held))]
+    plain = replace(plain, linear=plain.linear.separable())
+    entries = np.flatnonzero(np.isnan(objective.held) & _searched(objective))
+    starts = [golden_section(driver, plain, start, int(entry)) for entry in entries]
     fits = [minimize_globally(driver, objective, each) for each in starts or [start]]
     return reduce(partial(better, objective), fits)
 
@@ -49,6 +55,8 @@ def minimize_globally(driver: Driver, objective: Objective, start: Solution, tol
     Any change in the columns may favour another of them, so each fit of a path looks again, unless its
     datafit is too costly for that.
     """
+    if objective.is_unbounded:
+        start = driver.minimize(objective.unadjusted(), start)
     found = driver.minimize(objective, start, tol)
     lowest = best_minimum(driver, objective, start, found, thorough=tol < ROUGH)
     if lowest is not found:
@@ -65,9 +73,10 @@ def minimize_globally(driver: Driver, objective: Objective, start: Solution, tol
 
 
 def trial(driver: Driver, objective: Objective, start: Solution, theta: Array) -> Solution:
-    """A rough fit of the coefficients at this theta."""
+    """A rough fit of the coefficients at this theta. An entry that is not searched moves with them."""
     rough = replace(objective.datafit, predictor=objective.predictor.rough())
-    held = replace(objective, datafit=rough, jacobian=None).holding(theta)
+    held = replace(objective, datafit=rough, jacobian=None)
+    held = held.holding(np.where(_searched(objective), theta, objective.held))
     return driver.minimize(held, Solution(objective.layout.with_theta(start.x, theta), start.active), TRIAL_TOL)
 
 
@@ -98,6 +107,8 @@ def golden_section(driver: Driver, objective: Objective, start: Solution, entry:
 
 def better(objective: Objective, one: Solution, other: Solution) -> Solution:
     """The lower of two local minima; the first if they tie."""
+    if one.ran_away != other.ran_away:
+        return other if one.ran_away else one
     dispersion = _common_dispersion(objective, one, other)
     gain = objective.value(one.at, dispersion) - objective.value(other.at, dispersion)
     return other if gain > OBJECTIVE_TIE * one.at.size else one

@@ -37,6 +37,8 @@ def coefficient_table(result: Result, level: float, robust: bool, conditional: b
         error[notes != ""] = np.nan
     ran_off = _furthest(normal.result) > NEAR_EDGE >= _furthest(result)
     reason = "the free fit runs to the edge of rho's range" if ran_off else "the information is singular"
+    if normal.result.fit.solution.ran_away:
+        reason = "no estimate" if result.fit.solution.ran_away else "the free fit has no estimate"
     notes[np.isnan(error) & (notes == "")] = reason
 
     within_rules = cutter(result, normal, result.parameters.jacobian(for_rules=True), estimate)
@@ -79,10 +81,8 @@ def _notes_on_rows(result: Result, normal: Reference, table: pd.DataFrame, centr
 
 def _furthest(result: Result) -> float:
     """How far any parameter lies towards an end of its range."""
-    return max(
-        (abs(each.position(value)) for each, value in zip(result.process.parameters, result.theta, strict=True)),
-        default=0.0,
-    )
+    pairs = zip(result.process.parameters, result.theta, strict=True)
+    return max((abs(each.position(value)) for each, value in pairs if each.reported), default=0.0)
 
 
 def aligned(result: Result, other: Result) -> tuple[Array, sp.csr_array]:
@@ -128,7 +128,7 @@ def _notes(result: Result, estimate: Array) -> Array:
         notes[stuck & (estimate == 0) & [name not in set_by_rule for name in labels]] = DROPPED
     notes[stuck & result.parameters.fixed()] = result.parameters.fixed_because
     for k, name in enumerate(result.process.names):
-        if stuck[labels.index(name)]:
+        if name in labels and stuck[labels.index(name)]:
             notes[labels.index(name)] = _why_theta_is_stuck(result, k)
     return notes
 

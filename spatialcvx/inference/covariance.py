@@ -23,6 +23,8 @@ SANDWICH_COPIES = 4
 
 def covariance_root(result: Result, robust: bool = False) -> Array:
     """L with L @ L.T the covariance of x; zeros and binding rules stay as they are. NaN if there is none."""
+    if result.fit.solution.ran_away:
+        return np.full((len(result.x), 1), np.nan)
     return result.kept(
         ("root", robust), lambda: root_at(result, result.objective, result.x, free_directions(result), robust)
     )

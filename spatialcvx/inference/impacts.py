@@ -3,14 +3,17 @@
 ``process/multiplier.py`` has the formula. Their slopes are exact in the coefficients, and differences in theta.
 """
 
+import math
 from collections.abc import Collection
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
 from ..arrays import Array, product
+from ..errors import check_choice, check_count
 from ..process.multiplier import Changes, Multiplier
 from ..rules.rule import INTERCEPT, RHO
 from .covariance import critical_value
@@ -19,6 +22,8 @@ from .reference import Reference, reference
 from .result import Result
 
 KINDS = ("direct", "indirect", "total")
+
+LONGEST_HORIZON = 1000
 
 THETA_STEP = 1e-4
 """The step of the central difference in theta. It is long, as log|A| is good to few digits."""
@@ -36,6 +41,21 @@ PINNED = 1e-8
 """A standard error below this share of its impact is the differences' rounding."""
 
 
+def read_horizon(result: Result, horizon: Any) -> float:
+    """The number of steps; infinite for the long run, which must exist."""
+    if isinstance(horizon, str):
+        check_choice("horizon", horizon, ("short", "long"))
+        horizon = math.inf if horizon == "long" else 0
+    elif check_count("horizon", horizon, 0) > LONGEST_HORIZON:
+        raise ValueError(f"horizon can be {LONGEST_HORIZON:,} at most. Pass horizon='long'.")
+    if horizon and not result.multiplier(result.x, horizon).exists:
+        raise ValueError(
+            "The estimated process is not stable, so there are no long-run impacts. Pass a number as horizon=, or fit "
+            "with a rule such as 'tau + eta + rho <= 0.99'."
+        )
+    return horizon
+
+
 def with_indirect(pair: Array) -> Array:
     direct, total = pair
     return np.stack([direct, total - direct, total])
@@ -48,7 +68,8 @@ def impacts_at(result: Result, x: Array, multiplier: Multiplier, changes: Change
 
 def own_impacts(result: Result, changes: Changes | None = None) -> Array:
     """Those of the fit itself."""
-    return without_rounding(impacts_at(result, result.x, result.multiplier(result.x), changes))
+    multiplier = result.multiplier(result.x, changes.horizon if changes else 0)
+    return without_rounding(impacts_at(result, result.x, multiplier, changes))
 
 
 def impact_slopes(
@@ -62,7 +83,8 @@ def impact_slopes(
     for place in np.flatnonzero(spatial):
         step = THETA_STEP * result.process.parameters[entries[place] - layout.n_coefficients].margin(x[entries[place]])
         move = step * (np.arange(len(x)) == entries[place])
-        above, below = (impacts_at(result, end, result.multiplier(end), changes) for end in (x + move, x - move))
+        ends = x + move, x - move
+        above, below = (impacts_at(result, end, result.multiplier(end, changes.horizon), changes) for end in ends)
         slopes[..., place] = (above - below) / (2 * step)
     return slopes
 
@@ -82,7 +104,7 @@ class Linearized(NamedTuple):
 
 def linearized(normal: Reference, changes: Changes) -> Linearized:
     other = normal.result
-    multiplier, moving = other.multiplier(other.x), np.flatnonzero(normal.root.any(axis=1))
+    multiplier, moving = other.multiplier(other.x, changes.horizon), np.flatnonzero(normal.root.any(axis=1))
     slopes = impact_slopes(other, other.x, multiplier, moving, changes)
     centres = without_rounding(impacts_at(other, other.x, multiplier, changes)) + slopes @ normal.step[moving]
     noise = with_indirect(other.family.impact_noise(other, multiplier, changes))
@@ -98,13 +120,14 @@ def impact_table(
     level: float,
     parts: Collection[str] = (),
     in_full: bool = False,
+    horizon: float = 0,
 ) -> pd.DataFrame:
     """By column, unless ``changes`` has the user's variables. ``parts`` are columns that are only a part of the
     variable of their name, so that a rule on its impact does not bound theirs. Conditional impacts get their
-    intervals only ``in_full``."""
+    intervals only ``in_full``. Rules cut them only at the ``horizon`` 0, which is the one that rules name."""
     critical = critical_value(level)
-    key = "impacts", robust, changes is None, conditional
-    changes = changes or result.by_column
+    key = "impacts", robust, changes is None, conditional, horizon
+    changes = replace(changes or result.by_column, horizon=horizon)
     effects, centres, errors, multiplicity = result.kept(key, lambda: _estimates(result, robust, changes, conditional))
     columns = dict(zip(KINDS, effects + 0.0, strict=True))
     columns |= {f"{kind}_se": values for kind, values in zip(KINDS, errors, strict=True)}
@@ -121,7 +144,7 @@ def impact_table(
         low, high = np.reshape([ruled.get((kind, name), (-np.inf, np.inf)) for name in changes.names], (-1, 2)).T
 
         def cut(ends: Array, k: int = k, low: Array = low, high: Array = high) -> Array:
-            return np.clip(limits.cut(k, effects[k], ends), low, high)
+            return ends if horizon else np.clip(limits.cut(k, effects[k], ends), low, high)
 
         found = intervals(
             effects[k], centres[k], errors[k], critical, cut, multiplicity, None if reaches is None else reaches[k]

@@ -43,8 +43,10 @@ class ParameterMap:
 
     @cached_property
     def _order(self) -> Array:
-        """The intercept first."""
-        return np.argsort([name != INTERCEPT for name in self.rules.names.all], kind="stable")
+        """The places of those that are reported, with the intercept first."""
+        names, process = self.rules.names.all, self.objective.process
+        order = np.argsort([name != INTERCEPT for name in names], kind="stable")
+        return order[[names[j] in process.reported or names[j] not in process.names for j in order]] if names else order
 
     @property
     def labels(self) -> list[str]:

@@ -89,6 +89,8 @@ def _reference(result: Result, robust: bool) -> Reference:
         nothing = np.full((len(result.x), 1), np.nan)
         return Reference(result, nothing, np.zeros(len(nothing)), "")
     refit = result.kept("selected", lambda: _refitted(result, selected))
+    if refit.fit.solution.ran_away:
+        return Reference(refit, covariance_root(refit), np.zeros(len(result.x)), "")
     root, step = debiased(refit, robust)
     return Reference(refit, root, step, "double selection, which assumes that few columns matter", searched)
 
@@ -106,7 +108,7 @@ def _refitted(result: Result, objective: Objective) -> Result:
     """The result of another objective on the same data."""
     driver = result.side_driver()
     start = unshrunk_fit(driver, result.family, objective, result.fit.solution)
-    if not start.solution.converged:
+    if not start.solution.converged and not start.solution.ran_away:  # then there are no intervals, and a note says why
         warn("The fit that the intervals come from did not converge, so they are unreliable.", ConvergenceWarning)
     return replace(result, fit=replace(result.fit, objective=start.objective, solution=start.solution), driver=driver)
 

@@ -34,7 +34,7 @@ T = TypeVar("T")
 
 @dataclass(frozen=True)
 class Result:
-    """``y`` is on the sample's own rows. The last ``conventions`` rules are the library's, not the user's."""
+    """``y`` is on the observed rows. The last ``conventions`` rules are the library's, not the user's."""
 
     fit: Fit
     driver: Driver
@@ -69,6 +69,11 @@ class Result:
         return self.objective.layout.theta(self.x)
 
     @cached_property
+    def own_y(self) -> Array:
+        """y on the sample's own rows."""
+        return self.sample.reduce(self.y)
+
+    @cached_property
     def parameters(self) -> ParameterMap:
         return self.reporting(self.objective, self.rules, self.variables, self.x)
 
@@ -86,11 +91,12 @@ class Result:
     def spatial_params(self, x: Array) -> dict[str, float]:
         """theta by name, in the user's units."""
         values = self.objective.layout.theta(x) / self.process.scales
-        return dict(zip(self.process.names, values.tolist(), strict=True))
+        return {name: float(values[self.process.names.index(name)]) for name in self.process.reported}
 
-    def multiplier(self, x: Array) -> Multiplier:
+    def multiplier(self, x: Array, horizon: float = 0) -> Multiplier:
         """Impacts are of the observed rows, effects and all."""
-        return self.sample.observed.multiplier(self.objective.layout.theta(x))
+        process, theta = self.sample.observed, self.objective.layout.theta(x)
+        return process.later_multiplier(theta, horizon) if horizon else process.multiplier(theta)
 
     def side_driver(self) -> Driver:
         """A driver for further fits, whose steps are not counted as the fit's."""
@@ -268,7 +274,7 @@ def path_table(result: Result, lam: Any) -> pd.DataFrame:
         "selected": [point.score.selected for point in points],
         "df": [point.score.df for point in points],
     }
-    for name in result.process.names or [RHO]:
+    for name in result.process.reported or [RHO]:
         columns[name] = [params.get(name, 0.0) for params in spatial]
     for criterion in CRITERIA:
         columns[criterion] = [point.score.plain(criterion) for point in points]

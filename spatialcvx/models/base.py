@@ -10,7 +10,7 @@ import pandas as pd
 from sklearn.base import BaseEstimator
 
 from ..arrays import Array
-from ..data.dataset import Dataset, PredictionSample
+from ..data.dataset import Dataset, Estimates, PredictionSample
 from ..data.read import REWEIGHTED, check_fit_memory, gap_notes, read_data, read_sample_weight
 from ..data.response import find_response, on_formula_scale, warn_against_order
 from ..data.rows import read_rows
@@ -37,9 +37,14 @@ PARAMETERS = """weights : libpysal Graph or W, SciPy sparse matrix, array, squar
     unit : str, optional
         The column, or index level, of X that holds the weights' ids.
     period : str, optional
-        The column, or index level, of the periods. X is then a balanced panel, with a row for each unit and period.
-    effects : {None, "unit", "period", "both"}
-        A panel's fixed effects, which take the place of the intercept. None pools the periods.
+        The column, or index level, of the periods. X is then a panel, with a row for each unit and period.
+    effects : {None, "unit", "period", "both", "random"}
+        A panel's fixed effects, which take the place of the intercept; or normal unit effects. None pools the periods.
+    dynamic : bool or "own"
+        y also depends on its last period's value (``tau``) and, unless "own", on its neighbours' (``eta``).
+    absent : {"raise", "unobserved", "gone"}
+        A (unit, period) pair with no row is a unit that was not seen, and stays in the graph; or one that did not
+        exist then.
     match : {"auto", "label", "position"}
         Match the rows to the weights by their index, or in order. "auto" takes the index if it holds the ids,
         and warns where another reading would give another fit.
@@ -109,6 +114,8 @@ class SpatialModel(PostEstimation, BaseEstimator):
     unit: Any = None
     period: Any = None
     effects: str | None = None
+    dynamic: bool | str = False
+    absent: str = "raise"
     match: str = "auto"
     normalize: str | None = "row"
     islands: str = "keep"
@@ -202,7 +209,7 @@ class SpatialModel(PostEstimation, BaseEstimator):
         return super().set_params(**params)
 
     def _encoder(self, table: Table) -> Encoder:
-        has_effects = self.effects is not None  # they hold the level, so a factor needs a reference
+        has_effects = self.effects not in (None, "random")  # they hold the level, so a factor needs a reference
         if self.formula is not None:
             return FormulaEncoder(table, self.formula, self.fit_intercept, has_effects=has_effects)
         return Encoder(table, list(table.frame.columns), self.fit_intercept or has_effects)
@@ -261,7 +268,7 @@ class SpatialModel(PostEstimation, BaseEstimator):
         data, sample = self._data, self._result.sample
         table = data.read(X, type(self).__name__)
         predicted = np.full(len(table.frame), np.nan)
-        for new in data.prediction_samples(table, getattr(self, "effects_", None)):
+        for new in data.prediction_samples(table, Estimates(self.params_, getattr(self, "effects_", None))):
             process = self._process(data, new.space, new.units)
             theta = np.multiply([getattr(self, f"{name}_") for name in process.names], process.scales)
             for parameter, value in zip(process.parameters, theta, strict=True):
@@ -271,11 +278,10 @@ class SpatialModel(PostEstimation, BaseEstimator):
                         "new units, so the model has no solution there. Fit with normalize='row'."
                     )
             roots = np.ones(len(new.y))
-            if (
-                not sample.are_alike and new.space is not None
-            ):  # a unit has its rows' mean weight, or else the mean of all
-                weights = sample.weights.reshape(-1, len(data.units)).mean(axis=0)
-                roots[np.searchsorted(new.units, data.units)] = np.sqrt(np.where(weights > 0, weights, 1.0))
+            if not sample.are_alike and new.space is not None:
+                # A unit has its rows' mean weight, or else the mean of all.
+                weights = np.append(sample.unit_weights, 0.0)[pd.Index(data.units).get_indexer(new.units)]
+                roots = np.sqrt(np.where(weights > 0, weights, 1.0))
             predicted[new.rows] = predict(
                 NewUnits(process, theta, self._mean(new), new.y, new.wanted, roots, new.offset)
             )
@@ -291,10 +297,8 @@ class SpatialModel(PostEstimation, BaseEstimator):
 
     def _scored_rows(self, X: Any, complete: Array) -> Array:
         """The rows of X that ``score`` takes: the ``complete`` ones, unless a gap is an error."""
-        data, settings = self._data, self._data.settings
-        if settings.keep_islands and not (settings.drop_missing or settings.keep_missing):
-            return ~data.encoder.lacks_a_past(data.read(X, type(self).__name__))
-        return complete
+        data = self._data
+        return complete if data.settings.may_leave_rows_out else ~data.lacks_a_past(data.read(X, type(self).__name__))
 
     def _score_weights(self, X: Any, sample_weight: Any, kept: Array) -> Array | None:
         """Those of the ``kept`` rows of X, matched to it as in ``fit``."""

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 
 import numpy as np
+from scipy.optimize import Bounds, LinearConstraint, milp
 
 from ..arrays import Array, quick_factor
 from ..design.standardize import COLLINEAR
@@ -41,7 +42,22 @@ def theta_limits(rules: RuleSet, process: SpatialProcess, held: Array) -> Array:
         _limits(rules, parameter, value / parameter.scale)
         for parameter, value in zip(process.parameters, held, strict=True)
     ]
-    return np.reshape(found, (-1, 2)) * process.scales[:, None]
+    limits = np.reshape(found, (-1, 2))
+    _check_joint_rules(rules, np.where(np.isnan(held), limits.T, held / process.scales).T)
+    return limits * process.scales[:, None]
+
+
+def _check_joint_rules(rules: RuleSet, ranges: Array) -> None:
+    """Rules that join theta, which is last among the names, to anything must hold somewhere within its ``ranges``."""
+    hard, first = rules.take(rules.hard), len(rules.names.all) - len(ranges)
+    joint = hard.matrix[:, first:].any(axis=1) & (np.count_nonzero(hard.matrix, axis=1) > 1)
+    if not joint.any():
+        return
+    rows = LinearConstraint(hard.matrix, hard.bound, np.where(hard.equality, hard.bound, np.inf))
+    bounds = Bounds(*np.vstack([np.tile([-np.inf, np.inf], (first, 1)), ranges]).T)
+    if not milp(np.zeros(len(rules.names.all)), constraints=rows, bounds=bounds).success:
+        labels = [rules.labels[number] for number in np.unique(hard.owner[joint])]
+        raise InfeasibleRulesError(labels, ", beside the other rules, at any value that rho, tau and eta may take")
 
 
 def _limits(rules: RuleSet, parameter: Parameter, fixed: float) -> tuple[float, float]:
@@ -154,14 +170,21 @@ def fit_warnings(result: Result, names: list[str]) -> list[tuple[str, type[Warni
     """What the user should be told about a fit. ``names`` label the coefficients in x."""
     found = result.family.fit_warnings(result, names)
     found += [(text, ConvergenceWarning) for text in _about_convergence(result)]
-    return found + [(text, SpatialWarning) for text in [*_about_theta(result), *_about_the_search(result)]]
+    of_sample = [] if result.fit.solution.ran_away else result.sample.fit_warnings(result.theta)
+    return found + [(text, SpatialWarning) for text in [*_about_theta(result), *of_sample, *_about_the_search(result)]]
 
 
 def _about_convergence(result: Result) -> Iterator[str]:
     fit, max_iter = result.fit, result.driver.max_iter
     if fit.solution.converged:
-        if unfinished := sum(not point.solution.converged for point in fit.path):
+        if unfinished := sum(not (point.solution.converged or point.solution.ran_away) for point in fit.path):
             yield f"{unfinished} fits on the path did not converge, which may affect the choice of lam. See path_."
+    elif fit.solution.ran_away:
+        yield (
+            "There is no estimate: the adjusted likelihood has no maximum next to the plain fit, as happens if T is "
+            "small or y is persistent. The numbers are one step from the plain fit; they are biased, and have no "
+            "standard errors. Use a longer span of time, or bound the persistence by a rule, such as 'tau <= 0.9'."
+        )
     elif result.objective.datafit.is_local and len(fit.solution.gains) < max_iter - 1:
         yield (
             "The fit did not converge: the likelihood is nearly flat along a ridge, as when sigma2 falls to 0 or a "

@@ -70,6 +70,7 @@ class LinearModel(SpatialModel):
         refuse_conflicts({**settings.options, "row sums": not all(graph.rows_sum_to_one for graph in process.graphs)})
         sample = self._sample(data, process)
         values, intercept = data.fitted_columns(sample), data.encoder.intercept and not sample.effects
+        process = sample.process
         checks.check_names(columns, process.names)
         if not columns and not intercept and not (sample.effects and process.names):
             raise ValueError("The model has no columns. Give it at least one that varies.")

@@ -107,10 +107,11 @@ class LinearSpec(ModelSpec):
         try:
             self.check_identified(datafit.design_factor(origin), objective)
         except ValueError as error:
-            if objective.n == len(y):
+            rows = len(sample.weights)
+            if objective.n == rows:
                 raise
-            lost = "That is after gaps, zero weights or the screen have taken"
-            raise ValueError(f"{error} {lost} {len(y) - objective.n:,} of the {len(y):,} equations.") from None
+            lost = "That is after gaps, zero weights, effects or the screen have taken"
+            raise ValueError(f"{error} {lost} {rows - objective.n:,} of the {rows:,} equations.") from None
         if isinstance(datafit, ResidualFit):
             checks.check_noise(objective, origin, self.names)
         if family.ridge is None and self.builder.goes_flat:  # SCAD and MCP do not bound a large coefficient

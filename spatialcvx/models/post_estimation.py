@@ -20,7 +20,7 @@ from ..inference.coefficients import coefficient_table
 from ..inference.effects import effect_table, made_monotone, response_table, ruled_direction
 from ..inference.export import final_subproblem
 from ..inference.hypotheses import ChiSquareTest, covariance_table, delta, wald
-from ..inference.impacts import impact_table
+from ..inference.impacts import impact_table, read_horizon
 from ..inference.multipliers import rule_table
 from ..inference.parallel import as_seed
 from ..inference.result import Result
@@ -30,6 +30,7 @@ from ..progress import shows_progress
 from ..report.summary import Summary, summarize
 from ..report.wording import impact_notes
 from .frozen import behaviour
+from .panel_fits import other_effects
 from .spec import ModelSpec
 
 
@@ -159,6 +160,7 @@ class PostEstimation:
         by: str = "column",
         conditional: bool = True,
         level: float = 0.95,
+        horizon: str | int = "short",
     ) -> pd.DataFrame:
         """The average effect of each variable on the unit's own outcome, on the others', and on all.
 
@@ -173,6 +175,9 @@ class PostEstimation:
             "variable" combines all the terms that are made from one column of your table: powers, logs, splines
             and interactions. A dummy, or a level of a factor, then has the change from the reference in place of a
             slope; for a binary response, the change in probability.
+        horizon : {"short", "long"} or int
+            In a dynamic model, the impacts of a lasting change: at once, in the long run, or so many steps of time
+            later. 0 is "short". The long run exists only if the process is stable.
 
         Returns
         -------
@@ -181,17 +186,20 @@ class PostEstimation:
             ``conditional=False`` each also has ``_p_value``, ``_lower``, ``_upper`` and ``_free_estimate``.
             ``attrs["notes"]`` says what they are per unit of.
         """
-        return self._impacts(self._robust(robust, cluster), by, conditional, level)
+        return self._impacts(self._robust(robust, cluster), by, conditional, level, horizon=horizon)
 
-    def _impacts(self, robust: bool, by: str, conditional: bool, level: float, in_full: bool = False) -> pd.DataFrame:
+    def _impacts(
+        self, robust: bool, by: str, conditional: bool, level: float, in_full: bool = False, horizon: Any = "short"
+    ) -> pd.DataFrame:
         result = self._fitted()
+        steps = read_horizon(result, horizon)
         check_choice("by", by, ("column", "variable"))
         changes = self._changes() if by == "variable" else None
         parts = []
         if changes is None and result.rules.on_impacts is not None:
             parts = [name for name, each in self._data.user_variables.by_name.items() if not each.is_plain]
         conditional = check_flag("conditional", conditional)
-        table = impact_table(result, robust, changes, conditional, level, parts, in_full)
+        table = impact_table(result, robust, changes, conditional, level, parts, in_full, steps)
         table.attrs["notes"] = impact_notes(self, by) + table.attrs.get("notes", [])
         return table
 
@@ -300,6 +308,9 @@ class PostEstimation:
         and ``breusch_pagan`` equal variances. After a penalty, rules or a robust loss, the spatial tests are of
         plain Gaussian fits on the selected columns.
 
+        A panel also has ``effects``, of whether it needs them; ``hausman_effects``, of random against fixed ones; and
+        ``pesaran_cd``, of shocks that all its units share.
+
         A binary, censored or count response has ``no_dependence``, against the model's own process, and the five
         ``lm`` tests, of the fit without dependence.
 
@@ -312,7 +323,7 @@ class PostEstimation:
 
     def _diagnosis(self) -> Diagnosis:
         result = self._fitted()
-        return Diagnosis(result, self._spec.regressors(result))
+        return Diagnosis(result, self._spec.regressors(result), other_effects(self._spec, self._data, result))
 
     def bootstrap(
         self,

@@ -13,6 +13,7 @@ from ..inference.result import Result
 from ..operator.operator import Operator
 from ..process.dependent_errors import ErrorProcess
 from ..process.process import SpatialProcess
+from ..rules.rule import ETA
 from .continuous import ContinuousModel
 from .linear import LinearModel
 from .spec import ModelSpec
@@ -35,17 +36,19 @@ class LinearRegression(ContinuousModel, LinearModel):
             self._data = replace(self._data, y=y)  # predictions must not lean on those values
             self.screened_ = self._data.by_row(result.screened, "screened").to_numpy() == 1
             self._notes.append(f"The screen set aside {result.screened.sum():,} values of y; screened_ marks them.")
-        self.effects_ = None
-        if result.sample.effects:
-            # y without its errors is rho times its own lag, plus the columns' part, plus the effects.
-            (values, y), process = self._data.estimation(), result.sample.observed
-            mean = y - process.spread_errors(result.theta, result.observed_residuals)
-            self.effects_ = self._data.effects(mean - process.lags(mean) @ result.theta - values @ self.coef_)
+        self.effects_, sample = None, result.sample
+        if sample.kind_of_effects:
+            mean = self._data.estimation()[0] @ self.coef_ + self.intercept_
+            effects = sample.estimated_effects(result.theta, result.y, mean, result.observed_residuals)
+            self.effects_ = self._data.labelled_effects(effects)
+        if (ratio := sample.variance_ratio(result.theta)) is not None:
+            self.sigma2_unit_ = ratio * self.sigma2_ / sample.mean_weight
+        if self.dynamic:
+            self.eta_ = float(self.params_.get(ETA, 0.0))
 
     def _mapped(self) -> tuple[dict[str, Array], Array | None]:
-        if self._data.settings.effects not in ("unit", "both") or self.effects_ is None:
-            return {}, None
-        return {"effects": np.resize(self.effects_.to_numpy()[: len(self._data.units)], len(self._data.rows))}, None
+        effects = self._data.unit_effect_by_row(self.effects_)
+        return {} if effects is None else {"effects": effects}, None
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
@@ -77,7 +80,11 @@ class SpatialLag(LinearRegression):
     intercept_ : float
     effects_ : Series or None
         A panel's fixed effects, by unit or by period. With both, ``effects_["unit"]`` holds the level, and
-        ``effects_["period"]`` sums to zero.
+        ``effects_["period"]`` sums to zero. Random effects get their best linear predictors.
+    sigma2_unit_ : float
+        With ``effects="random"``: the variance of the effects, which may be 0.
+    tau_, eta_ : float
+        With ``dynamic``: the weights of the last period's y, and of its spatial lag.
     selected_ : list of str
         The columns whose coefficient is not zero.
     {attributes}

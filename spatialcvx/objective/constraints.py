@@ -154,6 +154,12 @@ class LinearRules(Constraint):
         own = np.reshape([parameter.limits for parameter in self.parameters], (-1, 2))
         return replace(self, table=self.table.take(chosen), limits=np.where(is_ruled[:, None], self.limits, own))
 
+    def separable(self) -> Self:
+        """Without the rules that join an entry of theta to anything else. The rest can hold at any theta in range."""
+        names = self.table.matrix != 0
+        joint = names[:, names.shape[1] - self.layout.n_theta :].any(axis=1) & (names.sum(axis=1) > 1)
+        return replace(self, table=self.table.take(~joint)) if joint.any() else self
+
     def value(self, point: Point, dispersion: float) -> float:
         return self.rules.value(point.x)
 
@@ -162,6 +168,8 @@ class LinearRules(Constraint):
         rows, count = self.rows, self.layout.n_theta
         bound = rows.bound.copy()
         for k, (parameter, value) in enumerate(zip(self.parameters, self.layout.theta(point.x), strict=True)):
+            if parameter.closed:  # it has no singularity to overshoot into
+                continue
             (low, high), lower = parameter.around(value, TRUST_RADIUS), len(self.rules) + k
             bound[lower], bound[lower + count] = max(bound[lower], low), max(bound[lower + count], -high)
         return [Rows(rows.matrix, bound, rows.low, rows.high)]

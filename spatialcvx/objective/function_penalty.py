@@ -16,7 +16,7 @@ from ..conic.function import ConicFunction
 from ..errors import RuleError
 from ..process.layout import Scaling
 from ..rules.functions import Recorded, call, conic_form
-from ..rules.rule import SPATIAL, Names
+from ..rules.rule import OF_A_PROCESS, Names
 from ..terms.penalty_algebra import Convex
 
 PROBES = (1.0, 30.0, 1e-3, 1e3, 1e-6)
@@ -32,7 +32,7 @@ class WrittenPenalty:
 
     def __init__(self, penalty: Convex, names: Names, spared: frozenset[str]) -> None:
         self.penalty = penalty
-        self.names = replace(names, extra=[name for name in names.extra if name not in SPATIAL], shapes=None)
+        self.names = replace(names, extra=[name for name in names.extra if name not in OF_A_PROCESS], shapes=None)
         self.seen = np.array([name not in spared for name in names.all])
         recorded = penalty.function if isinstance(penalty.function, Recorded) else Recorded(penalty.function)
         if recorded.made is None:

@@ -14,7 +14,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from ..arrays import TINY, Array, Recent
+from ..arrays import Array, Recent
 from ..process.layout import Layout
 from ..process.process import LogDet
 from ..sampling.sample import EstimationSample
@@ -36,11 +36,13 @@ class JacobianTerm(ObjectiveTerm):
     """-kappa (log|F| / n + correction @ (theta - anchor)). With theta ``held`` only the criteria need it.
 
     ``trials`` are the last corrections that were called for, each with the amount by which it was missed.
+    Unless it is ``plain``, the bracket also has any adjustment of the sample's.
     """
 
     sample: EstimationSample
     layout: Layout
     held: bool = False
+    plain: bool = False
     sharp: bool = False
     correction: Any = 0.0
     anchor: Any = 0.0
@@ -58,10 +60,18 @@ class JacobianTerm(ObjectiveTerm):
         """The bracket above."""
         theta = self.layout.theta(x)
         value = self.sample.logdet(theta, self._whole(theta).value)
+        if self.is_unbounded:
+            value += self.sample.adjustment(theta)[0]
         return value + float(np.sum(self.correction * (theta - self.anchor))) if np.ndim(self.anchor) else value
 
     def _gradient(self, theta: Array) -> Array:
-        return self.sample.logdet_gradient(theta, self._whole(theta).gradient) + self.correction
+        gradient = self.sample.logdet_gradient(theta, self._whole(theta).gradient) + self.correction
+        # An adjustment gets only its tangent (CCCP), so the steps climb to the nearest maximum and never pass it.
+        return gradient + self.sample.adjustment(theta)[1] if self.is_unbounded else gradient
+
+    @property
+    def is_unbounded(self) -> bool:
+        return self.sample.is_adjusted and not self.plain
 
     def value(self, point: Point, dispersion: float) -> float:
         return 0.0 if self.held else -dispersion * self.logdet(point.x)
@@ -84,8 +94,7 @@ class JacobianTerm(ObjectiveTerm):
             return replace(self, sharp=True)
         if self.held or graph is None or not self.sample.needs_correction:
             return self
-        k = point.u * point.psi
-        miss = -k @ self.sample.g_matrices(theta).diagonals() / max(k.sum(), TINY) - self._gradient(theta)
+        miss = -self.sample.score_bias(theta, point.u * point.psi) - self._gradient(theta)
         size, earlier = np.abs(miss).max(), min((np.abs(each).max() for _, each in self.trials), default=np.inf)
         if size <= (SETTLED if graph.has_exact_probes else SETTLED_BY_PROBES) or earlier / 2 < size <= STALLED:
             return self

@@ -100,6 +100,11 @@ class Objective:
     def estimates_theta(self) -> bool:
         return bool(np.isnan(self.held).any())
 
+    @property
+    def is_unbounded(self) -> bool:
+        """Whether it falls without limit far from the fit, which is then the minimum next to the ``unadjusted`` one."""
+        return self.jacobian is not None and self.jacobian.is_unbounded and not self.jacobian.held
+
     def __post_init__(self) -> None:
         self.regularizers: tuple[ObjectiveTerm, ...]
         self.terms: tuple[ObjectiveTerm, ...]
@@ -162,6 +167,9 @@ class Objective:
         datafit = replace(self.datafit, predictor=self.predictor.holding(theta))
         jacobian = self.jacobian and replace(self.jacobian, held=True)
         return replace(self, datafit=datafit, jacobian=jacobian, held=theta)
+
+    def unadjusted(self) -> Objective:
+        return replace(self, jacobian=self.jacobian and replace(self.jacobian, plain=True))
 
     def penalized(self, penalty: PenaltyTerm) -> Objective:
         return replace(self, penalty=penalty)

@@ -75,6 +75,15 @@ def spectral_radius(matrix: sp.csr_array) -> float:
     return float(radius) if radius > RADIUS_PRECISION * bound else bound
 
 
+def least_eigenvalue(matrix: sp.csr_array) -> float:
+    """The least real part, for a spectral radius of 1; or its bound, -1, if it cannot be found."""
+    start = np.cos(np.arange(matrix.shape[0]) ** 2.0)  # any vector that is far from smooth
+    try:
+        return float(eigs(matrix, 1, which="SR", v0=start, tol=RADIUS_PRECISION, maxiter=MOST_RESTARTS)[0][0].real)
+    except ArpackError:
+        return -1.0
+
+
 def symmetric_twin(matrix: sp.csr_array, component: Array) -> sp.csr_array | None:
     """The symmetric diag(s) W inv(diag(s)), which has W's eigenvalues, if W is a symmetric matrix with scaled rows."""
     if not matrix.has_sorted_indices:

@@ -14,7 +14,8 @@ from ..progress import stage
 from . import costs, graph
 from .network import Network, network_of
 from .probes import FEWEST_COLOURS, Probes, distant_colours
-from .series import NOISE, Series, Sharpening, Traces
+from .quadrature import POWERS, Quadrature
+from .series import NOISE, Series, Sharpening, Traces, power_traces
 from .solve import IMAGINARY_STEP, RESIDUAL, DenseInverse, Inverse, logdet_and_slope
 
 METHODS = ("auto", "eigen", "lu", "series")
@@ -22,6 +23,8 @@ RHO_LIMIT = 0.9999
 """How close to the end of its range rho may come."""
 TRIVIAL_CUBES = 2e7
 """If the cubes of the components' sizes sum to less, eigenvalues take too little time to weigh the choice."""
+SPECTRUM_CUBES = 5e8
+"""Up to this sum, eigenvalues take a fraction of a second, and give the traces of any function of W."""
 EXACT_COST = 3.5
 """An exact log|A| is used if it costs less than this (see costs.py)..."""
 EXACT_PREMIUM = 6.0
@@ -150,8 +153,24 @@ class Operator:
         """log|A| without a factorisation for each rho: enough to choose where a fit starts."""
         if self.method != "lu":
             return replace(self.logdet, most=ROUGH_TERMS) if isinstance(self.logdet, Series) else self.logdet
-        sampler = self.network.keep(("rough", self.seed), lambda: Traces(self.network.local, False, self.seed))
-        return Series(sampler, np.array([0.0, self.network.link_traces[1]]), 1, ROUGH_TERMS)
+        return Series(self._powers, np.array([0.0, self.network.link_traces[1]]), 1, ROUGH_TERMS)
+
+    @property
+    def _powers(self) -> Traces:
+        return self.network.keep(("rough", self.seed), lambda: Traces(self.network.local, False, self.seed))
+
+    @cached_property
+    def quadrature(self) -> Quadrature:
+        """For the trace of any function of W."""
+        is_small = self.requested == "auto" and np.sum(np.bincount(self.component) ** 3.0) <= SPECTRUM_CUBES
+        if is_small or self.method == "eigen" or self.requested == "lu":
+            return Quadrature.of_eigenvalues(self.network.spectrum.values, self.n)
+        return Quadrature.of_traces(power_traces(self._powers, POWERS))
+
+    @cached_property
+    def least_eigenvalue(self) -> float:
+        """The least real part."""
+        return self.network.keep("least", lambda: graph.least_eigenvalue(self.network.local))
 
     def sharpen(self, rho: float) -> bool:
         """Make a stochastic log|A| precise near ``rho``, if it is too noisy there; say whether it changed.
@@ -179,7 +198,7 @@ class Operator:
 
     def inverse(self, rho: float) -> Inverse:
         """An object that solves with A. It costs nothing until it is used."""
-        return _Solver(self.network, float(rho), may_iterate=self.requested not in ("eigen", "lu"))
+        return _Solver(self.network, float(rho), may_iterate=self.requested not in ("eigen", "lu") and abs(rho) < 1)
 
     def lag(self, values: Array, transpose: bool = False) -> Array:
         """W @ values, or W' @ values. For dense weights and many columns it is far faster than the sparse product."""
@@ -205,11 +224,16 @@ class Operator:
         """Exact probes where they are affordable or asked for, else a colouring."""
         if self.has_exact_probes:
             return Probes(graph.ranks(self.component), True, self.seed)
-        return Probes(self.network.keep(("colours", self._colours), self._colouring), False, self.seed)
+        return Probes(self.colouring(self._colours), False, self.seed)
 
-    def _colouring(self) -> Array:
-        with stage("placing probes"):
-            return self.network.from_local(distant_colours(self.network.local, self._colours))
+    def colouring(self, count: int) -> Array:
+        """One of at most ``count`` colours for each unit. Units of one colour lie far apart."""
+
+        def compute() -> Array:
+            with stage("placing probes"):
+                return self.network.from_local(distant_colours(self.network.local, count))
+
+        return self.network.keep(("colours", count), compute)
 
     def variances(self, inverse: Inverse) -> Array:
         """The diagonal of inv(A'A)."""
@@ -296,7 +320,7 @@ class Operator:
                 used[-1] += f", whose noise may move rho by {series.noise:.2f} standard errors; method='lu' is exact"
         if probes is not None and not probes.exact:
             used.append(f"diagonals and traces by {probes.count} stochastic probes (seed {self.seed})")
-        elif self._sampled_traces:
+        elif self._sampled_traces or not getattr(self.__dict__.get("quadrature"), "exact", True):
             used.append(f"traces by stochastic probes (seed {self.seed})")
         return used
 

@@ -232,6 +232,13 @@ def _column_products(left: Array, right: Array) -> Array:
     return lanes.reshape(LANES, -1).sum(axis=0, dtype=float)
 
 
+def power_traces(traces: Traces, count: int) -> Array:
+    """tr W^j for j = 0, ..., count, all from one block of probes, so that their errors cancel as the terms do."""
+    assert not traces.symmetric
+    with stage("traces of powers"):
+        return np.append(traces.n, _controlled(traces.block(0, count), traces.exact).mean(axis=0))
+
+
 def _controlled(sample: Array, exact: Array) -> Array:
     """Each probe's estimates, less the error that its errors in the ``exact`` traces foretell by regression."""
     known = len(exact)

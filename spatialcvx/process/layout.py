@@ -12,9 +12,13 @@ import scipy.sparse as sp
 
 from ..arrays import Array
 from ..operator.operator import RHO_LIMIT
+from ..solve.tolerances import TIGHT
 
 EDGE = 0.999
 """A parameter this far from the middle of its range, as a share of the way, is at its edge."""
+
+CLOSED_MARGIN = 0.05
+"""A parameter whose range has no singular end still has impacts that may curve on about this scale."""
 
 
 @dataclass(frozen=True)
@@ -23,6 +27,8 @@ class Parameter:
 
     The user's value is ours over ``scale``. At the ends of an open range the likelihood is singular, as log|A| is,
     so distances are measured in atanh of the ``position``. The ends of a ``closed`` range are values like any other.
+    One that is not ``searched`` enters the residuals as a coefficient does, and needs no search over its range. One
+    that is not ``reported`` has no row in the tables.
     """
 
     name: str
@@ -30,6 +36,8 @@ class Parameter:
     high: float = 1.0
     scale: float = 1.0
     closed: bool = False
+    searched: bool = True
+    reported: bool = True
 
     @property
     def middle(self) -> float:
@@ -51,7 +59,10 @@ class Parameter:
 
     def margin(self, value: float) -> float:
         """The distance to the nearer singularity. A finite difference takes a small share of it."""
-        return self.half if self.closed else self.half - abs(value - self.middle)
+        return CLOSED_MARGIN if self.closed else self.half - abs(value - self.middle)
+
+    def is_at_a_closed_end(self, value: float) -> bool:
+        return self.closed and min(value - self.low, self.high - value) <= TIGHT
 
     def speed(self, value: float) -> float:
         """How far the value moves for each unit of atanh(position)."""

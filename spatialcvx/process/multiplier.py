@@ -34,6 +34,8 @@ class Changes:
     A dummy, or a level of a factor, has the change from the reference level in place of a derivative. For these
     ``origin`` points at a variable of ``to_reference``, the change from what was observed to that level. Else it is -1;
     or ``OUTCOME``, if what is wanted is the mean outcome after the change, and not its difference.
+
+    The outcome is read ``horizon`` steps of time after the change, which lasts.
     """
 
     names: list[str]
@@ -44,6 +46,7 @@ class Changes:
     by_unit: sp.csc_array
     origin: Array
     to_reference: Changes | None = None
+    horizon: float = 0
 
     @classmethod
     def of_columns(cls, names: list[str], own: Array, lag: Array, n: int) -> Changes:
@@ -96,6 +99,8 @@ class Changes:
 class Multiplier:
     """The base class has no spillovers. ``own`` and ``lag`` have a column for each variable, and a row for
     each unit or one for all."""
+
+    exists = True
 
     @property
     def variances(self) -> Array:

@@ -36,7 +36,7 @@ class GMatrices(Protocol):
     """
 
     def apply(self, values: Array) -> Array:
-        """G_k @ values, a column for each k."""
+        """G_k @ values, with k along a last axis."""
 
     def traces(self) -> Array:
         """tr(G_k)."""
@@ -72,6 +72,10 @@ class SpatialProcess:
     @property
     def names(self) -> tuple[str, ...]:
         return tuple(parameter.name for parameter in self.parameters)
+
+    @property
+    def reported(self) -> tuple[str, ...]:
+        return tuple(parameter.name for parameter in self.parameters if parameter.reported)
 
     def twin(self, theta: Array) -> Array | None:
         """Another theta near which the likelihood often has a second maximum, if there is one."""
@@ -130,6 +134,10 @@ class SpatialProcess:
         """E[y], from the part of y that comes from a unit's own columns."""
         return mean
 
+    def own_errors(self, theta: Array, residuals: Array) -> Array:
+        """The estimates of each row's own error, from the residuals in the loss."""
+        return residuals
+
     def variances(self, theta: Array) -> Array:
         """The diagonal of inv(F'F): each unit's variance of y, as a multiple of sigma²."""
         raise NotImplementedError("Only a process with parameters has unequal variances.")
@@ -147,6 +155,10 @@ class SpatialProcess:
 
     def multiplier(self, theta: Array) -> Multiplier:
         return Multiplier()
+
+    def later_multiplier(self, theta: Array, horizon: float) -> Multiplier:
+        """That of a lasting change, so long after it was made."""
+        raise ValueError("horizon= is for a model with dynamic=True. In this one all of an impact comes at once.")
 
     def approximations(self) -> list[str]:
         """The stochastic approximations used so far, in words."""
@@ -205,7 +217,7 @@ class LagG:
         return -self.graph.logdet(self.rho, 2)[1:]
 
     def apply(self, values: Array) -> Array:
-        return (self.graph.W @ self.inverse.solve(values))[:, None]
+        return (self.graph.W @ self.inverse.solve(values))[..., None]
 
     def traces(self) -> Array:
         return self._powers[:1]

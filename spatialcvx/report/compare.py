@@ -10,7 +10,7 @@ import pandas as pd
 from ..errors import warn
 from ..families.continuous import Continuous
 from ..inference.result import Result
-from ..rules.rule import INTERCEPT, RHO, RHO_ERROR
+from ..rules.rule import ETA, INTERCEPT, RHO, RHO_ERROR, TAU
 
 LAST_ROWS = ("n", "df", "loglik", "aic", "bic")
 
@@ -56,7 +56,7 @@ def check_fitted(function: str, *models: Any) -> None:
 
 def row_order(tables: Iterable[pd.DataFrame]) -> list[str]:
     """The rows of several tables. The intercept comes first and the spatial parameters last, as in each."""
-    place = {INTERCEPT: -1, RHO: 1, RHO_ERROR: 2}
+    place = {INTERCEPT: -1, RHO: 1, RHO_ERROR: 2, TAU: 3, ETA: 4}
     return sorted(dict.fromkeys(name for table in tables for name in table.index), key=lambda name: place.get(name, 0))
 
 
@@ -85,7 +85,8 @@ def _by_likelihood(result: Result) -> bool:
 def why_not_comparable(models: Sequence[Any]) -> str:
     first, *others = (model._fitted() for model in models)
     for other in others:
-        same_size = len(other.y) == len(first.y) and other.fit.score.n == first.fit.score.n
+        same_size = len(other.y) == len(first.y) and other.sample.effects == first.sample.effects
+        same_size &= other.fit.score.n == first.fit.score.n
         # Two weights objects may list the same units in different orders.
         if not same_size or not np.allclose(np.sort(other.y), np.sort(first.y), atol=0, equal_nan=True):
             difference = "are not fitted to the same response on the same units"

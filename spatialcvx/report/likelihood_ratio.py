@@ -41,9 +41,9 @@ def lr_test(small: Any, large: Any) -> ChiSquareTest:
         if reason := _why_no_maximum(model):
             raise ValueError(f"lr_test needs two maxima of a likelihood, but the {which} model {reason}")
     inner, outer = small._result, large._result
-    if _kind(inner) != _kind(outer) or inner.sample.effects != outer.sample.effects:
+    if _kind(inner) != _kind(outer) or inner.sample.kind_of_effects != outer.sample.kind_of_effects:
         raise ValueError(
-            "These models have different likelihoods: their kinds of response, limits or fixed effects differ. "
+            "These models have different likelihoods: their kinds of response, limits or effects differ. "
             "Give both the same."
         )
     orders = [order for order in _orders(small, large) if _have_same_rows(small, large, order)]
@@ -126,7 +126,7 @@ def _is_nested(small: Any, large: Any, order: Array) -> bool:
     columns = _columns(small)[order]
     acting = {name: value for name, value in _held(inner).items() if value != 0}
     offered = _held(outer)
-    graphs = [dict(zip(each.process.names, each.sample.observed.factors, strict=True)) for each in (inner, outer)]
+    graphs = [dict(zip(each.process.names, each.sample.observed.factors, strict=False)) for each in (inner, outer)]
     mean, spatial = (
         (small._data.estimation()[0] @ small.coef_ + small.intercept_)[order],
         dict(zip(inner.process.names, inner.theta, strict=True)),
@@ -143,7 +143,11 @@ def _is_nested(small: Any, large: Any, order: Array) -> bool:
     for name in {*acting, *offered}:
         if not np.isnan(offered.get(name, 0.0)) and offered.get(name, 0.0) != acting.get(name, 0.0):
             return False
-        if name in acting and not np.allclose(graphs[0][name].lag(probe)[order], graphs[1][name].lag(probe[order])):
+        if (
+            name in acting
+            and name in graphs[0]
+            and not np.allclose(graphs[0][name].lag(probe)[order], graphs[1][name].lag(probe[order]))
+        ):
             return False
     columns = outer.sample.reduce(columns)
     outside = Span(outer.sample.reduce(_columns(large))).residual(columns)

@@ -7,13 +7,13 @@ import numpy as np
 from ..errors import suggest
 from ..inference.coefficients import FREE
 from ..inference.result import Result
-from ..rules.rule import INTERCEPT, RHO, RHO_ERROR
+from ..rules.rule import ETA, INTERCEPT, RHO, RHO_ERROR, TAU
 from ..terms.losses import OUTLIER
 from .axes import BLUE, GREY, RED, legend_above, marker_size, name_points, new_axes, plain
 
 _MOST_LINES = 10
 _MOST_ROWS = 40
-_SYMBOLS = {RHO: "ρ", RHO_ERROR: "ρ of the errors"}
+_SYMBOLS = {RHO: "ρ", RHO_ERROR: "ρ of the errors", TAU: "τ", ETA: "η"}
 
 _MOST_TICKS = 30
 
@@ -115,7 +115,7 @@ def coefficients(
     for k, (name, bound, marker) in enumerate(bounds):
         at = bound * scales.get(name, 1.0), table.index.get_loc(name) - 0.3
         ax.plot(*at, linestyle="", marker=marker, color=RED, markersize=5, label=None if k else "rule's bound")
-    ax.set_yticks(rows, [_SYMBOLS.get(name, plain(name)) for name in table.index])
+    ax.set_yticks(rows, [_SYMBOLS[name] if name in result.process.names else plain(name) for name in table.index])
     ax.set(ylim=(len(table) - 0.4, -0.8), xlabel="coefficient" + " × sd of its column" * standardize)
     legend_above(ax)
     return ax
@@ -126,15 +126,22 @@ def _differ(estimates: Any, free: Any) -> bool:
 
 
 def impacts(
-    model: Any, ax: Any = None, *, level: float = 0.95, robust: bool = False, by: str = "variable", names: Any = None
+    model: Any,
+    ax: Any = None,
+    *,
+    level: float = 0.95,
+    robust: bool = False,
+    by: str = "variable",
+    names: Any = None,
+    horizon: str | int = "short",
 ) -> Any:
     """The direct and the indirect impacts, with intervals that allow for the selection and the rules.
 
-    ``by`` is as in ``model.impacts``. ``names`` chooses the rows; by default those with an impact, and the 20 largest
-    if there are more.
+    ``by`` and ``horizon`` are as in ``model.impacts``. ``names`` chooses the rows; by default those with an impact, and
+    the 20 largest if there are more.
     """
     result = model._fitted()
-    table = model.impacts(level=level, robust=robust, by=by, conditional=False)
+    table = model.impacts(level=level, robust=robust, by=by, conditional=False, horizon=horizon)
     if names is not None:
         names = [names] if isinstance(names, str) else list(names)
         for name in (name for name in names if name not in table.index):
@@ -156,6 +163,8 @@ def impacts(
             ax.plot(table[f"{kind}_{FREE}"], rows, **_FREE | ({"label": None} if kind == "direct" else {}))
     ax.set_yticks(np.arange(len(table)), [plain(name) for name in table.index])
     label = f"impact on the {result.family.wording.mean}, per unit of the {by}"
+    if TAU in result.process.names:
+        label = f"{horizon}-run {label}" if isinstance(horizon, str) else f"{label}, at horizon {horizon}"
     ax.set(ylim=(len(table) - 0.4, -0.6), xlabel=label)
     legend_above(ax)
     return ax

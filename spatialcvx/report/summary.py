@@ -18,6 +18,7 @@ from ..inference.limits import MOVED_LEAD
 from ..inference.reference import reference
 from ..inference.result import Result
 from ..inference.rule_test import assess_rules
+from ..rules.rule import TAU
 from .rendering import WIDTH
 from .wording import capitalized, fit_measure, model_name
 
@@ -154,11 +155,11 @@ def summarize(model: Any, result: Result, robust: bool, conditional: bool, by: s
     tables = {model._heading: shown, **own_tables}
     caption = _caption(result, robust, conditional)
     captions, notes = {model._heading: caption}, [*model._notes, *coefficients.attrs["notes"]]
+    is_dynamic = TAU in result.process.names
     # In a linear model without spillovers, the impacts are the coefficients again.
     if not impacts["total"].equals(coefficients["estimate"].reindex(impacts.index)):
-        heading, first = result.family.wording.impacts, [name for kind in KINDS for name in (kind, f"{kind}_se")]
-        order = list(dict.fromkeys([*first, "total_lower", "total_upper", *impacts.columns]))
-        tables[heading] = impacts.loc[impacts[list(KINDS)].any(axis=1), order]
+        heading = "Short-run impacts" if is_dynamic else result.family.wording.impacts
+        tables[heading] = _shown_impacts(impacts)
         captions[heading] = f"Per unit of each {by if result.parameters.is_linear else 'column'}."
         captions[heading] += " The columns are from the same fits as above." * bool(caption)
         notes += [note for note in impacts.attrs["notes"] if "by=" in note or MOVED_LEAD in note]
@@ -167,6 +168,10 @@ def summarize(model: Any, result: Result, robust: bool, conditional: bool, by: s
                 "The interval of an impact follows its curve in rho and in the intercept, so it is not symmetric. "
                 "It is stretched to 0 if the p-value does not reject that."
             )
+    if is_dynamic and not result.fit.solution.ran_away and result.multiplier(result.x, math.inf).exists:
+        with collecting():
+            tables["Long-run impacts"] = _shown_impacts(model._impacts(robust, by, conditional, 0.95, True, "long"))
+        captions["Long-run impacts"] = f"Of a lasting change, per unit of each {by}."
     notes += [*not_combined, *_about_the_errors(result, robust)]
     rules = model.rule_report()
     if len(rules):
@@ -174,11 +179,17 @@ def summarize(model: Any, result: Result, robust: bool, conditional: bool, by: s
         notes.insert(0, f"{rules['binding'].sum()} of {len(rules)} rules bind; rule_report() lists them all.")
     if result.fit.lam is not None:
         notes.insert(0, f"Not selected: {_listed([*coefficients.index[dropped], *own_dropped])}.")
-    notes += [f"Approximation: {text}." for text in result.process.approximations()]
+    notes += [f"Approximation: {text}." for text in result.sample.approximations()]
     title = f"{type(model).__name__} of {model._response}"
     facts = _facts(model, result, own_terms) + (_about_the_rules(result, robust) if rules["binding"].any() else [])
     facts += advice(model._diagnosis(), robust)
     return Summary(title, facts, {k: table for k, table in tables.items() if len(table)}, notes, captions)
+
+
+def _shown_impacts(impacts: pd.DataFrame) -> pd.DataFrame:
+    first = [name for kind in KINDS for name in (kind, f"{kind}_se")]
+    order = list(dict.fromkeys([*first, "total_lower", "total_upper", *impacts.columns]))
+    return impacts.loc[impacts[list(KINDS)].any(axis=1), order]
 
 
 def _caption(result: Result, robust: bool, conditional: bool) -> str:
@@ -191,7 +202,9 @@ def _caption(result: Result, robust: bool, conditional: bool) -> str:
 
 def _about_the_errors(result: Result, robust: bool) -> list[str]:
     notes = []
-    if result.sample.is_clustered and not robust:
+    if TAU in result.process.names:
+        notes.append("A unit's errors must be uncorrelated over time, or tau is biased, whatever the standard errors.")
+    elif result.sample.is_clustered and not robust:
         notes.append(
             "A unit's errors are taken as uncorrelated over time; summary(cluster=True) drops that assumption."
         )
@@ -229,6 +242,8 @@ def _facts(model: Any, result: Result, own_terms: list[str]) -> list[str]:
     engine = result.driver.engine
     if model.converged_ and not engine.solvers.warning():
         return ["; ".join(terms), "; ".join([*figures, "Converged"])]
+    if result.fit.solution.ran_away:
+        return ["; ".join(terms), "; ".join([*figures, "NO ESTIMATE: see the notes"])]
     solves = ", ".join(f"{count:,} by {solver}" for solver, count in engine.solves.items()) or "none by a solver"
     state = "Converged" if model.converged_ else "NOT CONVERGED"
     steps = f"{state} after {model.n_iter_} rounds; steps: {solves}, {engine.shortcuts:,} on a certified face"

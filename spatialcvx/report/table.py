@@ -172,8 +172,8 @@ def _about_the_fits(fits: list[Any]) -> Iterator[Row]:
     yield "Model", [Cell(_short_name(result)) for result in results]
     if len({fit._response for fit in fits}) > 1:
         yield "Response", [Cell(fit._response) for fit in fits]
-    if any(result.sample.effects for result in results):
-        yield "Fixed effects", [Cell(result.sample.effects or "none") for result in results]
+    if any(kinds := [result.sample.kind_of_effects for result in results]):
+        yield "Effects" if "random" in kinds else "Fixed effects", [Cell(kind or "none") for kind in kinds]
     yield "Observations", [figure(np.isfinite(result.observed_residuals).sum(), 0) for result in results]
     measures = [fit_measure(fit) for fit in fits]
     for name in dict(measures):

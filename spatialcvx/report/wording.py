@@ -9,7 +9,7 @@ import numpy as np
 
 from ..errors import few
 from ..inference.result import Result
-from ..rules.rule import RHO, RHO_ERROR
+from ..rules.rule import RHO, RHO_ERROR, SPATIAL, TAU
 
 PROCESSES = {  # by the parameters that act: the name without Durbin terms, and with them
     (): ("non-spatial", "SLX"),
@@ -25,10 +25,11 @@ NO_SPREAD = 1e-24
 
 def model_name(result: Result) -> str:
     """Such as "spatial lag probit". A parameter that is held at 0 does not count."""
-    acting = tuple(name for name, held in zip(result.process.names, result.objective.held, strict=True) if held != 0)
-    process = PROCESSES.get(acting, ("spatial",) * 2)[bool((result.variables.lag >= 0).any())]
+    held = dict(zip(result.process.names, result.objective.held, strict=True))
+    acting = tuple(name for name in SPATIAL if held.get(name, 0) != 0)
+    process = PROCESSES[acting][bool((result.variables.lag >= 0).any())]
     noun = result.family.wording.noun or ("" if result.parameters.is_linear else "single-index")
-    return f"{process} {noun}".strip()
+    return f"{'dynamic' * (TAU in held)} {process} {noun}".strip()
 
 
 def capitalized(text: str) -> str:
@@ -42,7 +43,7 @@ def fit_measure(model: Any) -> tuple[str, float]:
     """
     result: Result = model._fitted()
     sample, known = result.sample, np.isfinite(result.residuals)
-    y, weights = result.y[known], sample.weights[known]
+    y, weights = result.own_y[known], sample.weights[known]
     pair = np.array([y, y - result.residuals[known]])
     if not sample.effects:  # they have removed the means
         pair -= np.average(pair, 1, weights)[:, None]

@@ -12,7 +12,11 @@ from .order import GIVE_AN_ORDER, is_only_alphabetical
 
 RHO = "rho"
 RHO_ERROR = "rho_error"
+TAU, ETA = "tau", "eta"
+LOG_PHI = "\0log phi"
+"""The parameter of random effects, which no rule can name."""
 SPATIAL = (RHO, RHO_ERROR)
+OF_A_PROCESS = (*SPATIAL, TAU, ETA, LOG_PHI)
 INTERCEPT = "Intercept"
 IMPACTS = ("direct", "indirect", "total")
 
@@ -186,6 +190,8 @@ class Names:
         elif name in SPATIAL:
             model = "a model with weights" if name == RHO else "SpatialErrorModel or SpatialSARAR, with weights"
             hint = f"A bound on {name} is written as text, such as '{name} >= 0', and needs {model}."
+        elif name in (TAU, ETA):
+            hint = "dynamic=True has tau and, with weights, eta. A rule on them is written as text, such as 'tau >= 0'."
         else:
             hint = suggest(name, [known for known in [*self.all, *self.references] if not known.startswith("\0")])
         raise rule_error(rule, f"{shorten(name, 60)!r} is not a coefficient. {hint}")

@@ -17,7 +17,7 @@ from ..errors import RuleError, check_dense, shorten
 from .builders import Linear, Prior, Soft, between
 from .expression import Expression, Relation
 from .functions import ConicRule, describe
-from .rule import SPATIAL, Comparison, Names, Rule, matches, rule_error, split_impact
+from .rule import OF_A_PROCESS, TAU, Comparison, Names, Rule, matches, rule_error, split_impact
 from .text import Text
 
 MAX_DEPTH = 20
@@ -137,15 +137,18 @@ def _check(label: str, part: Comparison, manner: _Manner, names: Names) -> None:
     if manner.sd is not None and part.sense != "==":
         raise rule_error(label, "a prior takes an equality, such as 'x1 + x2 == 1'. For an inequality use sx.soft.")
     is_hard_bound = manner.weight is None and sum(k != 0 for k in part.terms.values()) == 1
-    for name in SPATIAL:
-        if name in names.extra and part.terms.get(name) and not is_hard_bound:
+    for name in (name for name in OF_A_PROCESS if name in names.extra and part.terms.get(name)):
+        # With tau free to move, such a rule can hold at any rho that the search tries.
+        if TAU in names.extra and manner.weight is not None:
+            raise rule_error(label, f"{name} can only be in hard rules, such as 'tau + eta + rho <= 0.99', or a prior.")
+        if TAU not in names.extra and not is_hard_bound:
             example = f"'0 <= {name} <= 0.9'"
             raise rule_error(label, f"{name} can only have hard bounds of its own, such as {example}, or a prior.")
 
 
 def _read_function(function: Any, label: str, names: Names, manner: _Manner) -> list[Comparison] | ConicRule:
     """A function as plain comparisons if it has a few, so that it behaves just as they do; else as it is."""
-    visible = replace(names, extra=[name for name in names.extra if name not in SPATIAL])
+    visible = replace(names, extra=[name for name in names.extra if name not in OF_A_PROCESS])
     rule = ConicRule.read(function, visible, len(names.all), manner.label(label), manner.weight)
     parts = rule.comparisons(names)
     if parts is None and manner.sd is not None:
@@ -161,7 +164,7 @@ def _read_relations(
     many = any(len(relation.gap.absolutes) > FEW_ABSOLUTES for relation in relations)
     if (overlap or many) and all(relation.is_convex for relation in relations):
         used = [name for relation in relations for name in relation.gap.names]
-        if not _impacts_in(used, names) and not set(SPATIAL).intersection(used):
+        if not _impacts_in(used, names) and not set(OF_A_PROCESS).intersection(used, names.extra):
             return _read_function(lambda b: [relation.to_cvxpy(b) for relation in relations], label, names, manner)
         if overlap:
             raise rule_error(

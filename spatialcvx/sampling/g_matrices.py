@@ -67,7 +67,7 @@ class WeightedG:
 
     def apply(self, values: Array) -> Array:
         equations = self.equations
-        return equations.roots[:, None] * self.plain.apply(equations.unweighted(values))[equations.rows]
+        return (self.plain.apply(equations.unweighted(values))[equations.rows].T * equations.roots).T
 
     def traces(self) -> Array:
         if self.equations.are_all:

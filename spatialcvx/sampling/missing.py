@@ -66,11 +66,20 @@ class MissingValues:
             if no_x.any():
                 parts.append(process.error_filter(theta).tocsc()[:, no_x])
             corners.append((rooted @ sp.hstack(parts)).tocsc())
+        return cls.through(corners, np.flatnonzero(no_y | no_x), not no_x.any())
+
+    @classmethod
+    def through(cls, corners: list[sp.csc_array], units: Array, only_responses: bool) -> MissingValues:
+        """From C at the corners of theta; or from just one matrix, if C does not move with theta."""
         kept = _independent(sum(corners[1:], corners[0]))  # halfway; columns that are dependent there always are
         corners = [corner[:, kept] for corner in corners]
         grams = [_jittered(one.T @ other) for one in corners for other in corners]
-        units = np.flatnonzero(no_y | no_x)
-        return cls(units, Multiaffine.through(corners), Multiaffine.through(grams), not no_x.any())
+        return cls(units, Multiaffine.through(corners), Multiaffine.through(grams), only_responses)
+
+    @property
+    def moves(self) -> bool:
+        """Whether C depends on theta."""
+        return self.columns.corners.ndim > 1
 
     @property
     def rank(self) -> int:
@@ -78,6 +87,7 @@ class MissingValues:
         return self.columns.pattern.shape[1]
 
     def at(self, theta: Array) -> Projection:
+        theta = theta if self.moves else theta[:0]
         off_zero = np.where(np.abs(theta) < NEARLY_ZERO, NEARLY_ZERO, theta)
         return self._recent.get(theta.tobytes(), lambda: Projection(self, off_zero))
 
@@ -97,11 +107,11 @@ def _independent(columns: sp.csc_array) -> Array:
     return kept[order[factor.U.diagonal() > DEPENDENT * gram.diagonal()[order]]]
 
 
-def regress(columns: sp.csc_array, values: Array) -> Array:
+def regress(columns: sp.csc_array, values: Array, ordering: str = "MMD_AT_PLUS_A") -> Array:
     """The coefficients of least squares on sparse columns."""
     if not columns.shape[1]:
         return np.zeros(0)
-    return factorize(_jittered(columns.T @ columns)).solve(columns.T @ values)
+    return factorize(_jittered(columns.T @ columns), ordering).solve(columns.T @ values)
 
 
 class Projection:
@@ -174,6 +184,12 @@ class ProjectedPredictor(Predictor):
 
     def subset(self, rows: Array) -> Predictor:
         return replace(self, rows=self.rows[rows], n=_share(self.n, rows, self.rows))
+
+    def fixed(self) -> Predictor:
+        """If Q does not depend on theta, and the residuals are linear, these are linear too."""
+        origin = np.zeros(self.layout.size)
+        matrix = self.missing.at(self.layout.theta(origin))(self.filled.jacobian(origin))
+        return HeldProjection(self.layout, self.every_row(origin), matrix, self.rows, self.n)
 
     def holding(self, theta: Array) -> Predictor:
         """Q is then fixed, and the residuals are linear in the coefficients."""

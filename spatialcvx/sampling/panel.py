@@ -77,6 +77,12 @@ class Panel:
         kinds = {"unit": self.unit_effects, "period": self.period_effects}
         return " and ".join(kind for kind, present in kinds.items() if present)
 
+    def by_kind(self, of_units: Array, of_periods: Array) -> dict[str, Array]:
+        """The effects that it has. Of both kinds, those of the periods sum to zero."""
+        level = np.nanmean(of_periods) if self.unit_effects and self.period_effects else 0.0
+        found = {"unit": of_units + level, "period": of_periods - level}
+        return {kind: values for kind, values in found.items() if kind in self.kinds()}
+
     def reduce(self, values: Array) -> Array:
         """The observed rows, rid of the effects."""
         return self._along_both(contrasts, values, self.n_periods)
@@ -253,13 +259,26 @@ class PanelSample(EstimationSample):
     def effects(self) -> str:
         return self.panel.kinds()
 
+    def over_rows(self, panel: Panel) -> SpatialProcess:
+        """The process on the rows that a panel's effects leave."""
+        return self.cross_section.with_graphs(partial(PanelOperator, panel=panel))
+
     @cached_property
     def observed(self) -> SpatialProcess:
-        return self.cross_section.with_graphs(partial(PanelOperator, panel=self.panel.pooled))
+        return self.over_rows(self.panel.pooled)
 
     @cached_property
     def process(self) -> SpatialProcess:
-        return self.cross_section.with_graphs(partial(PanelOperator, panel=self.panel))
+        return self.over_rows(self.panel)
+
+    @property
+    def cells(self) -> Array:
+        """The place of each observed row in the grid of the periods by the units."""
+        return np.arange(len(self.observation_weights))
+
+    @property
+    def unit_of_row(self) -> Array:
+        return self.cells % self.n_units
 
     def reduce(self, values: Array) -> Array:
         return self.panel.reduce(values)
@@ -282,4 +301,14 @@ class PanelSample(EstimationSample):
         return True
 
     def describe(self) -> list[str]:
-        return [f"{self.n_units:,} units by {self.panel.n_periods:,} periods, with {self.effects or 'no'} effects"]
+        shape = f"{self.n_units:,} units by {self.panel.n_periods:,} periods"
+        return [f"{shape}, with {self.kind_of_effects or 'no'} effects"]
+
+    def estimated_effects(self, theta: Array, y: Array, mean: Array, residuals: Array) -> dict[str, Array]:
+        """y without its errors is theta times its own lags, plus the columns' part, plus the effects."""
+        if not self.panel.has_effects:
+            return {}
+        exact = y - self.observed.spread_errors(theta, residuals)
+        grid = (exact - self.observed.lags(exact) @ theta - mean).reshape(self.panel.n_periods, self.n_units)
+        of_units = grid.mean(axis=0) * self.panel.unit_effects
+        return self.panel.by_kind(of_units, (grid - of_units).mean(axis=1))

@@ -46,6 +46,11 @@ class EstimationSample:
         """What ``reduce`` removes, in words, such as "unit". If it removes anything, the intercept goes too."""
         return ""
 
+    @property
+    def kind_of_effects(self) -> str:
+        """The same, or "random"."""
+        return self.effects
+
     @cached_property
     def observed(self) -> SpatialProcess:
         """The process on the observed rows."""
@@ -98,27 +103,36 @@ class EstimationSample:
         return self.repeat(values[: self.n_units]) if self.effects else values
 
     def given(self, y: Array, held: Array, least_squares: bool) -> Self:
-        """The sample for a y that is NaN where it is missing. ``weights`` then has a mean of 1 where it is not 0.
+        """The sample for an observed y, NaN where it is missing. ``weights`` then has a mean of 1 where it is not 0.
 
         A parameter that is ``held`` at 0 does not act, and then a missing value spoils fewer equations.
         """
         acting = {name for name, value in zip(self.process.names, held, strict=True) if value != 0}
-        weights, no_y, no_x = self.weights, np.isnan(y), self.own(self.missing_covariates)
-        none = np.zeros(len(y), bool)
+        weights, no_y, no_x = self.weights, self.own(np.isnan(y)), self.own(self.missing_covariates)
+        none = np.zeros(len(no_y), bool)
         if not acting:  # no equation needs another unit's y
             no_y, no_x = none, no_y | no_x
         if RHO_ERROR not in acting:  # a unit's covariates are in its own equation alone
             weights, no_x = np.where(no_x, 0.0, weights), none
         elif RHO not in acting:  # only y - Z beta is in any equation
             no_y, no_x = no_y | no_x, none
-        made = copy.copy(self)
+        made = self._weighted(weights)
         made.least_squares = least_squares
-        made.mean_weight = float(weights[weights > 0].mean())
-        made.weights = weights / made.mean_weight
         if no_y.any() or no_x.any():
             missing = MissingValues.of(self.process, made.weights, no_y, no_x)
             made.missing = missing if missing.rank else None
         return made
+
+    def _weighted(self, weights: Array) -> Self:
+        made = copy.copy(self)
+        made.mean_weight = float(weights[weights > 0].mean())
+        made.weights = weights / made.mean_weight
+        return made
+
+    @property
+    def unit_weights(self) -> Array:
+        """The mean weight of each unit's rows."""
+        return self.weights.reshape(-1, self.n_units).mean(axis=0)
 
     @cached_property
     def equations(self) -> Equations:
@@ -133,6 +147,11 @@ class EstimationSample:
     def has_uneven_weights(self) -> bool:
         """Whether those that are not 0 differ."""
         return not self.are_alike and bool(np.ptp(self.equations.roots))
+
+    @property
+    def has_every_value(self) -> bool:
+        """Whether each row has its y and its equation."""
+        return self.equations.are_all and bool(self.has_response.all())
 
     @cached_property
     def has_response(self) -> Array:
@@ -165,11 +184,16 @@ class EstimationSample:
         weighted = whole.subset(self.equations.rows).scaled(self.equations.roots)
         if self.missing is None:
             return weighted
-        return ProjectedPredictor(weighted, self.missing, self.scored, min(self.n, len(self.scored)))
+        projected = ProjectedPredictor(weighted, self.missing, self.scored, min(self.n, len(self.scored)))
+        return projected if self.missing.moves or not whole.linear else projected.fixed()
 
     def projected(self, theta: Array, values: Array) -> Array:
         """Q @ values: what least squares over the missing responses leaves of them."""
         return values if self.missing is None else self.missing.at(theta)(values)
+
+    def transformed(self, theta: Array, values: Array) -> Array:
+        """Columns on the observed rows, as the loss sees them: reduced, weighted and projected."""
+        return self.projected(theta, self.reduce(values)[self.equations.rows] * self.equations.roots[:, None])
 
     # Each row's G_ii
 
@@ -192,6 +216,10 @@ class EstimationSample:
         has_likelihood = self.equations.are_all and (self.missing is None or self.missing.only_responses)
         return not has_likelihood or len(self.scored) < len(self.weights)
 
+    def score_bias(self, theta: Array, k: Array) -> Array:
+        """What the correction must then cancel: the mean G_ii, weighted by each row's k = r psi(r)."""
+        return k @ self.g_matrices(theta).diagonals() / max(k.sum(), TINY)
+
     def logdet(self, theta: Array, whole: float) -> float:
         """(log|F| - log|C'C| / 2) / n, from the ``whole`` log|F| for each row. See ``missing``."""
         if self.missing is None or not self.equations.are_all:
@@ -203,6 +231,42 @@ class EstimationSample:
         if self.missing is None or not self.equations.are_all:
             return whole
         return (len(self.weights) * whole - self.missing.at(theta).logdet_gradient / 2) / self.n
+
+    def mean_spill(self, theta: Array) -> Array:
+        """The bias of the least squares score in theta, over n sigma²: minus the Jacobian term's slope."""
+        if self.needs_correction:
+            return self.score_bias(theta, np.ones(len(self.scored)))
+        return -self.logdet_gradient(theta, self.process.logdet(theta).gradient) - self.adjustment(theta)[1]
+
+    @property
+    def is_adjusted(self) -> bool:
+        """Whether a further term stands beside log|F|. It has no upper bound, so only a local maximum is a fit."""
+        return False
+
+    def adjustment(self, theta: Array) -> tuple[float, Array]:
+        """That term over n, and its gradient."""
+        return 0.0, np.zeros(len(theta))
+
+    def has_run_away(self, theta: Array) -> bool:
+        """Whether theta is beyond any such maximum."""
+        return False
+
+    # What a fit shows besides its parameters
+
+    def estimated_effects(self, theta: Array, y: Array, mean: Array, residuals: Array) -> dict[str, Array]:
+        """Any effects, by kind. ``mean`` is Z beta; all three are on the observed rows."""
+        return {}
+
+    def variance_ratio(self, theta: Array) -> float | None:
+        """The variance of any random effects, over sigma²."""
+        return None
+
+    def fit_warnings(self, theta: Array) -> list[str]:
+        return []
+
+    def approximations(self) -> list[str]:
+        """The stochastic approximations used so far, in words."""
+        return self.process.approximations()
 
     # Resampling and folds
 

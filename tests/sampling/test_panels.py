@@ -368,3 +368,27 @@ def test_the_wild_bootstrap_of_a_quantile_is_centred_on_it():
     fit = model(None, "lag", loss=sx.Quantile(0.9)).fit(frame())
     draws = fit.bootstrap(10, wild=True).draws["Intercept"]
     assert abs(draws.median() - fit.intercept_) < 1.5 * draws.std()
+
+
+def test_columns_that_the_effects_absorb_inside_a_larger_term_are_left_out():
+    data = frame().assign(region=np.tile(np.array(list("abc"))[np.arange(N) % 3], T), treated=np.arange(N * T) % 2)
+    with pytest.warns(sx.SpatialWarning, match=r"absorb 'region\[T.b\]', 'region\[T.c\]'"):
+        fit = pickle.loads(pickle.dumps(model(formula="y ~ x1 * region + x2").fit(data)))
+    by_hand = data.assign(b=data.x1 * (data.region == "b"), c=data.x1 * (data.region == "c"))
+    expected = model(formula="y ~ x1 + x2 + b + c").fit(by_hand)
+    assert_allclose(fit.params_, expected.params_)
+    assert_allclose(fit.predict(data), expected.predict(by_hand))
+    with pytest.warns(sx.SpatialWarning, match="'region' has a column that the effects absorb"):
+        impacts = fit.impacts(by="variable")
+    assert list(impacts.index) == ["x1", "x2"]
+    assert impacts.loc["x1", "total"] == pytest.approx(
+        (fit.predict(data.assign(x1=data.x1 + 1)) - fit.predict(data)).mean()
+    )
+
+    studies = []
+    for term, named in (("C(year) * treated", "'treated'"), ("C(year):treated", r"'C\(year\)\[2001\]:treated'")):
+        with pytest.warns(sx.SpatialWarning, match=f"absorb.*{named}"):
+            studies.append(model("both", formula=f"y ~ x1 + {term}").fit(data).params_)
+    assert_allclose(*studies)
+    with pytest.raises(ValueError, match="absorb 'region"):
+        model(formula="y ~ x1 + region").fit(data)

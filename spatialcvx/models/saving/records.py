@@ -41,6 +41,7 @@ def point_record(lam: float, solution: Any, score: Any) -> Record:
         "lam": lam,
         "x": solution.x,
         "converged": solution.converged,
+        "ran_away": getattr(solution, "ran_away", False),
         **fields(score, SCORE_FIELDS),
         "weight": getattr(score, "weight", 1.0),
     }
@@ -77,7 +78,7 @@ def restored_result(record: Record, spec: ModelSpec, y: np.ndarray) -> Result:
 
 
 def _point(record: Record) -> PathPoint:
-    solution = Solution(record["x"], converged=record["converged"])
+    solution = Solution(record["x"], converged=record["converged"], ran_away=record.get("ran_away", False))
     return PathPoint(record["lam"], solution, Score(**picked(record, SCORE_FIELDS), weight=record.get("weight", 1.0)))
 
 
