@@ -7,7 +7,7 @@ from spatialcvx.data.options import CONFLICTS, IMPLIES, LIMITS, MODELS, OPTIONS,
 
 ROOT = Path(__file__).parents[1]
 LINEAR = "`SpatialLag`, `SpatialErrorModel`, `SpatialSARAR`"
-COLUMNS = {LINEAR: ["lag"], "those on a panel with fixed effects": ["lag", "unit effects"]} | {
+COLUMNS = {LINEAR: ["lag"], "`SpatialLag` with fixed effects": ["lag", "unit effects"]} | {
     "`SpatialProbit`, `SpatialTobit`, `SpatialPoisson`": ["probit"],
     **{f"`{MODELS[model]}`": [model] for model in ("logit", "index")},
 }

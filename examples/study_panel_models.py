@@ -3,12 +3,12 @@
     python examples/study_panel_models.py [--table dynamic absent random sizes] [--replications 400]
 
 There are 100 units, each linked to its 2 to 10 nearest. Two columns follow an AR(1) over time, with slopes 1 and -0.5,
-and the errors are standard normal. Under fixed effects the columns go with the effects. Coverage is of 95% intervals.
+and the errors are normal. Under fixed effects the columns go with the effects. Coverage is of 95% intervals.
 """
 
 import argparse
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import graphs
@@ -23,7 +23,9 @@ N, BURN_IN, BETA = 100, 50, {"x1": 1.0, "x2": -0.5}
 
 @dataclass(frozen=True)
 class Design:
-    """``spread`` is that of the unit effects. A ``share`` of the rows is absent, and ``absent`` says how."""
+    """``spread`` is that of the unit effects, and ``noise`` of the errors.
+
+    A ``share`` of the rows is absent, and ``absent`` says how."""
 
     effects: str | None = "unit"
     periods: int = 5
@@ -31,6 +33,7 @@ class Design:
     tau: float = 0.0
     eta: float = 0.0
     spread: float = 1.0
+    noise: float = 1.0
     absent: str = "raise"
     share: float = 0.0
 
@@ -39,22 +42,19 @@ class Design:
         level, y, columns, parts = self.spread * generator.normal(size=N), np.zeros(N), np.zeros((N, 2)), []
         for period in range(-BURN_IN * bool(self.tau), self.periods + bool(self.tau)):
             there = generator.random(N) >= self.share
-            W = links * there if self.absent == "gone" else links
-            W = W / np.maximum(W.sum(axis=1, keepdims=True), 1)
             columns = columns / 2 + generator.normal(size=(N, 2))
             X = columns + level[:, None] * (self.effects in ("unit", "both"))
             shock = generator.normal() * (self.effects in ("period", "both") and self.spread > 0)
-            mean = self.tau * y + self.eta * W @ y + X @ list(BETA.values()) + level + shock
-            mean += generator.normal(size=N)
-            y = np.linalg.solve(np.eye(N) - self.rho * W, mean)
+            mean = self.tau * y + self.eta * (links @ y) / links.sum(axis=1) + X @ list(BETA.values()) + level + shock
+            mean += self.noise * generator.normal(size=N)
+            y = graphs.multiplier(N, self.rho) @ mean
             if self.absent == "gone":  # who has no neighbour left is gone too, and moves nobody
                 while (alone := there & (links @ there == 0)).any():
                     there &= ~alone
                 W = links[there][:, there] / links[there][:, there].sum(axis=1, keepdims=True)
                 y[there] = np.linalg.solve(np.eye(len(W)) - self.rho * W, mean[there])
-            part = pd.DataFrame(X, columns=list(BETA)).assign(y=y, unit=range(N), period=period)
-            parts += [part[there]] * (period >= 0)
-        return pd.concat(parts, ignore_index=True)
+            parts += [np.column_stack([X, y, range(N), np.full(N, period)])[there]] * (period >= 0)
+        return pd.DataFrame(np.vstack(parts), columns=[*BETA, "y", "unit", "period"]).astype({"unit": int})
 
     def fit(self, seed):
         options = {"effects": self.effects, "absent": self.absent, "dynamic": bool(self.tau), "progress": False}
@@ -70,12 +70,10 @@ def estimates(design, seed):
     table = model.coef_table().drop("Intercept", errors="ignore")
     truth = truth[table.index]
     found = (table["estimate"] - truth).filter(["tau", "rho"]).add_prefix("bias of ").to_dict()
-    found |= (100.0 * truth.between(table["lower"], table["upper"])).to_dict()
+    found |= (100.0 * truth.between(table["lower"], table["upper"])).add_prefix("covers ").to_dict()
     if not design.tau:
         table = model.coef_table(cluster=True).loc[["x1", "rho"]]
         found |= (100.0 * truth[table.index].between(table["lower"], table["upper"])).add_prefix("clustered ").to_dict()
-        if design.share:
-            found["complete panel's"] = replace(design, share=0.0).fit(seed).rho_ - design.rho
         return found
     found |= {"no estimate": 0.0, "unstable": 100.0}
     try:
@@ -100,11 +98,12 @@ TABLES = {
     "dynamic": (
         estimates,
         [Design(periods=periods, **each) for periods in (5, 10, 30) for each in DYNAMICS]
-        + [Design("both", 10, **DYNAMICS[0])],
+        + [Design("both", 10, **DYNAMICS[0]), *(Design(noise=3.0, **each) for each in DYNAMICS)],
     ),
     "absent": (
         estimates,
-        [
+        [Design("unit"), Design("both")]
+        + [
             Design(effects, absent=absent, share=share)
             for absent in ("gone", "unobserved")
             for effects, share in (("unit", 0.1), ("unit", 0.25), ("both", 0.25))

@@ -361,6 +361,24 @@ def panel(n=3000, periods=20):
     return Case(ours, side(*sections[0]), "one cross-section", 5, near([*beta, 0.5], 0.02))
 
 
+def panel_model(target, share=0.0, tau=0.0, n=3000, periods=20, **options):
+    """Beside the balanced static fit with unit effects, with standard errors. A ``share`` of the rows is absent."""
+    generator, weights, beta = np.random.default_rng(0), sx.Weights.knn(data.points(n), 6), [1, -0.5, 0.5, 0, 0.2]
+    level, y, sections = generator.normal(size=n), np.zeros(n), {}
+    for period in range(periods):
+        X = pd.DataFrame(generator.normal(size=(n, len(beta)))).add_prefix("x")
+        y = weights.solve(0.5, tau * y + X.to_numpy() @ beta + level + generator.normal(size=n))
+        sections[period] = X.assign(y=y)
+    long = pd.concat(sections, names=["period", "unit"]).reset_index().sample(frac=1, random_state=0)
+    some, keys = long[int(share * len(long)) :], {"unit": "unit", "period": "period", "effects": "unit"}
+    side = partial(fitting, sx.SpatialLag, weights=weights, then=lambda model: model.coef_table()["estimate"]["x0":])
+    ours = side(some.drop(columns="y"), some["y"], **keys | options)
+    peer = side(long.drop(columns="y"), long["y"], **keys)
+    # The absent rows did exist, so reading them as gone biases rho.
+    truth = beta if options.get("absent") == "gone" else [*beta, 0.5]
+    return Case(ours, peer, "the balanced static fit", target, near(truth, 0.03), 3, 1000)
+
+
 def latent_probit(n=25_000, kind=sx.SpatialProbit, **options):
     """The side that fits scattered points, and gives the estimates' misses in standard errors."""
     beta = [1, -0.5, 0.3, 0, 0, 0, 0, 0]
@@ -383,6 +401,10 @@ CASES = {
     "house-error": partial(house_errors, sx.SpatialErrorModel, "errorsarlm"),
     "house-sarar": partial(house_errors, sx.SpatialSARAR, "sacsarlm"),
     "panel": lambda _: panel(),
+    "panel-dynamic": lambda _: panel_model(3, tau=0.3, dynamic=True),
+    "panel-random": lambda _: panel_model(3, effects="random"),
+    "panel-unobserved": lambda _: panel_model(15, 0.1, absent="unobserved"),
+    "panel-gone": lambda _: panel_model(15, 0.1, absent="gone"),
     "logit-120": lambda _: logit_path(120, 5, 10, 9),
     "logit-25000": lambda _: logit_path(25_000, 9, 2, 1),
     "mcp": lambda _: mcp_path(False),

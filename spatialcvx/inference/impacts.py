@@ -34,6 +34,9 @@ NEAREST = 0.8
 CANCELLED = 1e-11
 """An impact below this share of the variable's largest is what rounding leaves of the other two."""
 
+STUCK_SUM = 1e-9
+"""An interval for the sum of theta that is narrower is that of a sum which a rule holds."""
+
 HELD = 1e-5
 """A rule holds an impact if the errors of its parts cancel to this share, the precision of its slope in rho."""
 
@@ -138,6 +141,8 @@ def impact_table(
     limits, reaches = ImpactLimits(result, normal, changes), None
     if result.family.skews_impacts:
         reaches = result.kept((*key, level), lambda: _skewed_reaches(normal, changes, critical, errors))
+    elif horizon == math.inf:
+        reaches = result.kept((*key, level), lambda: _long_run_reaches(normal, changes, critical, errors))
     ruled = {key: bounds for key, bounds in impact_bounds(result.rules).items() if key[1] not in parts}
     free, has_free_fit = {}, not np.isnan(normal.root).any()
     for k, kind in enumerate(KINDS):
@@ -184,6 +189,32 @@ def _skewed_reaches(normal: Reference, changes: Changes, critical: float, errors
         straight = straight - ((impacts_after(THETA_STEP * move) - here) / THETA_STEP) ** 2
         curved += [np.maximum(side * changed, 0).max(axis=0) ** 2 for side in (-1, 1)]
     return np.sqrt(np.maximum(straight, 0) + curved).swapaxes(0, 1)
+
+
+def _long_run_reaches(normal: Reference, changes: Changes, critical: float, errors: Array) -> Array:
+    """The same for the long run, which is a ratio to the distance from a unit root, 1 - sum(theta).
+
+    So x goes along its regression on that distance. If its interval holds 0, the impacts have no bound on that side.
+    """
+    result, layout = normal.result, normal.result.objective.layout
+    loadings = normal.root[layout.theta_part].sum(axis=0)
+    straight, half = critical * errors, critical * np.linalg.norm(loadings)
+    if not half > STUCK_SUM:
+        return np.stack([straight, straight], axis=1)
+    move, distance = critical**2 * normal.root @ loadings / half, 1 - result.theta.sum()
+
+    def change(share: float) -> Array:
+        ends = result.x + share * move, result.x
+        there, here = (impacts_at(result, end, result.multiplier(end, math.inf), changes) for end in ends)
+        return there - here
+
+    away, towards = change(-1), change(1 if half < distance else NEAREST * distance / half)
+    if half >= distance:
+        towards = np.where(towards == 0, 0.0, np.copysign(np.inf, towards))
+    changed = np.array([away, towards])
+    rest = np.maximum(straight**2 - (change(THETA_STEP) / THETA_STEP) ** 2, 0)
+    reaches = np.sqrt([rest + np.maximum(side * changed, 0).max(axis=0) ** 2 for side in (-1, 1)])
+    return np.where(np.isnan(away + towards), straight, reaches).swapaxes(0, 1)
 
 
 def _estimates(result: Result, robust: bool, changes: Changes, conditional: bool) -> tuple[Array, ...]:

@@ -155,9 +155,15 @@ def impacts(
     ax = new_axes(size=(6.4, 1.5 + 0.42 * len(table)))[0] if ax is None else ax
     ax.axvline(0, color=GREY, linewidth=0.8)
     is_free = any(_differ(table[kind], table[f"{kind}_{FREE}"]) for kind in ("direct", "indirect"))
+    sizes = np.abs(table.filter(regex="^(in)?direct(_lower|_upper)?$").to_numpy())
+    furthest = 2 * sizes[np.isfinite(sizes)].max() or 1.0  # where an interval with no end gets an arrow
     for kind, colour, marker, shift in (("direct", BLUE, "o", -0.17), ("indirect", RED, "s", 0.17)):
         rows, known = np.arange(len(table)) + shift, table[f"{kind}_lower"].notna().to_numpy()
-        ax.hlines(rows[known], table[f"{kind}_lower"][known], table[f"{kind}_upper"][known], color=colour)
+        ends = table[[f"{kind}_lower", f"{kind}_upper"]][known].clip(-furthest, furthest).to_numpy()
+        ax.hlines(rows[known], *ends.T, color=colour)
+        for end, arrow in ((-furthest, "<"), (furthest, ">")):
+            if (endless := rows[known][(ends == end).any(axis=1)]).size:
+                ax.plot(np.full(len(endless), end), endless, arrow, color=colour, markersize=5)
         ax.plot(table[kind], rows, marker, color=colour, markersize=5, label=f"{kind}, {level:.0%} interval")
         if is_free:
             ax.plot(table[f"{kind}_{FREE}"], rows, **_FREE | ({"label": None} if kind == "direct" else {}))

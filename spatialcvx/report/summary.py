@@ -171,7 +171,10 @@ def summarize(model: Any, result: Result, robust: bool, conditional: bool, by: s
     if is_dynamic and not result.fit.solution.ran_away and result.multiplier(result.x, math.inf).exists:
         with collecting():
             tables["Long-run impacts"] = _shown_impacts(model._impacts(robust, by, conditional, 0.95, True, "long"))
-        captions["Long-run impacts"] = f"Of a lasting change, per unit of each {by}."
+        captions["Long-run impacts"] = (
+            f"Of a lasting change, per unit of each {by}. An interval follows the impact's curve, and has no end if "
+            "the data allow a unit root."
+        )
     notes += [*not_combined, *_about_the_errors(result, robust)]
     rules = model.rule_report()
     if len(rules):

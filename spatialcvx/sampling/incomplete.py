@@ -13,7 +13,6 @@ With only y missing the fit maximises the likelihood of the contrasts. Otherwise
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Self
@@ -23,19 +22,15 @@ import scipy.sparse as sp
 
 from ..arrays import TINY, Array, Recent
 from ..operator import graph
-from ..operator.interpolation import Grid, Interpolant
 from ..operator.operator import Operator
 from ..operator.solve import factorize
 from ..process.process import SpatialProcess
-from .coupled import EXACT_CELLS, CoupledSample
-from .g_matrices import WeightedG
+from .coupled import CoupledSample
 from .missing import MissingValues, regress
 from .panel import Panel
+from .projected_traces import ProjectedTraces
 from .random_effects import RandomSample
 from .sample import Draw
-
-NODE_STEP = 0.15
-"""The spacing, in atanh(rho), of the values of tr(QG) through which it is interpolated, to about 1e-7."""
 
 NEAR_THE_STAND_INS = 1e-8
 """Where an effect cannot be told from a missing value, this ridge keeps that value near its stand-in."""
@@ -191,50 +186,19 @@ class IncompleteSample(CoupledSample):
         return total - self._at_zero + unweighted.at(np.zeros(1)).logdet
 
     @cached_property
-    def _colours(self) -> Array:
-        """Of the equations. The effects tie a unit's rows together, so its colour changes with the period."""
-        if self.is_exact(len(self.cells)):
-            return np.arange(len(self.equations.rows))
-        count = self.n_colours
-        colours = np.random.default_rng(0).permutation(count)[self.colouring()]  # or the next would be a neighbour's
-        return ((colours[self.unit_of_row] + self.cells // self.n_units) % count)[self.equations.rows]
-
-    def _projected_probes(self, theta: Array) -> Iterable[Array]:
-        is_large = (self._colours.max() + 1) * len(self._colours) > EXACT_CELLS
-        if is_large or (self.missing is not None and self.missing.moves):
-            return (self.projected(theta, block) for block in self.probes(self._colours))
-        return self._fixed_probes
-
-    @cached_property
-    def _fixed_probes(self) -> list[Array]:
-        return [self.projected(np.zeros(1), block) for block in self.probes(self._colours)]
-
-    def _mean_trace(self, rho: float, twice: bool = False) -> float:
-        """tr(QG) / tr Q, or tr(QGQG) / tr Q. Both traces come from the same probes, so most of their noise cancels."""
-        theta, total, size = np.array([rho]), 0.0, 0.0
-        G = WeightedG(self.process, theta, self.equations)
-        for block in self._projected_probes(theta):
-            image = G.apply(self.spill(theta, block)[0] if twice else block)[..., 0]
-            total, size = total + np.einsum("ij,ij->", block, image), size + np.einsum("ij,ij->", block, block)
-        return total / max(size, TINY)
-
-    @cached_property
-    def _score_bias(self) -> Interpolant:
-        return Interpolant(self._mean_trace, Grid(NODE_STEP))
+    def _traces(self) -> ProjectedTraces:
+        return ProjectedTraces(self)
 
     def score_bias(self, theta: Array, k: Array) -> Array:
-        if self.missing is not None and self.missing.moves:  # C may lose rank at rho = 0, which no polynomial follows
-            return np.array([self._mean_trace(theta.item())])
-        return self._score_bias(theta.item())
+        return np.array([self._traces.mean(theta.item())])
 
     def spill_products(self, theta: Array) -> Array:
-        return np.array([[self.n * self._mean_trace(theta.item(), twice=True)]])
+        return np.array([[self.n * self._traces.mean_of_square(theta.item())]])
 
     def approximations(self) -> list[str]:
-        colours = vars(self).get("_colours")
-        if colours is None or self.space is None or self.is_exact(len(self.cells)):
+        if "_traces" not in vars(self) or self.space is None or self._traces.is_exact:
             return super().approximations()
-        told = f"the score's correction by {colours.max() + 1} stochastic probes (seed {self.space.seed})"
+        told = f"the score's correction by {self.n_colours} stochastic probes (seed {self.space.seed})"
         return [*super().approximations(), told]
 
     # After the fit

@@ -20,11 +20,12 @@ import spatialcvx as sx
 from spatialcvx.data.options import IMPLIES, LATENT, MODELS, OPTIONS, RULES, find_conflict
 
 pytestmark = pytest.mark.filterwarnings(
-    "ignore:.*(no neighbour|column's origin|at the edge of|screen can miss|No column is selected|lag of a log rate)"
+    "ignore:.*(are remote|no neighbour|column's origin|at the edge of|screen can miss|No column is selected|lag of a log rate)"
 )
 
 N, PERIODS = 96, 3
 ALTERNATIVES = [set(MODELS), {"robust loss", "quantile"}, {"error process", "sarar process"}]
+ALTERNATIVES += [{"unobserved", "gone"}, {"random effects", "unit effects"}, {"random effects", "period effects"}]
 BINARY = ("logit", "probit")
 PAIRS = [pair for pair in combinations(OPTIONS, 2) if not any(set(pair) <= each for each in ALTERNATIVES)]
 
@@ -33,9 +34,10 @@ def make(options, seed, unit=1.0, order=0, idle=False):
     """A model with these options, its frame and its case weights. x1 is in ``unit``s, and the rules follow it."""
     options = {*options, *(implied for option in options for implied in IMPLIES.get(option, ()))}
     default = "poisson" if options & {"error process", "sarar process", "exposure"} else "sarar"
+    default = next((each for each in (default, "lag") if not find_conflict(each, *options)), default)
     kind = next(model for model in [*options, default] if model in MODELS)
     generator = np.random.default_rng(seed)
-    n = N // PERIODS if "panel" in options else N
+    n = N // (PERIODS + ("dynamic" in options)) if "panel" in options else N
     ids = [f"u{k}" for k in generator.permutation(n)]
     links = sx.Weights.distance_band(generator.random((n, 2)) ** 1.3, great_circle=False).sparse.toarray()
     if "row sums" in options:
@@ -76,6 +78,10 @@ def make(options, seed, unit=1.0, order=0, idle=False):
     effects = [name for name in ("unit", "period") if f"{name} effects" in options]
     by_option = {
         "panel": {"period": "t", "effects": "both" if len(effects) > 1 else next(iter(effects), None)},
+        "random effects": {"effects": "random"},
+        "dynamic": {"dynamic": [True, "own"][seed % 2]},
+        "unobserved": {"absent": "unobserved"},
+        "gone": {"absent": "gone"},
         "refit": {"refit": True},
         "cv": {"lam": "cv", "n_lams": 2},
         "robust loss": {"loss": ["huber", "lad"][seed % 2]},
@@ -101,6 +107,7 @@ def make(options, seed, unit=1.0, order=0, idle=False):
         arguments |= by_option[option]
     arguments["constraints"] = [rules[option] for option in rules if option in options]
     arguments["constraints"] += ["rho >= -0.99" if kind == "index" else x1 >= -1e3] * idle
+    frame = frame.drop(index=[11, 40, 77] if options & {"unobserved", "gone"} else [])
     frame = frame.sample(frac=1, random_state=order)
     return getattr(sx, MODELS[kind])(weights, **arguments), frame, frame.w if "weights" in options else None
 

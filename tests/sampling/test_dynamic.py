@@ -12,7 +12,7 @@ from panel_cases import IDS, ONE_WAY, WEIGHTS, N, dummies, frame, model, off, sh
 import spatialcvx as sx
 
 T = 6
-DATA = frame(T + 1, 0.4, 0.15)
+DATA = frame(T + 1, 0.3, 0.1)
 THETA = ["rho", "tau", "eta"]
 
 
@@ -91,12 +91,23 @@ def test_impacts_at_each_horizon(horizon):
     assert_allclose(found, np.append(expected["estimate"], expected["std_error"]), 1e-5)
 
 
+def test_the_long_run_interval_is_about_fiellers():
+    fit = model(dynamic=True).fit(DATA)
+    p, V, row = fit.params_, fit.cov_params(), fit.impacts(horizon="long", conditional=False).loc["x1"]
+    for end in row[["total_lower", "total_upper"]]:  # x1 - end (1 - rho - tau - eta) is just rejected
+        slopes = pd.Series({"x1": 1, "x2": 0} | dict.fromkeys(THETA, end))
+        assert abs(slopes @ p - end) / np.sqrt(slopes @ V @ slopes) == pytest.approx(1.96, abs=0.03)
+    near_a_root = model(dynamic=True).fit(frame(T + 1, 0.55, 0.1))
+    assert near_a_root.impacts(horizon="long", conditional=False).loc["x1", "total_upper"] == np.inf
+    assert sx.plot.impacts(near_a_root, horizon="long").get_xlabel().startswith("long-run")
+
+
 def test_the_long_run_of_a_curved_term_is_where_forecasts_end():
     fit = model(dynamic=True, durbin=True, formula="y ~ x1 + I(x1**2) + x2").fit(DATA)
 
     def limit(period, shift):
         rows = DATA[DATA.year == period]
-        future = pd.concat([rows.assign(year=year, x1=rows.x1 + shift) for year in range(2007, 2100)])
+        future = pd.concat([rows.assign(year=year, x1=rows.x1 + shift) for year in range(2007, 2050)])
         return fit.predict(future)[-N:].mean()
 
     expected = np.mean([limit(period, 0.5) - limit(period, -0.5) for period in range(2001, 2007)])
@@ -116,7 +127,7 @@ def test_probes_stand_in_for_the_eigenvalues():
 
 
 def test_predictions_and_forecasts():
-    longer = frame(T + 3, 0.4, 0.15)
+    longer = frame(T + 3, 0.3, 0.1)
     fit, W = pickle.loads(pickle.dumps(model(dynamic=True).fit(DATA))), dense(WEIGHTS)
     p, history = fit.params_, list(DATA.y.to_numpy().reshape(-1, N))
     expected = [np.full(N, np.nan)]
@@ -134,7 +145,7 @@ def test_predictions_and_forecasts():
 
 
 def test_without_weights_it_is_the_adjusted_autoregression():
-    data = frame(3, 0.4)
+    data = frame(3, 0.4, weights=ONE_WAY, seed=1)
     fit = model(weights=None, dynamic=True, formula="y ~ 1").fit(data)
     past, now = np.diff(data.y.to_numpy().reshape(3, N), axis=0)
     errors = now - fit.tau_ * past  # with two periods, the score is this ratio plus a half

@@ -23,7 +23,7 @@ each_effects = pytest.mark.parametrize("effects", [None, "unit", "period", "both
 
 
 def solved(data, W, effects, durbin=False, fixed=(), no_y=None, roots=1.0):
-    """The coefficients and rho, and their covariance. ``fixed`` columns, and those of A at ``no_y``, are projected off."""
+    """The estimates and their errors, with the ``fixed`` columns and those of A at ``no_y`` projected off."""
     X, y, roots = data[["x1", "x2"]].to_numpy(), data.y.to_numpy(), np.ones(len(W)) * roots
     Z = np.column_stack([np.ones((len(W), int(not effects))), X, *[W @ X] * durbin])
     fixed = [dummies(data, effects) * bool(effects), *fixed]
