@@ -20,7 +20,8 @@ import spatialcvx as sx
 from spatialcvx.data.options import IMPLIES, LATENT, MODELS, OPTIONS, RULES, find_conflict
 
 pytestmark = pytest.mark.filterwarnings(
-    "ignore:.*(are remote|no neighbour|column's origin|at the edge of|screen can miss|No column is selected|lag of a log rate)"
+    "ignore:.*(are remote|no neighbour|column's origin|at the edge of|screen can miss|No column is selected"
+    "|lag of a log rate)"
 )
 
 N, PERIODS = 96, 3

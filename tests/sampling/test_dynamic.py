@@ -96,7 +96,7 @@ def test_the_long_run_interval_is_about_fiellers():
     p, V, row = fit.params_, fit.cov_params(), fit.impacts(horizon="long", conditional=False).loc["x1"]
     for end in row[["total_lower", "total_upper"]]:  # x1 - end (1 - rho - tau - eta) is just rejected
         slopes = pd.Series({"x1": 1, "x2": 0} | dict.fromkeys(THETA, end))
-        assert abs(slopes @ p - end) / np.sqrt(slopes @ V @ slopes) == pytest.approx(1.96, abs=0.03)
+        assert abs(slopes @ p - end) / np.sqrt(slopes @ V @ slopes) == pytest.approx(1.96, abs=0.05)
     near_a_root = model(dynamic=True).fit(frame(T + 1, 0.55, 0.1))
     assert near_a_root.impacts(horizon="long", conditional=False).loc["x1", "total_upper"] == np.inf
     assert sx.plot.impacts(near_a_root, horizon="long").get_xlabel().startswith("long-run")

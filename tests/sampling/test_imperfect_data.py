@@ -203,8 +203,8 @@ def test_the_other_models_refuse_gaps_and_the_screen():
     with pytest.raises(ValueError, match="SpatialSingleIndex does not take screen=True"):
         sx.SpatialSingleIndex(WEIGHTS, index="x1", screen=True).fit(X, Y)
     long = pd.concat({0: X, 1: -X}, names=["t", "id"])
-    with pytest.raises(ValueError, match=r"panel.*missing='keep'"):
-        sx.SpatialLag(WEIGHTS, unit="id", period="t", missing="keep").fit(long, np.append(Y, Y_GAPS))
+    with pytest.raises(ValueError, match=r"missing='keep': in a panel"):
+        sx.SpatialSARAR(WEIGHTS, unit="id", period="t", missing="keep").fit(long, np.append(Y, Y_GAPS))
 
 
 def test_a_gap_spoils_only_its_own_terms_of_a_formula():
