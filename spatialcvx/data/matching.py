@@ -11,6 +11,7 @@ from ..errors import few, warn
 from ..operator import graph
 from ..operator.operator import Operator
 from ..weights.weights import Weights
+from .options import find_conflict
 from .rows import UnitTable, doubt_about_subset, read_units, warn_of_other_readings
 from .settings import Settings
 
@@ -47,10 +48,11 @@ def complete_rows(
             with_nan = table.frame.columns[table.frame.isna().any()]
             bad = [name for name, column in zip(names, finite.T, strict=True) if not column.all()]
             bad = [name for name in with_nan if any(name in made for made in bad)] or bad
+            may_keep = not find_conflict("gaps", *(option for option, used in settings.options.items() if used))
+            keep = "missing='keep' to keep those units in the graph, or " * may_keep
             raise ValueError(
                 f"There are NaN or infinite values in {few(bad)}, at {table.units(np.flatnonzero(faulty))}. "
-                "Fill them in, or pass missing='keep' to keep those units in the graph (not for a single "
-                "index), or missing='drop' to leave them out."
+                f"Fill them in, or pass {keep}missing='drop' to leave them out."
             )
     if not complete.any() and not np.all(excused):
         raise ValueError("Every row has a NaN or infinite value. Drop the columns that are mostly missing.")

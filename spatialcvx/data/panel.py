@@ -40,7 +40,7 @@ class PanelDataset(Dataset):
     """The rows go through the units, named by ``unit_labels``, once for each of the ``periods``.
 
     ``cells`` are their places in that grid, which lacks the units that are gone. A row that is ``absent`` from X, but
-    in the graph, has no y, and its unit's means for its columns.
+    in the graph, has no y, and its unit's means for its columns. ``absorbed`` has any columns that were left out.
     """
 
     panel: Panel
@@ -48,6 +48,7 @@ class PanelDataset(Dataset):
     unit_labels: pd.Index
     cells: Array
     absent: Array
+    absorbed: Array | None = None
 
     @cached_property
     def units(self) -> Array:
@@ -134,7 +135,8 @@ class PanelDataset(Dataset):
             return self
         encoder.leave_out(left_out)
         kept = ~np.isin(names, left_out)
-        made = replace(self, values=self.values[:, kept], gaps=None if self.gaps is None else self.gaps[:, kept])
+        gaps = None if self.gaps is None else self.gaps[:, kept]
+        made = replace(self, values=self.values[:, kept], gaps=gaps, absorbed=self.values[:, ~kept])
         return made.warning(
             f"The {self.panel.kinds()} effects absorb {few(left_out, 12)}, alone or with the rest of a term. So they "
             "are left out, and the other coefficients of their terms are measured from them."
@@ -171,7 +173,7 @@ class PanelDataset(Dataset):
     def record(self) -> dict[str, Any]:
         own: dict[str, Any] = {"unit_effects": self.panel.unit_effects, "period_effects": self.panel.period_effects}
         own |= {"labels": self.periods, "units": self.unit_labels, "cells": self.cells, "absent": self.absent}
-        return super().record() | {"panel": own}
+        return super().record() | {"panel": own | {"absorbed": self.absorbed}}
 
     @classmethod
     def from_record(cls, record: dict[str, Any], settings: Settings, weights: Weights | None, **more: Any) -> Self:
@@ -179,7 +181,7 @@ class PanelDataset(Dataset):
         own = {"cells": np.arange(count), "absent": np.zeros(count, bool)} | record["panel"]  # those two came later
         panel = Panel(len(own["units"]), len(own["labels"]), own["unit_effects"], own["period_effects"])
         more |= {"periods": own["labels"], "unit_labels": own["units"], "cells": own["cells"], "absent": own["absent"]}
-        data = super().from_record(record, settings, weights, panel=panel, **more)
+        data = super().from_record(record, settings, weights, panel=panel, absorbed=own.get("absorbed"), **more)
         space = panel_space(weights, settings, data.units, panel, data.cells)
         return replace(data, matching=replace(data.matching, space=space))
 
@@ -265,7 +267,8 @@ class PanelDataset(Dataset):
         if self.weights is not None and absent.any():
             raise ValueError(
                 f"The period {few(table.periods[rows[:1]])} was not in the fit, so X needs all its units, which spill "
-                f"over to each other. It lacks {few(ids_or_positions(self.weights)[new.units[absent]])}."
+                f"over to each other. It lacks {few(ids_or_positions(self.weights)[new.units[absent]])}, or some of "
+                "their values."
             )
         of_units, of_periods = self._effects(estimates)
         level = of_units[self._places(new, part)]
@@ -287,17 +290,24 @@ class PanelDataset(Dataset):
 
     # A past y among the columns
 
+    def _lags_of_y(self, table: UnitTable) -> list[str]:
+        """The formula's terms that have one."""
+        if not isinstance(encoder := self.encoder, FormulaEncoder):
+            return []
+        return [code.text for code in encoder.lagging() if set(code.lags) & set(encoder.left_variables(table.frame))]
+
     def about_lags(self, table: UnitTable) -> str | None:
-        encoder, past = self.encoder, []
-        has_dummies = any(str(self.settings.unit) in inputs for inputs in encoder.sources.values())
-        if not (self.panel.unit_effects or has_dummies):
+        has_dummies = any(str(self.settings.unit) in inputs for inputs in self.encoder.sources.values())
+        is_random = self.settings.effects == "random"
+        if not (self.panel.unit_effects or has_dummies or is_random):
             return None
-        if isinstance(encoder, FormulaEncoder):
-            past = [
-                code.text for code in encoder.lagging() if set(code.lags) & set(encoder.left_variables(table.frame))
-            ]
-        if not (past := past or self._copies_of_y()):
+        if not (past := self._lags_of_y(table) or self._copies_of_y()):
             return None
+        if is_random:
+            return (
+                f"{few(past)} holds y of another period, which goes with the unit's effect. That biases the estimates "
+                "under random effects. Leave it out, and pass dynamic=True with effects='unit'."
+            )
         return (
             f"{few(past)} holds y of another period. Under unit effects that biases its coefficient by the order of "
             f"1 / T (Nickell, 1981), here with T = {self.panel.n_periods}, and the other estimates with it. Their "

@@ -33,15 +33,22 @@ class DynamicDataset(PanelDataset):
         return super().sample(process, kind, initial=self.initial, has_eta=self.settings.dynamic != "own")
 
     def about_lags(self, table: UnitTable) -> str | None:
+        if lags_of_y := self._lags_of_y(table):
+            raise ValueError(
+                f"dynamic= takes no lag of y in the formula, such as {few(lags_of_y)}. It adds the last period's y "
+                "itself; its correction, its long run and its forecasts do not allow for another. Leave the term out."
+            )
         past, space = np.append(self.initial, self.y[: -self.panel.n_units]), self.matching.space
         lags = {TAU: past} if space is None or self.settings.dynamic == "own" else {TAU: past, ETA: space.lag(past)}
         repeats = self.aliased(np.column_stack([self.values, *lags.values()]))[-len(lags) :]
         if repeats.any():
             raise ValueError(
                 f"dynamic= adds the last period's y, as {few(np.array(list(lags))[repeats])}, but the columns and the "
-                "effects hold that already. Leave lag(y), or the column that copies it, out of the model."
+                "effects hold that already. Leave out the column that copies it."
             )
-        return super().about_lags(table)
+        if copies := self._copies_of_y():
+            return f"{few(copies)} holds y of another period, which the correction and the long run do not allow for."
+        return None
 
     def record(self) -> dict[str, Any]:
         return super().record() | {"initial": self.initial, "start": self.start}

@@ -22,8 +22,8 @@ from .settings import Settings
 
 DYNAMIC = "dynamic=True"
 
-FEW_ROWS = {"text": 0.6, "other": 0.1}
-"""A period with no more than this share of the usual rows may be a slip for another. Text has more ways to slip."""
+FEW_ROWS = 0.6
+"""A period with no more than this share of the usual rows may be a slip for another, if that one lacks them all."""
 
 
 class Grid:
@@ -82,9 +82,8 @@ def _check_absent(grid: Grid, settings: Settings, has_weights: bool) -> None:
     if not has_weights:  # else the weights' ids say what a unit is called
         refuse_twins("units", grid.units)
     present, counts = grid.present, grid.present.sum(axis=1)
-    share = FEW_ROWS["other" if np.asarray(grid.periods).dtype.kind in "iufmM" else "text"]
     doubt = ""
-    for thin in np.flatnonzero(counts <= share * np.quantile(counts, 0.75))[:1000]:
+    for thin in np.flatnonzero(counts <= FEW_ROWS * np.quantile(counts, 0.75))[:1000]:
         if (lacking := ~present[:, present[thin]].any(axis=1)).any():
             doubt = (
                 f" The period {few(grid.periods[[thin]])} has only {counts[thin]:,} row(s), of units that "

@@ -17,6 +17,8 @@ from .formula_code import state_of
 from .tables import is_factor, is_gap, numbers
 from .variables import MOST_CASES, Variable, is_dummy, plain_variable
 
+ABSORBED = "has a column that the effects absorb"
+
 _STEP = 1e-5
 """The relative step of a difference quotient: near the cube root of the rounding, which is best for second order."""
 
@@ -237,6 +239,10 @@ def formula_variables(training: Training, values: Array) -> Iterator[Variable]:
             covered.update(own if variable.levels is not None or variable.problem else variable.derivatives)
         variables.append(variable)
     yield from variables
+    # Where the effects absorb all the variables of a term, as in treated * post, each column is a variable.
+    spoilt = [j for each in variables if each.problem == ABSORBED for j in each.columns]
+    for j in np.setdiff1d(spoilt, [j for each in variables if not each.problem for j in each.columns]).astype(int):
+        yield plain_variable(training.encoder.names[j], values[:, j], j)
 
     taken = {variable.name for variable in variables}
     for factor in (factor for factor in codes if factor not in covered):
@@ -259,7 +265,7 @@ def _variable(
         return None
     variable = FormulaVariable(name, values, columns, training=training, own=own, is_column=is_column)
     if training.lacks_a_column(own):
-        variable.problem = "has a column that the effects absorb"
+        variable.problem = ABSORBED
     encoder = training.encoder
     as_levels = [f.expr for f in own if f.expr in encoder.levels and (not is_column or training.codes[f].subject)]
     if as_levels:

@@ -214,6 +214,8 @@ def _as_numbers(labels: pd.Index) -> Array:
 
 def _texts_as_numbers(labels: pd.Index) -> Array:
     """The same for texts in a sure order, such as "wave 3", "2020-Q1" or "2020-01-31"."""
+    if labels.str.fullmatch(r"[-+]?\d{1,4}").all():
+        return labels.astype(int).to_numpy()
     numbers = np.array([re.findall(r"\d+", label) for label in labels], float)
     varying = numbers[:, np.ptp(numbers, axis=0) > 0]
     if numbers.shape[1] == 3 and not (dates := pd.to_datetime(labels, format="ISO8601", errors="coerce")).hasnans:

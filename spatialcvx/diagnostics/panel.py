@@ -62,9 +62,13 @@ class PanelTests:
         unlagged = y - lags @ theta
         errors = Span(columns).residual(unlagged)
         expected = process.lags(y - process.spread_errors(theta * _of_the_mean(fit), errors))
-        columns = np.column_stack([columns, expected[:, np.isnan(fit.objective.held)]])
+        columns = np.column_stack(
+            [columns, expected[:, np.isnan(fit.objective.held) & (np.ptp(expected, axis=0) > GONE * np.ptp(y))]]
+        )
         predictor, origin = process.predictor(y, lags, columns), process.layout(columns.shape[1]).join(0.0, theta)
-        return np.column_stack([-predictor.jacobian(origin)[:, : columns.shape[1]], predictor.argument(origin)])
+        table = np.column_stack([-predictor.jacobian(origin)[:, : columns.shape[1]], predictor.argument(origin)])
+        table[:, 1:] = Span(table[:, :1]).residual(table[:, 1:])  # or a large mean would pass for all of a column
+        return table
 
     def _check_weights(self, unit: bool, period: bool) -> None:
         weights, units = self._sample.observation_weights, self._sample.unit_of_row

@@ -194,7 +194,11 @@ class Gaussian(Continuous):
             method += ", of what the effects leave"
         if (ratio := result.sample.variance_ratio(result.theta)) is not None:
             figures.append(f"sigma2_unit = {ratio * self.sigma2(result):.4g}")
-        return method, unusual, [*figures, f"log-likelihood = {result.loglik:.6g}"]
+        return (
+            method,
+            unusual,
+            [*figures, f"{'adjusted ' * result.sample.is_adjusted}log-likelihood = {result.loglik:.6g}"],
+        )
 
     def resampled(self, residuals: Array) -> Array:
         return residuals - residuals.mean()

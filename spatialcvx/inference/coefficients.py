@@ -146,6 +146,8 @@ def _why_theta_is_stuck(result: Result, k: int) -> str:
 
 def method_notes(result: Result, normal: Reference, robust: bool, conditional: bool) -> list[str]:
     """How the standard errors were found, and what they are conditional on."""
+    if result.fit.solution.ran_away:
+        return []
     told = [f"Standard errors from {result.family.covariance_method(result.objective, robust)}."]
     told += result.parameters.notes
     given = []

@@ -53,8 +53,8 @@ def read_horizon(result: Result, horizon: Any) -> float:
         raise ValueError(f"horizon can be {LONGEST_HORIZON:,} at most. Pass horizon='long'.")
     if horizon and not result.multiplier(result.x, horizon).exists:
         raise ValueError(
-            "The estimated process is not stable, so there are no long-run impacts. Pass a number as horizon=, or fit "
-            "with a rule such as 'tau + eta + rho <= 0.99'."
+            "The estimated process is not stable, so there are no long-run impacts. Pass a number as horizon=, or see "
+            "summary() for a remedy."
         )
     return horizon
 
@@ -151,9 +151,8 @@ def impact_table(
         def cut(ends: Array, k: int = k, low: Array = low, high: Array = high) -> Array:
             return ends if horizon else np.clip(limits.cut(k, effects[k], ends), low, high)
 
-        found = intervals(
-            effects[k], centres[k], errors[k], critical, cut, multiplicity, None if reaches is None else reaches[k]
-        )
+        own = None if reaches is None else reaches[k]
+        found = intervals(effects[k], centres[k], errors[k], critical, cut, multiplicity, own, horizon < math.inf)
         columns |= {f"{kind}_{name}": getattr(found, name) for name in ("p_value", "lower", "upper")}
         free[f"{kind}_free_estimate"] = np.where(np.isnan(errors[k]) & has_free_fit, centres[k], found.free_estimate)
     table = pd.DataFrame(columns if conditional else columns | free, changes.names, copy=True)
@@ -208,13 +207,18 @@ def _long_run_reaches(normal: Reference, changes: Changes, critical: float, erro
         there, here = (impacts_at(result, end, result.multiplier(end, math.inf), changes) for end in ends)
         return there - here
 
-    away, towards = change(-1), change(1 if half < distance else NEAREST * distance / half)
-    if half >= distance:
-        towards = np.where(towards == 0, 0.0, np.copysign(np.inf, towards))
-    changed = np.array([away, towards])
-    rest = np.maximum(straight**2 - (change(THETA_STEP) / THETA_STEP) ** 2, 0)
-    reaches = np.sqrt([rest + np.maximum(side * changed, 0).max(axis=0) ** 2 for side in (-1, 1)])
-    return np.where(np.isnan(away + towards), straight, reaches).swapaxes(0, 1)
+    tangent, away = change(THETA_STEP) / THETA_STEP, change(-1)
+    towards = change(1) if half < distance else np.full(away.shape, np.nan)
+    # A NaN is beyond the stable region, which may also end at another eigenvalue of W.
+    is_open = np.isnan(towards) & (np.abs(tangent) > 0)
+    changed = np.array(
+        [np.where(np.isnan(away), -tangent, away), np.where(is_open, np.copysign(np.inf, tangent), towards)]
+    )
+    rest = np.maximum(straight**2 - tangent**2, 0)
+    reaches = np.sqrt([rest + np.fmax(side * changed, 0).max(axis=0) ** 2 for side in (-1, 1)])
+    # If not even the impact's sign is known, it has no bound on either side.
+    here = impacts_at(result, result.x, result.multiplier(result.x, math.inf), changes)
+    return np.where(is_open & (reaches.min(axis=0) > np.abs(here)), np.inf, reaches).swapaxes(0, 1)
 
 
 def _estimates(result: Result, robust: bool, changes: Changes, conditional: bool) -> tuple[Array, ...]:

@@ -58,6 +58,7 @@ def intervals(
     cut: Callable[[Array], Array],
     multiplicity: Array | float = 1.0,
     reaches: Array | None = None,
+    follows_p: bool = True,
 ) -> Intervals:
     """centre ± critical * error, or the ``reaches`` below and above it, stretched to hold the estimate.
 
@@ -67,12 +68,14 @@ def intervals(
 
     The best few of many useless columns look significant. So a p-value is multiplied by the number of candidates
     for each one kept (Benjamini and Yekutieli, 2005), and an interval holds zero unless that still rejects it.
+    A ratio's interval is better than its p-value, and without ``follows_p`` does not follow it otherwise.
     """
     centre = cut(np.where(np.isnan(error), np.nan, centre))
     with np.errstate(divide="ignore", invalid="ignore"):
         z = centre / error
     p_value = np.minimum(multiplicity * 2 * ndtr(-np.abs(z)), 1)
-    held = np.array([estimate, np.where(p_value > 2 * ndtr(-critical), 0.0, estimate)])
+    holds_zero = (p_value > 2 * ndtr(-critical)) & (follows_p | (multiplicity > 1))
+    held = np.array([estimate, np.where(holds_zero, 0.0, estimate)])
     below, above = (critical * error,) * 2 if reaches is None else reaches
     lower = cut(np.minimum(centre - below, held.min(axis=0)))
     upper = cut(np.maximum(centre + above, held.max(axis=0)))

@@ -112,6 +112,8 @@ def _unconstrained(result: Result, involved: Array) -> tuple[Objective, Solution
     if start.objective.find(WeakRidge) and not objective.find(WeakRidge):
         warn("Without the rules the classes are separated, so the test has little power.", SeparationWarning)
     exact = exact_fit(driver, start)
+    if exact.solution.ran_away or result.fit.solution.ran_away:
+        raise ValueError("The fit without the rules, or the one with them, has no estimate. So they cannot be tested.")
     if not exact.solution.converged:
         warn("The fit without the rules did not converge, so the test is unreliable.", ConvergenceWarning)
     return exact.objective, exact.solution

@@ -4,6 +4,8 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from ..arrays import Array
 from ..data.dataset import Dataset
 from ..data.panel import PanelDataset
@@ -29,7 +31,9 @@ class OtherEffects:
     @cached_property
     def columns(self) -> Array:
         values, result = self.data.estimation()[0], self.result
-        return values[:, result.objective.scaling(result.x)[: values.shape[1]] != 0] if result.fit.lam else values
+        if result.fit.lam:
+            values = values[:, result.objective.scaling(result.x)[: values.shape[1]] != 0]
+        return values if self.data.absorbed is None else np.hstack([values, self.data.absorbed])
 
     def _sample(self, unit: bool, period: bool) -> EstimationSample:
         return self.data.with_effects(unit, period).sample(self.spec.sample.cross_section)

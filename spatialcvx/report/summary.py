@@ -172,8 +172,8 @@ def summarize(model: Any, result: Result, robust: bool, conditional: bool, by: s
         with collecting():
             tables["Long-run impacts"] = _shown_impacts(model._impacts(robust, by, conditional, 0.95, True, "long"))
         captions["Long-run impacts"] = (
-            f"Of a lasting change, per unit of each {by}. An interval follows the impact's curve, and has no end if "
-            "the data allow a unit root."
+            f"Of a lasting change, per unit of each {by}. An interval follows the impact's curve, as z and p_value "
+            "do not, and has no end if the data allow a unit root."
         )
     notes += [*not_combined, *_about_the_errors(result, robust)]
     rules = model.rule_report()

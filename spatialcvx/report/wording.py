@@ -57,7 +57,8 @@ def fit_measure(model: Any) -> tuple[str, float]:
 def impact_notes(model: Any, by: str) -> list[str]:
     """What the impacts are per unit of, wherever the two kinds of table differ."""
     variables = model._data.user_variables
-    combined = [each for each in variables.by_name.values() if not _is_its_own_column(each, variables.columns)]
+    whole = (each for each in variables.by_name.values() if not each.problem)
+    combined = [each for each in whole if not _is_its_own_column(each, variables.columns)]
     if by == "column" or not model._result.parameters.is_linear:
         told = "Impacts are per unit of each column, with the other columns held."
         if combined and model._result.parameters.is_linear:

@@ -253,9 +253,11 @@ class DynamicSample(CoupledSample):
         radius = self.observed.transition(theta).radius
         if radius < 1:
             return []
-        total = " + ".join(name for name in (TAU, ETA, RHO) if name in self.process.names)
+        # The largest growth is at an end of W's spectrum. These keep it down at 1 and at -1.
+        others = [name for name in (ETA, RHO) if name in self.process.names]
+        rules = list(dict.fromkeys(f"{sign.join([TAU, *others])} <= 0.99" for sign in (" + ", " - ")))
         return [
             f"The estimated process is not stable: a shock grows by the factor {radius:.4g} in each period. So there "
             "are no long-run impacts, and the intervals may be wrong. Take a trend out of y, by period effects or "
-            f"growth rates, or state what you know, as in constraints='{total} <= 0.99'."
+            f"growth rates, or state what you know, as in constraints={rules}."
         ]

@@ -19,6 +19,7 @@ from typing import Self
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
 
 from ..arrays import TINY, Array, Recent
 from ..operator import graph
@@ -220,6 +221,18 @@ class IncompleteSample(CoupledSample):
         period, unit = np.divmod(self.cells[self.equations.rows], self.n_units)
         coefficients[np.setdiff1d(np.arange(count), np.append(unit, self.n_units + period))] = np.nan
         return self.panel.by_kind(coefficients[: self.n_units], coefficients[self.n_units : count])
+
+    def fit_warnings(self, theta: Array) -> list[str]:
+        if not (self.panel.unit_effects and self.panel.period_effects):
+            return []
+        period, unit = np.divmod(self.cells[self.equations.rows], self.n_units)
+        seen = sp.csr_array((np.ones(len(unit)), (np.unique(period, return_inverse=True)[1], unit)))
+        if (count := connected_components(seen @ seen.T)[0]) == 1:
+            return []
+        return [
+            f"The periods fall into {count} groups that share no unit. The coefficients hold, but effects of different "
+            "groups cannot be compared, and a prediction for one group's unit in another's period means nothing."
+        ]
 
     def redrawn(self, errors: Array, df: float, generator: np.random.Generator, pool: Draw, flip: Draw | None) -> Array:
         if flip is None:

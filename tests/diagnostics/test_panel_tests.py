@@ -45,6 +45,15 @@ def test_hausman_compares_within_and_between(effects):
     assert list(found[["statistic", "df"]]) == pytest.approx([m * np.log1p(wald / m), 2], 1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:.*absorb")
+def test_the_tests_see_an_absorbed_column_and_no_offset():
+    data, names = DATA.assign(z=np.tile(np.arange(N) % 5, T)), ["effects", "hausman_effects"]
+    data["y"] += 3 * data.z
+    fixed = model("unit", formula="y ~ x1 * z", rho=0.2).fit(data.assign(y=data.y + 1e7)).diagnostics()
+    random = model("random", formula="y ~ x1 * z", rho=0.2).fit(data).diagnostics()
+    assert list(fixed["statistic"][names]) == pytest.approx(list(random["statistic"][names]), 1e-5)
+
+
 @pytest.mark.parametrize("options", [{}, {"dynamic": True}, {"effects": "random"}])
 def test_pesaran_cd_sums_the_correlations(options):
     fit = model(**options).fit(DATA)

@@ -98,7 +98,8 @@ def test_the_long_run_interval_is_about_fiellers():
         slopes = pd.Series({"x1": 1, "x2": 0} | dict.fromkeys(THETA, end))
         assert abs(slopes @ p - end) / np.sqrt(slopes @ V @ slopes) == pytest.approx(1.96, abs=0.05)
     near_a_root = model(dynamic=True).fit(frame(T + 1, 0.55, 0.1))
-    assert near_a_root.impacts(horizon="long", conditional=False).loc["x1", "total_upper"] == np.inf
+    ends = near_a_root.impacts(horizon="long", conditional=False)[["total_lower", "total_upper"]].to_numpy()
+    assert 0 < ends[0, 0] < ends[0, 1] == np.inf and -np.inf == ends[1, 0] < ends[1, 1] < 0
     assert sx.plot.impacts(near_a_root, horizon="long").get_xlabel().startswith("long-run")
 
 
@@ -204,7 +205,8 @@ BAD = {
     "'8 to 13' is a longer step than '0 to 4'": (lambda d: d.assign(year=(d.year - 2000) * 4 + (d.year > 2002)), {}),
     "order of the periods": (lambda d: d.assign(year=d.year.map(lambda year: "abcdefg"[year - 2000])), {}),
     f"'{IDS[2]}' in 2000, which starts": (lambda d: d.assign(y=d.y.mask(d.index == 2)), {}),
-    "hold that already": (lambda d: d, {"formula": "y ~ x1 + lag(y)"}),
+    "hold that already": (lambda d: d.assign(x2=d.y.shift(N)), {}),
+    "takes no lag of y": (lambda d: d, {"formula": "y ~ x1 + lag(y, 2)"}),
     "after the first": (lambda d: d[: 2 * N], {}),
     "named 'tau'": (lambda d: d.assign(tau=d.x2), {"formula": "y ~ x1 + tau"}),
     "only be in hard rules": (lambda d: d, {"constraints": sx.soft("tau <= 0.2", weight=1)}),

@@ -192,6 +192,12 @@ def test_a_slip_in_a_period_is_not_a_new_period():
             model(absent="unobserved").fit(data.assign(year=data.year.mask(data.index == N + 1, slip)))
 
 
+def test_periods_that_share_no_unit_get_a_warning():
+    early = DATA.id.isin(IDS[: N // 2]) == (DATA.year < 2002)
+    with pytest.warns(sx.SpatialWarning, match="2 groups that share no unit"):
+        model("both", None, absent="gone").fit(DATA[early])
+
+
 # Random effects
 
 
@@ -259,6 +265,11 @@ def test_a_variance_of_zero_is_the_pooled_fit():
     assert_allclose(fit.coef_table()[["estimate", "std_error"]], pooled.coef_table()[["estimate", "std_error"]], 1e-6)
     with pytest.raises(ValueError, match="effects differ"):
         sx.lr_test(pooled, fit)
+
+
+def test_a_past_y_under_random_effects_gets_a_warning():
+    with pytest.warns(sx.SpatialWarning, match="biases the estimates under random effects"):
+        model("random", formula="y ~ x1 + lag(y)").fit(DATA)
 
 
 def test_huge_random_effects_are_fixed_ones():
