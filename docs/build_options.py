@@ -9,14 +9,14 @@ ROOT = Path(__file__).parents[1]
 LINEAR = "`SpatialLag`, `SpatialErrorModel`, `SpatialSARAR`"
 COLUMNS = {LINEAR: ["lag"], "`SpatialLag` with fixed effects": ["lag", "unit effects"]} | {
     "`SpatialProbit`, `SpatialTobit`, `SpatialPoisson`": ["probit"],
-    **{f"`{MODELS[model]}`": [model] for model in ("logit", "index")},
+    **{f"`{MODELS[model]}`": [model] for model in ("iv", "logit", "index")},
 }
-HIDDEN = {*MODELS, *PANELS, *PROCESSES, *IMPLIES, "exposure", "held rho", "row sums", "conic"}
+HIDDEN = {*MODELS, *PANELS, *PROCESSES, *IMPLIES, "exposure", "endogenous", "held rho", "row sums", "conic"}
 ROWS = [option for option in OPTIONS if option not in HIDDEN]
 
 
 def words(option):
-    return re.sub(r"\w+=[\w']*|sample_weight|durbin|increasing|Spatial\w+", r"`\g<0>`", OPTIONS[option])
+    return re.sub(r"\w+=[\w']*|sample_weight|durbin|endogenous|increasing|Spatial\w+", r"`\g<0>`", OPTIONS[option])
 
 
 def cell(option, column):

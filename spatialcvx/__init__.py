@@ -10,6 +10,7 @@ from .errors import (
     SpatialWarning,
 )
 from .index.model import SpatialSingleIndex
+from .models.iv import SpatialIV
 from .models.latent import SpatialPoisson, SpatialProbit, SpatialTobit
 from .models.logit import SpatialLogit
 from .models.regression import SpatialErrorModel, SpatialLag, SpatialSARAR
@@ -65,6 +66,7 @@ __all__ = [
     "SeparationWarning",
     "SolverFailedError",
     "SpatialErrorModel",
+    "SpatialIV",
     "SpatialLag",
     "SpatialLogit",
     "SpatialPoisson",

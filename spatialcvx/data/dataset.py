@@ -34,7 +34,7 @@ from .settings import Settings
 ABSORBED = 1e-11
 """A column that keeps less than this share of its length, once the effects are removed, keeps only rounding."""
 
-_SAVED = ("values", "y", "inputs", "index", "frame", "case_weights", "gaps", "offset")
+_SAVED = ("values", "y", "inputs", "index", "frame", "case_weights", "gaps", "offset", "instruments", "labels")
 
 _SAVED_OF_MATCHING = ("rows", "units", "used", "notes", "by_label")
 
@@ -77,7 +77,8 @@ class Dataset:
 
     ``frame`` has those of the user's own columns that ``values`` does not give back: factors, and a formula's inputs.
     With ``missing="keep"``, y is NaN where it is unknown, and ``values`` has a column's mean at each of its ``gaps``.
-    ``offset`` is the log of any exposure.
+    ``offset`` is the log of any exposure. ``instruments`` has the user's own, by name, and ``labels`` the codes of the
+    columns that could name clusters.
     """
 
     settings: Settings
@@ -94,6 +95,8 @@ class Dataset:
     case_weights: Array | None = None
     gaps: Array | None = None
     offset: Array | None = None
+    instruments: dict[str, Array] | None = None
+    labels: dict[str, Array] | None = None
 
     @property
     def columns(self) -> list[str]:
@@ -246,7 +249,7 @@ class Dataset:
             encoder.blocks = {}
         units = np.unique(record["units"][record["used"]])
         space = None if weights is None else settings.operator(graph.restrict(weights.sparse, units))
-        record = {"offset": None} | record  # which came later
+        record = dict.fromkeys(("offset", "instruments", "labels")) | record  # which came later
         matching = Matching(**{name: record[name] for name in _SAVED_OF_MATCHING}, space=space)
         return cls(
             settings,

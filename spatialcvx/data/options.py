@@ -19,6 +19,7 @@ MODELS = {
     "probit": "SpatialProbit",
     "tobit": "SpatialTobit",
     "poisson": "SpatialPoisson",
+    "iv": "SpatialIV",
 }
 LATENT = ("probit", "tobit", "poisson")
 PROCESSES = {"error process": "process='error'", "sarar process": "process='sarar'"}
@@ -44,6 +45,7 @@ OPTIONS = {
     **PANELS,
     **PROCESSES,
     "exposure": "exposure",
+    "endogenous": "endogenous",
     "penalty": "lasso, SCAD, MCP or your own penalty",
     "penalty sum": "sums of penalties, groups, differences or a ridge",
     "function penalty": "a convex function as a penalty",
@@ -100,6 +102,11 @@ _NEEDS_RESIDUALS = "it needs a residual that is linear in y and in the coefficie
 _NEEDS_ALL_ROWS = "it needs an equation for every unit in every period, and its periods are not independent"
 _MIXES_VARIANCES = "sample_weight cannot differ among the rows that share an effect, as removing it mixes them"
 
+
+def _but(model: str) -> tuple[str, ...]:
+    return tuple(other for other in MODELS if other != model)
+
+
 CONFLICTS = (
     Conflict(("index",), ("panel",), _NEEDS_LINEARITY, "Fit each period on its own, or use SpatialLag"),
     Conflict(
@@ -138,12 +145,25 @@ CONFLICTS = (
         "Leave it out",
     ),
     Conflict(
-        ("lag", "error", "sarar", "logit", "index"),
+        ("lag", "error", "sarar", "logit", "index", "iv"),
         tuple(PROCESSES),
         "its class names its process",
         "Use SpatialErrorModel or SpatialSARAR, or SpatialProbit for a binary response",
     ),
-    Conflict(tuple(MODELS)[:-1], ("exposure",), "only a count has one", "Use SpatialPoisson"),
+    Conflict(_but("poisson"), ("exposure",), "only a count has one", "Use SpatialPoisson"),
+    Conflict(_but("iv"), ("endogenous",), "it takes every column as independent of the errors", "Use SpatialIV"),
+    Conflict(
+        ("iv",),
+        (*_NOT_LEAST_SQUARES, "heteroskedastic", "screen"),
+        "it is least squares on the instruments' fit, with no Jacobian term, and holds under unequal variances",
+        "Leave it out, and pass robust=True or hac= in the tables",
+    ),
+    Conflict(
+        ("iv",),
+        (*_COUPLED, "gaps"),
+        "its instruments need every neighbour's columns, and errors that no transformation ties to the past",
+        "Use complete rows, by missing='drop', and fixed effects; or use SpatialLag",
+    ),
     Conflict(
         ("error process",),
         ("held rho",),

@@ -16,6 +16,7 @@ from ..design.tables import numbers
 from ..errors import DOUBLE, check_memory, collecting, few, warn
 from ..weights.ids import match_rows
 from ..weights.weights import Weights
+from .correlated import label_columns
 from .dataset import Dataset
 from .matching import Matching, complete_rows, match_units
 from .options import refuse_conflicts
@@ -53,6 +54,7 @@ def read_data(
     weights: Weights | None,
     settings: Settings,
     as_numbers: Callable[[pd.Series], Array],
+    instruments: Encoder | None = None,
 ) -> tuple[Dataset, str]:
     """The training data, and the name of the response. ``as_numbers`` reads y, with NaN where it is missing."""
     response = find_response(y, table, encoder, weights)
@@ -64,6 +66,9 @@ def read_data(
         sample_weight = read_sample_weight(sample_weight, table, encoder, weights)
         blocks.append((["sample_weight"], sample_weight[:, None]))
     first = starts_the_process(table, settings)
+    if instruments is not None:
+        blocks.append((instruments.names, instruments(table)))
+        first |= instruments.lacks_a_past(table)
     complete = complete_rows(table, blocks, settings, encoder.lacks_a_past(table) | first) & ~first
     more: dict[str, Any] = {}
     if settings.period is None:
@@ -82,6 +87,12 @@ def read_data(
         if (faulty := rows[~np.isfinite(table.exposure[rows])]).size:
             raise ValueError(f"The exposure {settings.exposure!r} is missing at {table.units(faulty)}. Fill it in.")
         more["offset"] = np.log(table.exposure[rows])
+    if instruments is not None:
+        instruments.restrict(table, observed_rows(matching, outcome))
+        with collecting():
+            more["instruments"] = dict(zip(instruments.names, instruments(table)[rows].T, strict=True))
+    if settings.takes_clusters:
+        more["labels"] = label_columns(table, rows)
     data = _kind_of_data(settings)(
         settings, weights, encoder, matching, values[rows], outcome[rows], rows[:0], list(table.frame), index, **more
     )

@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..arrays import Array
+from ..design.encoding import as_list
 from ..errors import check_choice, check_count, shorten, warn
 from ..fitting.criteria import CRITERIA
 from ..fitting.driver import Driver
@@ -79,6 +80,12 @@ class Settings:
     def may_leave_rows_out(self) -> bool:
         """Whether the fit may have passed over some rows, which then have no prediction."""
         return self.drop_missing or self.keep_missing or not self.keep_islands or self.absent != "raise"
+
+    @property
+    def takes_clusters(self) -> bool:
+        """Whether the standard errors may later be clustered by a column of X."""
+        in_use = self.options.keys()
+        return bool({"iv", "error"} & in_use or ({"lag", "sarar"} & in_use and self.rho is not None))
 
     @property
     def shrinks(self) -> bool:
@@ -157,6 +164,7 @@ def _options(model: Any, settings: Settings) -> dict[str, str | bool]:
         model._option: type(model).__name__,
         "error process": process == "error",
         "sarar process": process == "sarar",
+        "endogenous": bool(as_list(getattr(model, "endogenous", None))),
         "exposure": settings.exposure is not None,
         "panel": settings.period is not None,
         "unit effects": settings.effects in ("unit", "both") and effects,

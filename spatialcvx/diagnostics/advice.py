@@ -10,6 +10,7 @@ The one way back is from the Durbin model to the error model, and only if that m
 import math
 
 from ..errors import memory_left
+from ..inference.correlated import ErrorKind
 from ..rules.rule import RHO, RHO_ERROR
 from ..sampling.coupled import CoupledSample
 from .diagnosis import Diagnosis
@@ -32,7 +33,7 @@ COPIES = 8
 ALL_CLEAR = "The specification tests find nothing against this model; diagnostics() lists them."
 
 
-def advice(diagnosis: Diagnosis, robust: bool) -> list[str]:
+def advice(diagnosis: Diagnosis, robust: ErrorKind) -> list[str]:
     """``robust`` says that the standard errors allow for unequal variances already."""
     regressors, names = diagnosis.regressors, diagnosis.result.process.names
     if regressors is None:
@@ -40,7 +41,7 @@ def advice(diagnosis: Diagnosis, robust: bool) -> list[str]:
     if diagnosis.result.sample.heteroskedastic:
         return ["The specification tests in diagnostics() assume equal variances, so they are not applied here."]
     if _p_value(diagnosis, "stated_weights") < LEVEL:  # the other tests lean on the weights
-        return [_about_weights(diagnosis, robust)]
+        return [_about_weights(diagnosis, bool(robust))]
     if about_effects := _about_effects(diagnosis):  # without the right effects, the other tests mislead
         return [about_effects]
     if math.isnan(diagnosis.result.residuals.sum()):

@@ -50,6 +50,17 @@ class Regressors:
     has_lags: bool = False
 
 
+def table_of_tests(outcomes: dict[str, Test | str]) -> pd.DataFrame:
+    """The tests that were made, with a note for each reason that left some out."""
+    made = {name: outcome for name, outcome in outcomes.items() if isinstance(outcome, Test)}
+    left_out: dict[str, list[str]] = {}
+    for name in (name for name in outcomes if name not in made):
+        left_out.setdefault(str(outcomes[name]), []).append(name)
+    table = pd.DataFrame(list(made.values()), list(made), list(Test._fields), dtype=float)
+    table.attrs["notes"] = [f"Left out, as {reason}: {', '.join(names)}." for reason, names in left_out.items()]
+    return table
+
+
 @dataclass(frozen=True)
 class Diagnosis:
     """The tests of one fit, each made when it is first asked for. Only a continuous response has ``regressors``."""
@@ -72,23 +83,15 @@ class Diagnosis:
             return str(reason)
 
     def table(self) -> pd.DataFrame:
-        made: dict[str, Test] = {}
-        left_out: dict[str, list[str]] = {}
         names = TESTS if self.regressors is not None else OF_A_LATENT_RESPONSE
-        for name in (*names, *panel.TESTS) if self.of_panel else names:
-            outcome = self.outcome(name)
-            if isinstance(outcome, Test):
-                made[name] = outcome
-            else:
-                left_out.setdefault(outcome, []).append(name)
-        table = pd.DataFrame(list(made.values()), list(made), list(Test._fields), dtype=float)
-        notes = [f"Left out, as {reason}: {', '.join(names)}." for reason, names in left_out.items()]
+        table = table_of_tests({name: self.outcome(name) for name in (*names, *panel.TESTS * bool(self.of_panel))})
+        made, notes = set(table.index), table.attrs["notes"]
         result = self.result
         has_choices = result.fit.lam or result.rules.labels
         if self.regressors is None:
             if made and has_choices:
                 notes.append("The tests are of fits on the selected columns, without penalty or rules.")
-        elif made.keys() - panel.TESTS and (has_choices or not result.family.is_likelihood(result.objective)):
+        elif made - set(panel.TESTS) and (has_choices or not result.family.is_likelihood(result.objective)):
             notes.append("The spatial tests are of Gaussian fits on the selected columns, without penalty or rules.")
         if "pesaran_cd" in made and self.of_panel is not None and self.of_panel.has_period_levels:
             notes.append(
@@ -96,7 +99,6 @@ class Diagnosis:
             )
         if made and result.sample.heteroskedastic:
             notes.append("They assume equal variances.")
-        table.attrs["notes"] = notes
         return table
 
     # What the tests are made of

@@ -66,7 +66,7 @@ def moran(y: Array, span: Span, links: Links) -> Test:
     if variance <= VANISHED * links.pair_trace(links):
         raise NotApplicable("these weights give every set of residuals the same value")
     if links.is_uneven:
-        variance = _score_covariance(residuals, span, [links])[0, 0]
+        variance = score_covariance(residuals, span, [links])[0, 0]
     ratio = residuals @ (W @ residuals) / (residuals @ residuals)
     z = (ratio - mean) / math.sqrt(variance / (free * (free + 2.0)))
     return Test(
@@ -76,7 +76,7 @@ def moran(y: Array, span: Span, links: Links) -> Test:
     )
 
 
-def _score_covariance(residuals: Array, span: Span, each: list[Links]) -> Array:
+def score_covariance(residuals: Array, span: Span, each: list[Links]) -> Array:
     """That of e'We / sigma² for each W, where sigma² is estimated."""
     if any(links.is_uneven for links in each):
         spilled = span.residual(np.column_stack([links.W @ residuals for links in each])) / rms(residuals)
@@ -100,7 +100,7 @@ class ScoreTests:
         signal = span.residual(lag.W @ (y - residuals))
         self.scores = np.array([residuals @ (lag.W @ y), residuals @ (error.W @ residuals)]) / sigma2
         self.scores -= [lag.space.trace, error.space.trace]
-        self.covariance = _score_covariance(residuals, span, [lag, error])
+        self.covariance = score_covariance(residuals, span, [lag, error])
         self.covariance[self.LAG, self.LAG] += signal @ signal / sigma2
 
     def plain(self, which: int) -> Test:
@@ -133,7 +133,7 @@ def residual_error(y: Array, span: Span, links: Links, held: float | None = None
     sigma2 = np.mean(residuals**2)
     score = residuals @ (W @ residuals) / sigma2 - links.space.trace
     if held is not None:
-        return chi_square(score**2 / _score_covariance(residuals, span, [links]).item(), 1)
+        return chi_square(score**2 / score_covariance(residuals, span, [links]).item(), 1)
 
     # The information of rho_error, rho and log(sigma). The variance below is a small difference of large traces
     # where the columns are weak, so all of them come from the same probes: their errors then cancel.

@@ -4,6 +4,7 @@ import math
 from abc import abstractmethod
 from dataclasses import dataclass
 from functools import partial
+from typing import cast
 
 import numpy as np
 
@@ -11,17 +12,19 @@ from ..arrays import TINY, Array, mad, product, rms
 from ..fitting.driver import Driver, Solution
 from ..fitting.search import cold_start
 from ..fitting.task import Start, Task
+from ..inference.correlated import Correlated
 from ..inference.result import Result
-from ..objective.datafit import Datafit, residual_fit
+from ..objective.datafit import Datafit, ResidualFit, residual_fit
 from ..objective.objective import Objective
 from ..process.prediction import NewUnits
+from ..rules.rule import RHO, TAU
 from ..sampling.coupled import CoupledSample
 from ..sampling.sample import EstimationSample
 from ..solve.tolerances import AT_KINK
 from ..terms.losses import Loss, is_squared
 from .coupled_sandwich import coupled_sandwich
 from .family import LinearFamily, Outcome
-from .sandwich import sandwich
+from .sandwich import influence, sandwich, scores_by_row
 
 WINDOW = 1.5
 """A kink is spread over this many robust standard deviations, times n ** -1/5, on each side."""
@@ -74,6 +77,37 @@ class Continuous(LinearFamily):
 
     def bread_and_meat(self, objective: Objective, x: Array, directions: Array, robust: bool) -> tuple[Array, Array]:
         return sandwich(objective, x, directions, robust, self.kink_window)
+
+    def check_correlated(self, objective: Objective) -> None:
+        held, sample = dict(zip(objective.process.names, objective.held, strict=True)), objective.sample
+        if np.isnan(held.get(RHO, 0.0)) or TAU in held:
+            raise ValueError(
+                "With a lag of y, this estimator is inconsistent if different units' errors are correlated, which no "
+                "standard error can mend. So its errors can be clustered only by the unit, with cluster=True if units "
+                "are seen repeatedly. For hac= or other clusters use SpatialIV, or hold rho=0."
+            )
+        if sample.projects_gaps:
+            raise ValueError(
+                "hac= and cluster= need each row's own residual, and the gaps here tie neighbours' residuals together. "
+                "Fit with missing='drop', or pass robust=True."
+            )
+
+    def correlated_moments(
+        self, objective: Objective, x: Array, directions: Array, errors: Correlated
+    ) -> tuple[Array, Array]:
+        """Any parameter of the errors keeps its robust variance: its score is unrelated to the coefficients'."""
+        layout, datafit, n = objective.layout, cast(ResidualFit, objective.datafit), objective.n
+        psi = influence(datafit, objective.predictor.argument(x) / datafit.scale)[0]
+        design = objective.predictor.jacobian(x)[:, layout.coefficients] @ directions[layout.coefficients]
+        meat = errors.meat(scores_by_row(objective, design, psi))
+        if not datafit.least_squares:  # as in the robust sandwich
+            meat *= n / max(n - min(directions.shape[1], np.count_nonzero(x)), 1)
+        of_theta = directions * layout.join(False, True)[:, None]
+        bread = self.bread_and_meat(objective, x, directions - of_theta, True)[0]
+        if not of_theta.any():
+            return bread, meat
+        own_bread, own_meat = self.bread_and_meat(objective, x, of_theta, True)
+        return bread + own_bread, meat + own_meat
 
     def covariance_method(self, objective: Objective, robust: bool) -> str:
         if robust and objective.sample.is_clustered:

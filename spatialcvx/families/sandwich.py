@@ -69,6 +69,12 @@ def sandwich(objective: Objective, x: Array, directions: Array, robust: bool, wi
     return bread, meat
 
 
+def scores_by_row(objective: Objective, design: Array, psi: Array) -> Array:
+    """Each observed row's share of design' psi, which have a row for each equation."""
+    sample = objective.sample
+    return sample.restore(sample.equations.placed(design)) * sample.restore(sample.equations.placed(psi))[:, None]
+
+
 def _between_rows(G: GMatrices, k: Array, n: int, by_row: bool, robust: bool) -> Array:
     """The sum over i != j of G_ij G_ji k_i k_j, for each two entries of theta. Equal variances give all the mean k."""
     if by_row and isinstance(G, ProjectedG):

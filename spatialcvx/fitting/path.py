@@ -146,8 +146,7 @@ class Path:
         return [(share.function, share.relative) for share in shares if isinstance(share.function, FunctionPenalty)]
 
     def _noise(self, point: Point) -> float:
-        """The standard deviation of the loss's gradient in a standardised coefficient."""
-        return max(float(self.objective.datafit.scale * np.linalg.norm(point.psi)) / self.objective.n, LEAST_NOISE)
+        return max(self.objective.datafit.gradient_noise(point), LEAST_NOISE)
 
     def _grid_of_targets(self, start: Solution, count: int) -> Array:
         objective, datafit = self.objective, self.objective.datafit

@@ -7,6 +7,7 @@ from scipy.sparse.linalg import norm as sparse_norm
 
 from ..arrays import Array
 from ..process.layout import EDGE
+from .correlated import ErrorKind
 from .covariance import critical_value, free_directions
 from .limits import cutter, intervals, moved_note
 from .reference import Reference, reference
@@ -27,7 +28,7 @@ NEAR_EDGE = 0.99
 """Beyond this a binary model's columns, once filtered, are all but collinear."""
 
 
-def coefficient_table(result: Result, level: float, robust: bool, conditional: bool) -> pd.DataFrame:
+def coefficient_table(result: Result, level: float, robust: ErrorKind, conditional: bool) -> pd.DataFrame:
     critical = critical_value(level)
     estimate = result.parameters(result.x)
     normal = reference(result, robust, conditional)
@@ -144,11 +145,11 @@ def _why_theta_is_stuck(result: Result, k: int) -> str:
     return PINNED
 
 
-def method_notes(result: Result, normal: Reference, robust: bool, conditional: bool) -> list[str]:
+def method_notes(result: Result, normal: Reference, robust: ErrorKind, conditional: bool) -> list[str]:
     """How the standard errors were found, and what they are conditional on."""
     if result.fit.solution.ran_away:
         return []
-    told = [f"Standard errors from {result.family.covariance_method(result.objective, robust)}."]
+    told = [f"Standard errors from {result.covariance_method(robust)}."]
     told += result.parameters.notes
     given = []
     if result.fit.lam:

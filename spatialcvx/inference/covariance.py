@@ -12,6 +12,7 @@ from ..arrays import TINY, Array, product, quick_factor
 from ..errors import check_dense
 from ..objective.objective import Objective, Support
 from ..solve.pieces import Quadratic
+from .correlated import Correlated, ErrorKind
 from .result import Family, Result
 
 SINGULAR = 1e14
@@ -21,7 +22,7 @@ SANDWICH_COPIES = 4
 """The matrices the size of X that a sandwich makes from the units' scores."""
 
 
-def covariance_root(result: Result, robust: bool = False) -> Array:
+def covariance_root(result: Result, robust: ErrorKind = False) -> Array:
     """L with L @ L.T the covariance of x; zeros and binding rules stay as they are. NaN if there is none."""
     if result.fit.solution.ran_away:
         return np.full((len(result.x), 1), np.nan)
@@ -40,11 +41,16 @@ def directions_at(objective: Objective, x: Array) -> Array:
     return Support.of(objective.regularizing(objective.at(x)), x, objective.moving(x)).directions()
 
 
-def moments(family: Family, objective: Objective, x: Array, directions: Array, robust: bool) -> tuple[Array, Array]:
+def moments(
+    family: Family, objective: Objective, x: Array, directions: Array, robust: ErrorKind
+) -> tuple[Array, Array]:
     """The bread and the meat of the whole objective, along the directions."""
     if robust:
         check_dense(objective.n, len(x), "robust=True", "Leave it out, or use fewer columns.", SANDWICH_COPIES)
-    bread, meat = family.bread_and_meat(objective, x, directions, robust)
+    if isinstance(robust, Correlated):
+        bread, meat = family.correlated_moments(objective, x, directions, robust)
+    else:
+        bread, meat = family.bread_and_meat(objective, x, directions, robust)
     moved = np.flatnonzero(directions.any(axis=1))
     point = objective.at(x)
     for piece in objective.regularizing(point):
@@ -56,7 +62,7 @@ def moments(family: Family, objective: Objective, x: Array, directions: Array, r
     return bread, meat
 
 
-def root_at(result: Result, objective: Objective, x: Array, directions: Array, robust: bool) -> Array:
+def root_at(result: Result, objective: Objective, x: Array, directions: Array, robust: ErrorKind) -> Array:
     """A root of the covariance, inv(bread) meat inv(bread)', of a minimum x over the given directions."""
     if directions.shape[1] == 0:
         return directions

@@ -12,6 +12,7 @@ from scipy.special import expit, logit
 from ..arrays import Array
 from ..process.multiplier import Changes
 from .coefficients import FREE
+from .correlated import ErrorKind
 from .covariance import critical_value
 from .impacts import KINDS, linearized, own_impacts
 from .limits import cutter, intervals
@@ -26,7 +27,7 @@ CERTAIN = 1e-12
 
 
 def effect_table(
-    result: Result, columns: sp.csr_array, at: pd.Index, level: float, robust: bool, conditional: bool
+    result: Result, columns: sp.csr_array, at: pd.Index, level: float, robust: ErrorKind, conditional: bool
 ) -> pd.DataFrame:
     """``columns`` has a row of Z for each of the values ``at``, with zeros where the variable has no part."""
     estimate, slopes = _contribution(result, columns)
@@ -50,7 +51,7 @@ def _table(at: pd.Index, estimate: Array, lower: Array, upper: Array, free: Arra
 
 
 def response_table(
-    result: Result, changes: Changes, at: pd.Index, level: float, robust: bool, conditional: bool
+    result: Result, changes: Changes, at: pd.Index, level: float, robust: ErrorKind, conditional: bool
 ) -> pd.DataFrame:
     """The mean over the units of E[y], after each of the ``changes``. A probability's interval is made on its logit."""
     total, critical = KINDS.index("total"), critical_value(level)
@@ -67,7 +68,7 @@ def response_table(
     )
 
 
-def ruled_direction(result: Result, columns: sp.csr_array, robust: bool) -> int:
+def ruled_direction(result: Result, columns: sp.csr_array, robust: ErrorKind) -> int:
     """1 if the hard rules let a curve only rise from each row of ``columns`` to the next, -1 if only fall; else 0."""
     if not result.users_rules or columns.shape[0] < 2:
         return 0

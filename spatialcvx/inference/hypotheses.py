@@ -16,6 +16,7 @@ from ..objective.impact_rules import read_impacts
 from ..process.multiplier import Changes
 from ..rules.ruleset import read_equalities
 from .coefficients import DROPPED, FREE, aligned, coefficient_table, method_notes, normal_estimates
+from .correlated import ErrorKind
 from .covariance import critical_value
 from .impacts import KINDS, linearized
 from .limits import intervals
@@ -57,7 +58,7 @@ class ChiSquareTest:
         return iter((self.statistic, self.df, self.p_value))
 
 
-def _normal_parameters(result: Result, robust: bool, conditional: bool) -> tuple[pd.Series, Array, pd.Series]:
+def _normal_parameters(result: Result, robust: ErrorKind, conditional: bool) -> tuple[pd.Series, Array, pd.Series]:
     """The centre of the parameters; a root of their covariance, with zeros for those that have no standard error; and
     why they have none."""
     normal, table = reference(result, robust, conditional), coefficient_table(result, 0.95, robust, conditional)
@@ -67,19 +68,19 @@ def _normal_parameters(result: Result, robust: bool, conditional: bool) -> tuple
     return centre, root, table["note"][table["std_error"].isna()]
 
 
-def covariance_table(result: Result, robust: bool, conditional: bool) -> pd.DataFrame:
+def covariance_table(result: Result, robust: ErrorKind, conditional: bool) -> pd.DataFrame:
     centre, root, held = _normal_parameters(result, robust, conditional)
     root[centre.index.isin(held.index)] = np.nan
     return pd.DataFrame(root @ root.T, centre.index, centre.index)
 
 
-def _check_covariance(result: Result, robust: bool, conditional: bool) -> None:
+def _check_covariance(result: Result, robust: ErrorKind, conditional: bool) -> None:
     if np.isnan(reference(result, robust, conditional).root).any():
         raise ValueError("This fit has no covariance matrix: the notes of coef_table() say why.")
 
 
 def wald(
-    result: Result, hypotheses: Any, changes: Callable[[], Changes], robust: bool, conditional: bool
+    result: Result, hypotheses: Any, changes: Callable[[], Changes], robust: ErrorKind, conditional: bool
 ) -> ChiSquareTest:
     """(R b - r)' inv(R V R') (R b - r), where b has the parameters and any impacts that the hypotheses name."""
     table, names = read_equalities(hypotheses, result.rules.names, lambda: changes().names), result.rules.names.all
@@ -128,7 +129,9 @@ def _why_held(held: pd.Series, conditional: bool) -> str:
     return f"{told}. {remedy}To test a rule, call test_rules()."
 
 
-def delta(result: Result, function: Callable[[pd.Series], Any], level: float, robust: bool, conditional: bool) -> Any:
+def delta(
+    result: Result, function: Callable[[pd.Series], Any], level: float, robust: ErrorKind, conditional: bool
+) -> Any:
     """The variance of f(b) is about g'Vg, for its gradient g (Oehlert, 1992)."""
     if not callable(function):
         raise ValueError("delta_method takes a function of params_, such as lambda p: p['a'] / p['b'].")

@@ -16,6 +16,7 @@ from ..arrays import Array, product
 from ..errors import check_choice, check_count
 from ..process.multiplier import Changes, Multiplier
 from ..rules.rule import INTERCEPT, RHO
+from .correlated import ErrorKind
 from .covariance import critical_value
 from .limits import ImpactLimits, impact_bounds, intervals, moved_note
 from .reference import Reference, reference
@@ -51,12 +52,14 @@ def read_horizon(result: Result, horizon: Any) -> float:
         horizon = math.inf if horizon == "long" else 0
     elif check_count("horizon", horizon, 0) > LONGEST_HORIZON:
         raise ValueError(f"horizon can be {LONGEST_HORIZON:,} at most. Pass horizon='long'.")
-    if horizon and not result.multiplier(result.x, horizon).exists:
-        raise ValueError(
-            "The estimated process is not stable, so there are no long-run impacts. Pass a number as horizon=, or see "
-            "summary() for a remedy."
-        )
-    return horizon
+    if result.multiplier(result.x, horizon).exists:
+        return horizon
+    if not horizon:
+        raise ValueError("rho is outside its range, so there are no impacts. See summary(), or bound rho by a rule.")
+    raise ValueError(
+        "The estimated process is not stable, so there are no long-run impacts. Pass a number as horizon=, or see "
+        "summary() for a remedy."
+    )
 
 
 def with_indirect(pair: Array) -> Array:
@@ -117,7 +120,7 @@ def linearized(normal: Reference, changes: Changes) -> Linearized:
 
 def impact_table(
     result: Result,
-    robust: bool,
+    robust: ErrorKind,
     changes: Changes | None,
     conditional: bool,
     level: float,
@@ -221,7 +224,7 @@ def _long_run_reaches(normal: Reference, changes: Changes, critical: float, erro
     return np.where(is_open & (reaches.min(axis=0) > np.abs(here)), np.inf, reaches).swapaxes(0, 1)
 
 
-def _estimates(result: Result, robust: bool, changes: Changes, conditional: bool) -> tuple[Array, ...]:
+def _estimates(result: Result, robust: ErrorKind, changes: Changes, conditional: bool) -> tuple[Array, ...]:
     """The impacts, the reference's with their errors, and their multiplicity."""
     normal = reference(result, robust, conditional)
     other, (centres, loadings, slopes, moving) = normal.result, linearized(normal, changes)

@@ -15,6 +15,7 @@ from ..errors import ConvergenceWarning, check_dense, warn
 from ..fitting.fit import unshrunk_fit
 from ..objective.objective import Objective
 from ..solve.pieces import unit_rows
+from .correlated import ErrorKind
 from .covariance import covariance_root, free_directions, moments, square_root
 from .result import Result
 
@@ -58,14 +59,14 @@ class Reference:
         return np.where((abs(slopes) @ candidate > 0) & (abs(slopes) @ other == 0), self.searched, 1.0)
 
 
-def reference(result: Result, robust: bool, conditional: bool) -> Reference:
+def reference(result: Result, robust: ErrorKind, conditional: bool) -> Reference:
     """With ``conditional``, the fit itself, with its zeros and its binding rules held."""
     if conditional:
         return Reference(result, covariance_root(result, robust), np.zeros(len(result.x)), "")
     return result.kept(("reference", robust), lambda: _reference(result, robust))
 
 
-def _reference(result: Result, robust: bool) -> Reference:
+def _reference(result: Result, robust: ErrorKind) -> Reference:
     objective = result.objective
     loose = objective.relaxed()
     if not result.fit.lam and _changes_nothing(result, loose):
@@ -113,7 +114,7 @@ def _refitted(result: Result, objective: Objective) -> Result:
     return replace(result, fit=replace(result.fit, objective=start.objective, solution=start.solution), driver=driver)
 
 
-def debiased(result: Result, robust: bool) -> tuple[Array, Array]:
+def debiased(result: Result, robust: ErrorKind) -> tuple[Array, Array]:
     """Double selection (Belloni, Chernozhukov and Hansen, 2014): a root of the covariance, and the estimates' step from
     x.
 

@@ -27,6 +27,7 @@ from ..rules.ruleset import RuleSet
 from ..sampling.sample import EstimationSample
 from ..solve.engine import Engine
 from ..terms.losses import OUTLIER
+from .correlated import Correlated, ErrorKind
 from .parameters import ParameterMap, Variables
 
 T = TypeVar("T")
@@ -97,6 +98,10 @@ class Result:
         """Impacts are of the observed rows, effects and all."""
         process, theta = self.sample.observed, self.objective.layout.theta(x)
         return process.later_multiplier(theta, horizon) if horizon else process.multiplier(theta)
+
+    def covariance_method(self, robust: ErrorKind) -> str:
+        """Where the standard errors come from."""
+        return robust.words if isinstance(robust, Correlated) else self.family.covariance_method(self.objective, robust)
 
     def side_driver(self) -> Driver:
         """A driver for further fits, whose steps are not counted as the fit's."""
@@ -202,6 +207,19 @@ class Family(Strategy):
     def bread_and_meat(self, objective: Objective, x: Array, directions: Array, robust: bool) -> tuple[Array, Array]:
         """The slope and the variance of n times the gradient of the datafit and the Jacobian term, along the
         ``directions``, (len(x), df)."""
+
+    def check_correlated(self, objective: Objective) -> None:
+        """Raise unless the estimates hold under errors that are correlated across units."""
+        raise ValueError(
+            "hac=, and cluster= by a column, are for SpatialIV and for linear models at rho=0. This model's estimates "
+            "themselves assume that different units' errors are independent."
+        )
+
+    def correlated_moments(
+        self, objective: Objective, x: Array, directions: Array, errors: Correlated
+    ) -> tuple[Array, Array]:
+        """The bread and the meat under such errors."""
+        raise NotImplementedError
 
     def variance_shortfall(self, fitted: int, n: int) -> float:
         """The factor by which the meat falls short, as the residuals of so many parameters are too small."""

@@ -21,6 +21,7 @@ from ..objective.constraints import Region
 from ..objective.objective import Objective
 from ..objective.term import WeakRidge
 from ..solve.pieces import Rows
+from .correlated import ErrorKind
 from .covariance import directions_at, root_at
 from .result import Result
 
@@ -58,7 +59,7 @@ class RuleTest:
         return iter((self.statistic, self.p_value))
 
 
-def assess_rules(result: Result, robust: bool, unclear: tuple[float, float] = (0.0, 1.0)) -> RuleTest:
+def assess_rules(result: Result, robust: ErrorKind, unclear: tuple[float, float] = (0.0, 1.0)) -> RuleTest:
     """Compare unpenalised fits with and without the hard rules, over all the columns if they are few enough.
 
     A p-value that Kodde and Palm's (1986) bounds put outside the ``unclear`` range is given as that bound.

@@ -177,7 +177,9 @@ class SpatialModel(PostEstimation, BaseEstimator):
         table = read_rows(X, settings)
         encoder = twin._encoder(table)
         check_fit_memory(len(table.frame), len(encoder.names), twin._copies(sample_weight is not None))
-        data, response = read_data(table, y, sample_weight, encoder, twin.weights, settings, twin._read_outcome)
+        data, response = read_data(
+            table, y, sample_weight, encoder, twin.weights, settings, twin._read_outcome, twin._instruments(table)
+        )
         data, spec = twin._assemble(data)
         with progress_bar(self.progress, type(self).__name__) as bar:
             result = spec(data.fitted_response(spec.sample), counter(bar))
@@ -213,6 +215,9 @@ class SpatialModel(PostEstimation, BaseEstimator):
         if self.formula is not None:
             return FormulaEncoder(table, self.formula, self.fit_intercept, has_effects=has_effects)
         return Encoder(table, list(table.frame.columns), self.fit_intercept or has_effects)
+
+    def _instruments(self, table: Table) -> Encoder | None:
+        return None
 
     def _copies(self, weighted: bool = False) -> float:
         """How many matrices the size of X a fit holds at once."""

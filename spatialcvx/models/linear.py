@@ -94,10 +94,8 @@ class LinearModel(SpatialModel):
             check_signs_only(on_impacts, is_prior=False)
             check_signs_only(priors, is_prior=True)
         family = family.for_design(design.matrix, np.arange(len(design.active)), sample.process, settings.seed)
-        variables, jacobian = (
-            data.variables(data.encoder.names, columns),
-            getattr(self, "jacobian", family.has_jacobian),
-        )
+        variables = data.variables(data.encoder.names, columns)
+        jacobian = family.has_jacobian and getattr(self, "jacobian", True)
         return data, LinearSpec(
             settings, family, sample, design, columns, spared, variables, jacobian, rules, on_impacts, priors
         )

@@ -11,12 +11,15 @@ import scipy.sparse as sp
 from sklearn.utils.validation import check_is_fitted
 
 from ..arrays import Array
+from ..data.correlated import read_clusters, read_hac
 from ..data.dataset import Dataset
 from ..data.settings import check_flag
+from ..diagnostics.advice import advice
 from ..diagnostics.diagnosis import Diagnosis
 from ..errors import check_choice, warn
 from ..inference.bootstrap import Bootstrap, bootstrap
 from ..inference.coefficients import coefficient_table
+from ..inference.correlated import ErrorKind
 from ..inference.effects import effect_table, made_monotone, response_table, ruled_direction
 from ..inference.export import final_subproblem
 from ..inference.hypotheses import ChiSquareTest, covariance_table, delta, wald
@@ -57,23 +60,36 @@ class PostEstimation:
                 )
         return self._result
 
-    def _robust(self, robust: Any, cluster: Any) -> bool:
-        """Whether to use the robust sandwich. In a panel that is the clustered one: with unit effects and few
+    def _robust(self, robust: Any, cluster: Any, hac: Any = None) -> ErrorKind:
+        """The kind of standard error. In a panel the robust one is clustered by unit: with unit effects and few
         periods, White's is not consistent (Stock and Watson, 2008)."""
         check_is_fitted(self)
-        robust = check_flag("robust", robust)
-        if cluster is False or cluster is None:
+        robust, result = check_flag("robust", robust), self._result
+        is_flag = isinstance(cluster, bool | np.bool_ | None)
+        if hac is not None and (cluster if is_flag else True):
+            raise ValueError("Pass cluster= or hac=, not both.")
+        if hac is None and is_flag and not cluster:
             return robust
-        settings = self._spec.settings
-        if not self._result.sample.is_clustered:
-            raise ValueError("cluster needs a panel, fitted with unit= and period=. On one period use robust=True.")
-        if cluster is not True and not (isinstance(cluster, str) and cluster in ("unit", settings.unit)):
-            raise ValueError(f"Errors can be clustered only by the unit, {settings.unit!r}. Pass cluster=True.")
-        return True
+        is_unit = isinstance(cluster, str) and cluster in ("unit", self._spec.settings.unit)
+        if hac is None and (is_flag or is_unit) and result.sample.is_clustered:
+            return True
+        if hac is None and is_flag:
+            raise ValueError(
+                "cluster needs a panel, fitted with unit= and period=, or the name of a column. "
+                "For unequal variances alone use robust=True."
+            )
+        result.family.check_correlated(result.objective)
+        return read_clusters(cluster, self._data) if hac is None else read_hac(hac, self._data)
 
     @shows_progress
     def coef_table(
-        self, level: float = 0.95, *, robust: bool = False, cluster: bool | str = False, conditional: bool = True
+        self,
+        level: float = 0.95,
+        *,
+        robust: bool = False,
+        cluster: Any = False,
+        hac: Any = None,
+        conditional: bool = True,
     ) -> pd.DataFrame:
         """Estimates with standard errors and intervals.
 
@@ -85,8 +101,11 @@ class PostEstimation:
             The coverage of ``lower`` to ``upper``.
         robust : bool
             Allow the errors of a continuous response to differ in variance. In a panel it is ``cluster=True``.
-        cluster : bool, or the name in ``unit``
-            In a panel, cluster the errors by unit: each has its own variance, and any correlation over the periods.
+        cluster : bool, the name of a column, or Series
+            Allow any correlation within clusters. True means a panel's units. Other clusters are for ``SpatialIV``, and
+            for linear models at ``rho=0``.
+        hac : Weights, matrix or libpysal Kernel, optional
+            For the same models: allow any correlation between the units that a kernel links. See ``Weights.kernel``.
         conditional : bool
             True takes the selection and the binding rules as given: a coefficient that was dropped or pinned gets
             no figures, and ``note`` says why. Those intervals are too narrow for a weak effect. False allows for
@@ -99,22 +118,24 @@ class PostEstimation:
             By name: ``estimate``, ``std_error``, ``z``, ``p_value``, ``lower``, ``upper`` and ``note``.
         """
         return coefficient_table(
-            self._fitted(), level, self._robust(robust, cluster), check_flag("conditional", conditional)
+            self._fitted(), level, self._robust(robust, cluster, hac), check_flag("conditional", conditional)
         )
 
     @shows_progress
     def cov_params(
-        self, *, robust: bool = False, cluster: bool | str = False, conditional: bool = True
+        self, *, robust: bool = False, cluster: Any = False, hac: Any = None, conditional: bool = True
     ) -> pd.DataFrame:
         """The covariance of ``params_``, labelled. The arguments are those of ``coef_table``.
 
         Its diagonal has the squares of that table's standard errors, and a parameter that has none is NaN throughout.
         """
-        return covariance_table(self._fitted(), self._robust(robust, cluster), check_flag("conditional", conditional))
+        return covariance_table(
+            self._fitted(), self._robust(robust, cluster, hac), check_flag("conditional", conditional)
+        )
 
     @shows_progress
     def wald_test(
-        self, *hypotheses: Any, robust: bool = False, cluster: bool | str = False, conditional: bool = True
+        self, *hypotheses: Any, robust: bool = False, cluster: Any = False, hac: Any = None, conditional: bool = True
     ) -> ChiSquareTest:
         """Test some equalities together, such as ``"a == b"``, ``"total(c) == 0"`` or ``sx.equal("year*")``.
 
@@ -128,9 +149,9 @@ class PostEstimation:
         ChiSquareTest
             With ``statistic``, ``df`` and ``p_value``.
         """
-        result, robust = self._fitted(), self._robust(robust, cluster)
+        result, errors = self._fitted(), self._robust(robust, cluster, hac)
         changes = cache(lambda: self._changes() or result.by_column)
-        return wald(result, hypotheses, changes, robust, check_flag("conditional", conditional))
+        return wald(result, hypotheses, changes, errors, check_flag("conditional", conditional))
 
     @shows_progress
     def delta_method(
@@ -139,7 +160,8 @@ class PostEstimation:
         level: float = 0.95,
         *,
         robust: bool = False,
-        cluster: bool | str = False,
+        cluster: Any = False,
+        hac: Any = None,
         conditional: bool = True,
     ) -> pd.Series | pd.DataFrame:
         """A function of ``params_`` with its standard error and interval: a row like those of ``coef_table``.
@@ -148,15 +170,16 @@ class PostEstimation:
         if it is too curved for the interval, as a ratio is whose denominator may be zero. Rules do not cut the
         interval.
         """
-        result, robust = self._fitted(), self._robust(robust, cluster)
-        return delta(result, function, level, robust, check_flag("conditional", conditional))
+        result, errors = self._fitted(), self._robust(robust, cluster, hac)
+        return delta(result, function, level, errors, check_flag("conditional", conditional))
 
     @shows_progress
     def impacts(
         self,
         *,
         robust: bool = False,
-        cluster: bool | str = False,
+        cluster: Any = False,
+        hac: Any = None,
         by: str = "column",
         conditional: bool = True,
         level: float = 0.95,
@@ -169,7 +192,7 @@ class PostEstimation:
 
         Parameters
         ----------
-        robust, cluster, conditional, level
+        robust, cluster, hac, conditional, level
             As in ``coef_table``.
         by : {"column", "variable"}
             "variable" combines all the terms that are made from one column of your table: powers, logs, splines
@@ -186,10 +209,10 @@ class PostEstimation:
             ``conditional=False`` each also has ``_p_value``, ``_lower``, ``_upper`` and ``_free_estimate``.
             ``attrs["notes"]`` says what they are per unit of.
         """
-        return self._impacts(self._robust(robust, cluster), by, conditional, level, horizon=horizon)
+        return self._impacts(self._robust(robust, cluster, hac), by, conditional, level, horizon=horizon)
 
     def _impacts(
-        self, robust: bool, by: str, conditional: bool, level: float, in_full: bool = False, horizon: Any = "short"
+        self, robust: ErrorKind, by: str, conditional: bool, level: float, in_full: bool = False, horizon: Any = "short"
     ) -> pd.DataFrame:
         result = self._fitted()
         steps = read_horizon(result, horizon)
@@ -218,7 +241,8 @@ class PostEstimation:
         *,
         level: float = 0.95,
         robust: bool = False,
-        cluster: bool | str = False,
+        cluster: Any = False,
+        hac: Any = None,
         conditional: bool = True,
         scale: str = "linear",
     ) -> pd.DataFrame:
@@ -233,7 +257,7 @@ class PostEstimation:
             A column of your table.
         at : value or values, optional
             By default a grid over the observed range, or the levels of a factor.
-        level, robust, cluster, conditional
+        level, robust, cluster, hac, conditional
             As in ``coef_table``.
         scale : {"linear", "response"}
             For a binary, censored or count response, "response" gives the mean of E[y] over the units, such as the
@@ -244,13 +268,13 @@ class PostEstimation:
         DataFrame
             By value: ``estimate``, ``lower`` and ``upper``; with ``conditional=False``, ``free_estimate`` too.
         """
-        result, robust = self._fitted(), self._robust(robust, cluster)
+        result, errors = self._fitted(), self._robust(robust, cluster, hac)
         check_choice("scale", scale, ("linear", "response"))
         if scale == "response" and result.family.has_linear_impacts:
             raise ValueError(
                 "scale='response' is for a binary, censored or count response. See impacts() for this one."
             )
-        options = level, robust, check_flag("conditional", conditional)
+        options = level, errors, check_flag("conditional", conditional)
 
         def table_at(at: Any) -> pd.DataFrame:
             columns, values = self._curve(name, at)
@@ -259,7 +283,7 @@ class PostEstimation:
             return response_table(result, self._data.user_variables.settings(name, values), values, *options)
 
         table = table_at(at)
-        if side := ruled_direction(result, self._curve(name, None)[0], robust):
+        if side := ruled_direction(result, self._curve(name, None)[0], errors):
             return made_monotone(table, side, None if at is None else lambda: table_at(None))
         return table
 
@@ -285,7 +309,7 @@ class PostEstimation:
         return rule_table(self._fitted(), check_flag("parts", parts))
 
     @shows_progress
-    def test_rules(self, *, robust: bool = False, cluster: bool | str = False) -> RuleTest:
+    def test_rules(self, *, robust: bool = False, cluster: Any = False, hac: Any = None) -> RuleTest:
         """Test whether the data contradict the hard rules.
 
         It compares unpenalised fits with and without them: by the likelihood ratio for a fit by maximum
@@ -296,7 +320,7 @@ class PostEstimation:
         RuleTest
             With ``statistic``, ``p_value`` and ``method``.
         """
-        return assess_rules(self._fitted(), self._robust(robust, cluster))
+        return assess_rules(self._fitted(), self._robust(robust, cluster, hac))
 
     @shows_progress
     def diagnostics(self) -> pd.DataFrame:
@@ -311,6 +335,9 @@ class PostEstimation:
         A panel also has ``effects``, of whether it needs them; ``hausman_effects``, of random against fixed ones; and
         ``pesaran_cd``, of shocks that all its units share.
 
+        ``SpatialIV`` has ``first_stage_Wy`` and one such F test for each endogenous column, ``overidentification``
+        and ``anselin_kelejian``.
+
         A binary, censored or count response has ``no_dependence``, against the model's own process, and the five
         ``lm`` tests, of the fit without dependence.
 
@@ -319,7 +346,13 @@ class PostEstimation:
         DataFrame
             By test: ``statistic``, ``df`` and ``p_value``. ``attrs["notes"]`` says why the others are left out.
         """
+        return self._tests()
+
+    def _tests(self) -> pd.DataFrame:
         return self._diagnosis().table()
+
+    def _advice(self, robust: ErrorKind) -> list[str]:
+        return advice(self._diagnosis(), robust)
 
     def _diagnosis(self) -> Diagnosis:
         result = self._fitted()
@@ -360,15 +393,21 @@ class PostEstimation:
 
     @shows_progress
     def summary(
-        self, *, robust: bool = False, cluster: bool | str = False, conditional: bool = False, by: str = "variable"
+        self,
+        *,
+        robust: bool = False,
+        cluster: Any = False,
+        hac: Any = None,
+        conditional: bool = False,
+        by: str = "variable",
     ) -> Summary:
         """The fit, its impacts, and what the tests say against it. Print it, or let a notebook show it as HTML.
 
         The arguments are those of ``impacts``, but the defaults allow for any selection, and give each variable's
         impacts through all its terms.
         """
-        result, robust = self._fitted(), self._robust(robust, cluster)
-        return summarize(self, result, robust, check_flag("conditional", conditional), by)
+        result, errors = self._fitted(), self._robust(robust, cluster, hac)
+        return summarize(self, result, errors, check_flag("conditional", conditional), by)
 
     def subproblem(self) -> cp.Problem:
         """A fresh CVXPY problem: the step in the coefficients at the solution, with rho held.

@@ -89,6 +89,10 @@ class Datafit(ObjectiveTerm):
     def mean_curvature(self, point: Point) -> float:
         """About the loss's curvature in a standardised coefficient: it turns a size into a lam."""
 
+    def gradient_noise(self, point: Point) -> float:
+        """The standard deviation of the gradient in a standardised coefficient."""
+        return float(self.scale * np.linalg.norm(point.psi)) / self.n
+
     def plugin_level(self, point: Point) -> float:
         """The plug-in rule for lam is stated for the mean loss over this."""
         return self.dispersion(point)

@@ -125,6 +125,15 @@ class Multiplier:
         return direct, total
 
 
+class NoMultiplier(Multiplier):
+    """Outside the range of rho."""
+
+    exists = False
+
+    def weights(self, gains: Array, alone: bool, by_unit: bool = True) -> tuple[Array, Array]:
+        return gains * np.nan, gains * np.nan
+
+
 class LocalMultiplier(Multiplier):
     """No lag of y: only Durbin terms spill over, and only to the neighbours. Islands get nothing from them."""
 

@@ -17,8 +17,11 @@ from ..arrays import Array
 from ..operator.operator import Operator
 from ..rules.rule import RHO
 from .layout import Layout, Parameter
-from .multiplier import LagMultiplier, Multiplier
+from .multiplier import LagMultiplier, Multiplier, NoMultiplier
 from .predictors import Predictor, Residuals
+
+FAR = 1e4
+"""A bound on rho that no estimate of any use comes near."""
 
 
 class LogDet(NamedTuple):
@@ -201,6 +204,20 @@ class Lag(SpatialProcess):
 
     def multiplier(self, theta: Array) -> Multiplier:
         return LagMultiplier(self.graph, theta.item())
+
+
+class UnboundedLag(Lag):
+    """The lag of an estimator without log|A|: rho is then one more coefficient, and may leave its range."""
+
+    def __init__(self, graph: Operator) -> None:
+        super().__init__(graph)
+        self.parameters = (Parameter(RHO, -FAR, FAR, graph.radius, closed=True, searched=False),)
+
+    def with_graphs(self, change: Callable[[Operator], Operator]) -> SpatialProcess:
+        return UnboundedLag(change(self.graph))
+
+    def multiplier(self, theta: Array) -> Multiplier:
+        return super().multiplier(theta) if abs(theta.item()) < 1 else NoMultiplier()
 
 
 class LagG:

@@ -85,7 +85,14 @@ def _bounds(result: Result) -> list[tuple[str, float, str]]:
 
 
 def coefficients(
-    model: Any, ax: Any = None, *, level: float = 0.95, robust: bool = False, standardize: bool = False
+    model: Any,
+    ax: Any = None,
+    *,
+    level: float = 0.95,
+    robust: bool = False,
+    standardize: bool = False,
+    cluster: Any = False,
+    hac: Any = None,
 ) -> Any:
     """The estimates with their intervals, and the bounds that rules put on them.
 
@@ -94,7 +101,9 @@ def coefficients(
     over 40 rows. ``standardize=True`` shows effects per standard deviation of each column.
     """
     result = model._fitted()
-    table = model.coef_table(level, robust=robust, conditional=False).drop(index=INTERCEPT, errors="ignore")
+    table = model.coef_table(level, robust=robust, cluster=cluster, hac=hac, conditional=False).drop(
+        index=INTERCEPT, errors="ignore"
+    )
     if len(table) > _MOST_ROWS:
         table = table[table["estimate"] != 0]
     scales = {}
@@ -134,6 +143,8 @@ def impacts(
     by: str = "variable",
     names: Any = None,
     horizon: str | int = "short",
+    cluster: Any = False,
+    hac: Any = None,
 ) -> Any:
     """The direct and the indirect impacts, with intervals that allow for the selection and the rules.
 
@@ -141,7 +152,9 @@ def impacts(
     the 20 largest if there are more.
     """
     result = model._fitted()
-    table = model.impacts(level=level, robust=robust, by=by, conditional=False, horizon=horizon)
+    table = model.impacts(
+        level=level, robust=robust, cluster=cluster, hac=hac, by=by, conditional=False, horizon=horizon
+    )
     if names is not None:
         names = [names] if isinstance(names, str) else list(names)
         for name in (name for name in names if name not in table.index):
@@ -230,7 +243,15 @@ def residuals(model: Any, ax: Any = None) -> Any:
 
 
 def effect(
-    model: Any, name: str, ax: Any = None, *, level: float = 0.95, robust: bool = False, scale: str | None = None
+    model: Any,
+    name: str,
+    ax: Any = None,
+    *,
+    level: float = 0.95,
+    robust: bool = False,
+    scale: str | None = None,
+    cluster: Any = False,
+    hac: Any = None,
 ) -> Any:
     """A variable's effect, from ``model.effect(name)``, with pointwise intervals that allow for the selection and the
     rules. Where the estimate without those differs, it is drawn too.
@@ -240,7 +261,7 @@ def effect(
     """
     family = model._fitted().family
     scale = scale or ("response" if hasattr(model, "classes_") else "linear")
-    table = model.effect(name, level=level, robust=robust, conditional=False, scale=scale)
+    table = model.effect(name, level=level, robust=robust, cluster=cluster, hac=hac, conditional=False, scale=scale)
     variable, is_free = model._data.user_variables.find(name), _differ(table["estimate"], table[FREE])
     ax = new_axes()[0] if ax is None else ax
     if variable.levels is None:

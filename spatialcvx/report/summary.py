@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..diagnostics.advice import advice, shown_p
+from ..diagnostics.advice import shown_p
 from ..errors import collecting, shorten
-from ..inference.coefficients import DROPPED, FREE
+from ..inference.coefficients import DROPPED, FREE, coefficient_table
+from ..inference.correlated import Correlated, ErrorKind
 from ..inference.impacts import KINDS
 from ..inference.limits import MOVED_LEAD
 from ..inference.reference import reference
@@ -22,6 +23,7 @@ from ..rules.rule import TAU
 from .rendering import WIDTH
 from .wording import capitalized, fit_measure, model_name
 
+FEW_CLUSTERS = 30
 _MOST_NAMES = 25
 _GLUE = "\N{NO-BREAK SPACE}"
 
@@ -144,10 +146,10 @@ def _listed(names: list[str]) -> str:
     return ", ".join(names[:_MOST_NAMES]) + more if names else "none"
 
 
-def summarize(model: Any, result: Result, robust: bool, conditional: bool, by: str) -> Summary:
-    coefficients = model.coef_table(robust=robust, conditional=conditional)
+def summarize(model: Any, result: Result, robust: ErrorKind, conditional: bool, by: str) -> Summary:
+    coefficients = coefficient_table(result, 0.95, robust, conditional)
     with collecting() as not_combined:
-        impacts = model._impacts(robust, by, conditional, 0.95, in_full=True)
+        impacts = model._impacts(robust, by, conditional, 0.95, True) if result.multiplier(result.x).exists else None
     dropped = coefficients["note"] == DROPPED
     own_terms, own_tables, own_dropped = model._own_summary()
     # A dropped column has an interval too, and it is worth seeing while the table fits on a screen.
@@ -157,7 +159,7 @@ def summarize(model: Any, result: Result, robust: bool, conditional: bool, by: s
     captions, notes = {model._heading: caption}, [*model._notes, *coefficients.attrs["notes"]]
     is_dynamic = TAU in result.process.names
     # In a linear model without spillovers, the impacts are the coefficients again.
-    if not impacts["total"].equals(coefficients["estimate"].reindex(impacts.index)):
+    if impacts is not None and not impacts["total"].equals(coefficients["estimate"].reindex(impacts.index)):
         heading = "Short-run impacts" if is_dynamic else result.family.wording.impacts
         tables[heading] = _shown_impacts(impacts)
         captions[heading] = f"Per unit of each {by if result.parameters.is_linear else 'column'}."
@@ -185,7 +187,7 @@ def summarize(model: Any, result: Result, robust: bool, conditional: bool, by: s
     notes += [f"Approximation: {text}." for text in result.sample.approximations()]
     title = f"{type(model).__name__} of {model._response}"
     facts = _facts(model, result, own_terms) + (_about_the_rules(result, robust) if rules["binding"].any() else [])
-    facts += advice(model._diagnosis(), robust)
+    facts += model._advice(robust)
     return Summary(title, facts, {k: table for k, table in tables.items() if len(table)}, notes, captions)
 
 
@@ -195,7 +197,7 @@ def _shown_impacts(impacts: pd.DataFrame) -> pd.DataFrame:
     return impacts.loc[impacts[list(KINDS)].any(axis=1), order]
 
 
-def _caption(result: Result, robust: bool, conditional: bool) -> str:
+def _caption(result: Result, robust: ErrorKind, conditional: bool) -> str:
     """Which fit the columns come from, if that is not simply the one fit."""
     normal = reference(result, robust, conditional)
     if normal.result is result:
@@ -203,7 +205,7 @@ def _caption(result: Result, robust: bool, conditional: bool) -> str:
     return f"estimate is this fit's; free_estimate and all after it are from {normal.source}."
 
 
-def _about_the_errors(result: Result, robust: bool) -> list[str]:
+def _about_the_errors(result: Result, robust: ErrorKind) -> list[str]:
     notes = []
     if TAU in result.process.names:
         notes.append("A unit's errors must be uncorrelated over time, or tau is biased, whatever the standard errors.")
@@ -211,6 +213,8 @@ def _about_the_errors(result: Result, robust: bool) -> list[str]:
         notes.append(
             "A unit's errors are taken as uncorrelated over time; summary(cluster=True) drops that assumption."
         )
+    if isinstance(robust, Correlated) and robust.kernel is None and robust.groups.max() < FEW_CLUSTERS - 1:
+        notes.append(f"With fewer than {FEW_CLUSTERS} clusters the standard errors are noisy, and mostly too small.")
     trusts_weights = result.family.weights_are_precisions and not (robust or result.sample.heteroskedastic)
     if trusts_weights and result.sample.has_uneven_weights:
         notes.append(
@@ -220,7 +224,7 @@ def _about_the_errors(result: Result, robust: bool) -> list[str]:
     return notes
 
 
-def _about_the_rules(result: Result, robust: bool) -> list[str]:
+def _about_the_rules(result: Result, robust: ErrorKind) -> list[str]:
     try:
         with collecting():  # test_rules() gives its own warnings
             test = result.kept(("rule test", robust), lambda: assess_rules(result, robust, (SMALLEST_P, REJECTED)))

@@ -12,6 +12,7 @@ import pandas as pd
 from ..data.settings import check_flag
 from ..errors import check_count
 from ..inference.coefficients import DROPPED, FIXED, FREE, PINNED
+from ..inference.correlated import ErrorKind
 from ..inference.impacts import KINDS
 from ..inference.limits import MOVED_LEAD
 from ..inference.reference import reference
@@ -33,7 +34,8 @@ def table(
     digits: int = 3,
     level: float | None = None,
     robust: bool = False,
-    cluster: bool | str = False,
+    cluster: Any = False,
+    hac: Any = None,
     conditional: bool = True,
     by: str = "column",
     names: Mapping[str, str] | None = None,
@@ -52,7 +54,7 @@ def table(
         Significant digits of an estimate. It gets more if its standard error would otherwise show fewer than two.
     level : float, optional
         Show intervals of this coverage in place of the standard errors.
-    robust, cluster, conditional, by
+    robust, cluster, hac, conditional, by
         As in ``coef_table`` and ``impacts``.
     names : dict, optional
         Labels for the rows, by name.
@@ -68,14 +70,14 @@ def table(
     fits, labels = list(labelled.values()), list(labelled)
     check_fitted("table", *fits)
     style = Style(check_count("digits", digits), check_flag("stars", stars), level is not None, dict(names or {}))
-    options: dict[str, Any] = {"robust": robust, "cluster": cluster, "conditional": conditional}
+    options: dict[str, Any] = {"robust": robust, "cluster": cluster, "hac": hac, "conditional": conditional}
     tables = [fit.coef_table(level or 0.95, **options) for fit in fits]
     tables = [each[(each["note"] != FIXED) | (each["estimate"] != 0)] for each in tables]  # as rho is in least squares
     sections = [Section("", list(style.rows(tables)))]
-    told = _notes(labelled, tables, [fit._robust(robust, cluster) for fit in fits], conditional, level)
+    told = _notes(labelled, tables, [fit._robust(robust, cluster, hac) for fit in fits], conditional, level)
     told += _moved(labels, tables)
     if check_flag("impacts", impacts):
-        found = [fit._impacts(fit._robust(robust, cluster), by, conditional, level or 0.95, True) for fit in fits]
+        found = [fit._impacts(fit._robust(robust, cluster, hac), by, conditional, level or 0.95, True) for fit in fits]
         for kind in KINDS:
             of_kind = [_of_kind(each, kind) for each in found]
             if rows := list(style.rows(of_kind)):
@@ -202,14 +204,14 @@ def _for_each(lead: str, texts: dict[str, str]) -> str:
 
 
 def _notes(
-    models: dict[str, Any], tables: list[pd.DataFrame], robust: list[bool], conditional: bool, level: float | None
+    models: dict[str, Any], tables: list[pd.DataFrame], robust: list[ErrorKind], conditional: bool, level: float | None
 ) -> list[str]:
     results = {label: model._result for label, model in models.items()}
     kinds = dict(zip(results, robust, strict=True))
     responses = {model._response for model in models.values()}
     told = [f"The response is {responses.pop()}."] if len(responses) == 1 else []
     told.append(_for_each("Estimated by", {label: each.family.describe(each)[0] for label, each in results.items()}))
-    methods = {label: each.family.covariance_method(each.objective, kinds[label]) for label, each in results.items()}
+    methods = {label: each.covariance_method(kinds[label]) for label, each in results.items()}
     shown = "Standard errors" if level is None else f"{100 * level:g}% intervals"
     told.append(_for_each(f"{shown}, in parentheses, are from", methods))
 

@@ -48,7 +48,10 @@ def fit_measure(model: Any) -> tuple[str, float]:
     if not sample.effects:  # they have removed the means
         pair -= np.average(pair, 1, weights)[:, None]
     (own, cross), (_, fitted) = pair * weights @ pair.T
-    is_plain = result.family.describe(result)[0].endswith("least squares") and not result.objective.held.any()
+    is_plain = (
+        result.family.describe(result)[0] in ("least squares", "weighted least squares")
+        and not result.objective.held.any()
+    )
     is_plain &= bool(model._spec.design.centred or sample.effects) and not (result.fit.lam or result.users_rules)
     name = "within " * bool(sample.effects) + ("R²" if is_plain else "pseudo-R²")
     return name, float(cross**2 / (own * fitted)) if fitted > NO_SPREAD * own else 0.0 if own else math.nan

@@ -38,11 +38,6 @@ class CoupledSample(PanelSample):
         """Whether ``g_matrices`` gives all that the expected information needs."""
         return False
 
-    @property
-    def projects_gaps(self) -> bool:
-        """Whether Q has columns of A or of W, which tie neighbours' residuals together."""
-        return False
-
     @cached_property
     def _observed_equations(self) -> Equations:
         return self.equations

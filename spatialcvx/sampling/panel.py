@@ -23,6 +23,7 @@ from ..operator.operator import Operator
 from ..operator.probes import Probes
 from ..operator.solve import Inverse
 from ..process.process import SpatialProcess
+from ..rules.rule import RHO_ERROR
 from .sample import EstimationSample
 
 MOST_EXACT_PROBES = 1500
@@ -308,7 +309,9 @@ class PanelSample(EstimationSample):
         """y without its errors is theta times its own lags, plus the columns' part, plus the effects."""
         if not self.panel.has_effects:
             return {}
-        exact = y - self.observed.spread_errors(theta, residuals)
+        exact = y
+        if RHO_ERROR in self.process.names:  # else the errors sum to zero over each effect's rows
+            exact = y - self.observed.spread_errors(theta, residuals)
         grid = (exact - self.observed.lags(exact) @ theta - mean).reshape(self.panel.n_periods, self.n_units)
         of_units = grid.mean(axis=0) * self.panel.unit_effects
         return self.panel.by_kind(of_units, (grid - of_units).mean(axis=1))

@@ -153,6 +153,11 @@ class EstimationSample:
         """Whether each row has its y and its equation."""
         return self.equations.are_all and bool(self.has_response.all())
 
+    @property
+    def projects_gaps(self) -> bool:
+        """Whether Q has columns of the filter or of W, which tie neighbours' residuals together."""
+        return self.missing is not None
+
     @cached_property
     def has_response(self) -> Array:
         """Which of the equations are of units whose y is known."""

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from scipy.spatial import KDTree
 
 from ..arrays import SINGLE, Array, is_single
-from ..errors import check_count, check_memory, few, warn
+from ..errors import check_choice, check_count, check_memory, few, warn
 from .frames import as_pandas
 from .ids import as_ids, locate
 from .places import spaced_sample
@@ -32,6 +32,14 @@ REMOTE = 3.0
 CROWDED_SHARE = 0.2
 CROWDED_COUNT = 500
 """A band is crowded if it links a unit, on average, to more than this share of the others, or this many."""
+
+KERNELS: dict[str, Any] = {
+    "triangular": lambda z: 1 - z,
+    "parzen": lambda z: np.where(z <= 0.5, 1 - 6 * z**2 * (1 - z), 2 * (1 - z) ** 3),
+    "bisquare": lambda z: (1 - z**2) ** 2,
+    "uniform": np.ones_like,
+}
+"""Of the distance over the bandwidth."""
 
 
 def check_links(count: float, remedy: str) -> None:
@@ -77,29 +85,45 @@ def within(points: Array, threshold: float | None, power: float, great_circle: b
     """Link points no further apart than ``threshold``, with weight distance ** -power."""
     if threshold is not None and not (isinstance(threshold, Real) and threshold > 0):
         raise ValueError(f"threshold must be a positive distance; got {threshold!r}.")
-    blur = rounding_of(points)
-    if great_circle:
-        points, blur = on_globe(points), EARTH_RADIUS * np.radians(blur)
-    tree = KDTree(points)
-    if threshold is None:
-        pairs = _default_band(tree, blur)
-    elif great_circle:
-        angle = min(threshold / EARTH_RADIUS, np.pi)
-        pairs = _pairs_within(tree, 2 * EARTH_RADIUS * np.sin(angle / 2), blur)
-    else:
-        pairs = _pairs_within(tree, threshold, blur)
+    pairs = _band(points, threshold, great_circle)
     if not power:
-        return symmetric_links(pairs, np.ones(len(pairs)), tree.n)
+        return symmetric_links(pairs, np.ones(len(pairs)), len(points))
 
-    distance = _lengths(points, pairs)
+    distance = _distances(points, pairs, great_circle)
     if (distance == 0).any():
         raise ValueError(
             f"Rows {few(pairs[distance == 0, 0])} coincide with others, so their inverse distance is infinite. "
             "Use power=0, or merge those units."
         )
+    return symmetric_links(pairs, distance**-power, len(points))
+
+
+def kernel(points: Array, bandwidth: float, function: str, great_circle: bool) -> sp.csr_array:
+    """Link points within ``bandwidth``, with a weight that falls from 1 with their distance."""
+    check_choice("function", function, tuple(KERNELS))
+    if not (isinstance(bandwidth, Real) and 0 < float(bandwidth) < np.inf):
+        raise ValueError(f"bandwidth must be a positive distance; got {bandwidth!r}.")
+    pairs = _band(points, bandwidth, great_circle)
+    shares = np.minimum(_distances(points, pairs, great_circle) / bandwidth, 1)
+    return symmetric_links(pairs, KERNELS[function](shares), len(points))
+
+
+def _band(points: Array, threshold: float | None, great_circle: bool) -> Array:
+    blur = rounding_of(points)
     if great_circle:
-        distance = 2 * EARTH_RADIUS * np.arcsin(np.minimum(distance / (2 * EARTH_RADIUS), 1))
-    return symmetric_links(pairs, distance**-power, tree.n)
+        points, blur = on_globe(points), EARTH_RADIUS * np.radians(blur)
+    tree = KDTree(points)
+    if threshold is None:
+        return _default_band(tree, blur)
+    if great_circle:
+        threshold = 2 * EARTH_RADIUS * np.sin(min(threshold / EARTH_RADIUS, np.pi) / 2)
+    return _pairs_within(tree, threshold, blur)
+
+
+def _distances(points: Array, pairs: Array, great_circle: bool) -> Array:
+    if not great_circle:
+        return _lengths(points, pairs)
+    return 2 * EARTH_RADIUS * np.arcsin(np.minimum(_lengths(on_globe(points), pairs) / (2 * EARTH_RADIUS), 1))
 
 
 def _mean_degree(tree: KDTree, radius: float) -> float:

@@ -10,6 +10,8 @@ from ..errors import few
 from .build import check_link_memory
 from .ids import Origin, as_ids, is_default, match_rows
 
+KERNEL_ROUNDING = 1e-6
+
 
 def read_weights(source: Any, ids: Any = None) -> tuple[sp.csr_array, pd.Index | None]:
     """A private copy of the matrix, and the ids in its row order."""
@@ -19,6 +21,20 @@ def read_weights(source: Any, ids: Any = None) -> tuple[sp.csr_array, pd.Index |
     index = None if labels is None else as_ids(labels, matrix.shape[0])
     _check_entries(matrix, index)
     return matrix, index
+
+
+def read_kernel(source: Any) -> tuple[sp.csr_array, pd.Index | None]:
+    """Likewise a kernel, with a diagonal of ones. One that has none gets it; one of another height is scaled."""
+    raw, ids = _unpack(source)
+    matrix = _to_csr(raw)
+    own = matrix.diagonal()
+    matrix = matrix / own.max() if own.any() else matrix + sp.eye_array(len(own), format="csr")
+    if not (np.allclose(own, own.max(), atol=0) and np.all(np.abs(matrix.data) <= 1 + KERNEL_ROUNDING)):
+        raise ValueError(
+            "hac= takes a kernel: weights that are 1 for a unit itself, or left out there, and no larger for others. "
+            "Build one with sx.Weights.kernel(points, bandwidth), and do not row-normalise it."
+        )
+    return sp.csr_array(matrix), None if ids is None else as_ids(ids, len(own))
 
 
 def origin_of_ids(source: Any, ids: pd.Index | None) -> Origin:

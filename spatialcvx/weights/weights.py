@@ -99,6 +99,23 @@ class Weights:
         return cls._built(build.within(values, threshold, power, bool(great_circle)), labels, ids is None, values)
 
     @classmethod
+    def kernel(
+        cls,
+        points: Any,
+        bandwidth: float,
+        function: str = "triangular",
+        *,
+        ids: Any = None,
+        great_circle: bool | None = None,
+    ) -> Weights:
+        """Weights that fall from 1 to 0 at the distance ``bandwidth``: for ``hac=``, which adds the diagonal of ones.
+
+        ``function`` is "triangular", "parzen", "bisquare" or "uniform". The other arguments are those of ``knn``.
+        """
+        values, labels = read_points(points, ids, great_circle)
+        return cls._built(build.kernel(values, bandwidth, function, bool(great_circle)), labels, ids is None, values)
+
+    @classmethod
     def from_polygons(
         cls, polygons: Any, contiguity: str = "queen", *, ids: Any = None, snap: float | None = None
     ) -> Weights:

@@ -58,7 +58,9 @@ def test_model_selection_tools(kind):
 
 
 @pytest.mark.filterwarnings("ignore::spatialcvx.SpatialWarning")
-@parametrize_with_checks([sx.SpatialLag(), sx.SpatialErrorModel(), sx.SpatialSARAR(), sx.SpatialLogit()])
+@parametrize_with_checks(
+    [sx.SpatialLag(), sx.SpatialErrorModel(), sx.SpatialSARAR(), sx.SpatialLogit(), sx.SpatialIV()]
+)
 def test_scikit_learns_checks(estimator, check):
     if check.func.__name__ == "check_sample_weight_equivalence_on_sparse_data":
         pytest.skip("scikit-learn 1.6 asks this even of an estimator whose tags refuse sparse input")

@@ -35,7 +35,7 @@ def make(options, seed, unit=1.0, order=0, idle=False):
     """A model with these options, its frame and its case weights. x1 is in ``unit``s, and the rules follow it."""
     options = {*options, *(implied for option in options for implied in IMPLIES.get(option, ()))}
     default = "poisson" if options & {"error process", "sarar process", "exposure"} else "sarar"
-    default = next((each for each in (default, "lag") if not find_conflict(each, *options)), default)
+    default = next((each for each in (default, "lag", "iv") if not find_conflict(each, *options)), default)
     kind = next(model for model in [*options, default] if model in MODELS)
     generator = np.random.default_rng(seed)
     n = N // (PERIODS + ("dynamic" in options)) if "panel" in options else N
@@ -55,6 +55,7 @@ def make(options, seed, unit=1.0, order=0, idle=False):
     frame = frame.assign(x1=frame.x1 * unit, x2=frame.x2 / 100, id=ids * (N // n), t=np.arange(N) // n)
     seen = {"tobit": np.maximum(y, 0), "poisson": 1.0 * np.random.default_rng(seed).poisson(np.exp(1 + y / 3))}
     frame["y"] = 1.0 * (y > 0) if kind in BINARY else seen.get(kind, y)
+    frame["z"] = frame.x3 + generator.normal(size=N) / 2
     frame["size"] = 1 + np.arange(N) % 2 / 10
     frame["w"] = 2.0 + ("uneven weights" in options) * (np.arange(N) % n % 3)
     frame["w"] += ("changing weights" in options) * frame.t
@@ -97,6 +98,7 @@ def make(options, seed, unit=1.0, order=0, idle=False):
         "error process": {"process": "error"},
         "sarar process": {"process": "sarar"},
         "exposure": {"exposure": "size"},
+        "endogenous": {"endogenous": "x3", "instruments": "z"},
         "index": {"formula": "y ~ x1 + x2 + x3", "index": ["x1", "x3"], "n_knots": 0},
     }
     arguments = {"unit": "id", "formula": "y ~ x1 + x2 + x3 + g", "progress": False}
@@ -123,7 +125,7 @@ def test_a_refused_pair_gets_its_reason(pair):
     try:
         model, frame, weights = make(pair, 0)
     except TypeError as error:  # the model has no such argument
-        assert {"logit", *LATENT, "error process", "sarar process", "exposure"} & set(pair)
+        assert {"logit", *LATENT, "error process", "sarar process", "exposure", "endogenous"} & set(pair)
         assert "unexpected keyword" in str(error)
         return
     with pytest.raises(ValueError, match="does not take|cannot go with") as refusal:

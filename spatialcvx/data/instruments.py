@@ -1,0 +1,118 @@
+"""Which columns are endogenous, and the instruments H: the exogenous columns, the user's own, and lags of both."""
+
+import re
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array
+from ..design.encoding import Encoder, as_list, pick
+from ..design.formula import FormulaEncoder
+from ..design.standardize import DesignMatrix, is_constant
+from ..design.tables import Table
+from ..diagnostics.instruments import LAG, Instruments
+from ..diagnostics.regression import Span
+from ..errors import few
+from ..rules.rule import matches
+from ..sampling.sample import EstimationSample
+from .dataset import ABSORBED, Dataset
+from .read import check_fit_memory
+
+
+def _named(table: Table, instruments: Any) -> tuple[list[str], list[str]]:
+    """The instruments that are columns of the table, and those that are terms of a formula, such as np.log(z)."""
+    names = list(table.frame.columns)
+    items = as_list(instruments)
+    terms = [item for item in items if isinstance(item, str) and re.search("[(:]", item) and not matches(item, names)]
+    return pick("instruments", [item for item in items if item not in terms], names, {}), terms
+
+
+def without_instruments(table: Table, instruments: Any, formula: str | None) -> Table:
+    """The columns that the model may take: an instrument is none, unless the formula names it."""
+    columns, terms = _named(table, instruments)
+    if terms and formula is None:
+        raise ValueError(f"instruments has {few(terms)}, which is not a column. Such a term needs formula= too.")
+    unnamed = [name for name in columns if not re.search(rf"(?<!\w){re.escape(name)}(?!\w)", str(formula or ""))]
+    return replace(table, frame=table.frame.drop(columns=unnamed))
+
+
+def instrument_encoder(table: Table, instruments: Any) -> Encoder | None:
+    columns, terms = _named(table, instruments)
+    if terms:
+        return FormulaEncoder(table, " + ".join(terms), True, also=columns)
+    return Encoder(table, columns, True) if columns else None
+
+
+def endogenous_columns(data: Dataset, endogenous: Any) -> Array:
+    """Which of the columns are made from an endogenous variable: its powers, interactions and Durbin lags too."""
+    encoder = data.encoder
+    made_from = {name: [each for each in encoder.names if name in encoder.sources[each]] for name in encoder.inputs}
+    named = pick("endogenous", endogenous, encoder.names, encoder.groups | made_from)
+    variables = {encoder.sources[name][0] for name in named if len(encoder.sources[name]) == 1}
+    own = np.array([name in named or not variables.isdisjoint(encoder.sources[name]) for name in encoder.names], bool)
+    return np.append(own, own[data.lagged])
+
+
+def instruments_of(
+    data: Dataset, sample: EstimationSample, design: DesignMatrix, is_endogenous: Array, w_lags: int
+) -> Instruments:
+    """``sample`` has its weights. A lag that repeats other instruments is passed over."""
+    used, space, own = data.matching.used, data.matching.space, data.instruments or {}
+    exogenous = data.estimation()[0][:, ~is_endogenous]
+    base = np.column_stack([exogenous, *(column[used] for column in own.values())])
+    _check_own(data, base, list(own))
+    varying = base if not (constant := is_constant(base)).any() else base[:, ~constant]  # as a level, it has no lag
+    width = varying.shape[1]
+    steps = 0 if space is None else w_lags
+    check_fit_memory(len(base), (steps + 1) * width)
+    H = np.ones((len(base), (steps + 1) * width + design.centred), order="F")
+    for step in range(steps + 1):
+        varying = space.lag(varying) if step and space is not None else varying
+        has_level = design.centred or sample.effects  # it takes up the means, which would cost digits
+        H[:, step * width : (step + 1) * width] = varying - varying.mean(axis=0) if has_level else varying
+        if has_level:
+            H[:, step * width + np.flatnonzero(is_constant(varying))] = 0
+    if sample.effects or not sample.are_alike:
+        lengths, H = np.linalg.norm(H, axis=0), sample.transformed(np.zeros(1), H)
+        H[:, np.linalg.norm(H, axis=0) <= ABSORBED * lengths] = 0
+    H = Span(H).basis
+    basis = Span(H).basis  # the second pass wins back the digits that a Gram matrix loses
+
+    places = {data.columns[j]: k for k, j in enumerate(design.active) if is_endogenous[j]}
+    found = Instruments(basis, places)
+    _check_count(found, design, sample, [LAG] * bool(np.isnan(data.settings.held(sample.process)).any()), list(own))
+    return found
+
+
+def _check_own(data: Dataset, base: Array, names: list[str]) -> None:
+    if not names or data.settings.restored:
+        return
+    repeats = data.aliased(base)[-len(names) :]
+    endogenous_too = data.aliased(np.column_stack([data.estimation()[0], base[:, -len(names) :]]))[-len(names) :]
+    if (faulty := repeats | endogenous_too).any():
+        raise ValueError(
+            f"The instruments {few(np.array(names)[faulty])} are constant, or repeat the model's columns, the other "
+            "instruments or any effects. An instrument must be outside the model, and add something. Drop them."
+        )
+
+
+def _check_count(
+    instruments: Instruments, design: DesignMatrix, sample: EstimationSample, lag: list[str], own: list[str]
+) -> None:
+    needed, count = [*lag, *instruments.endogenous], instruments.basis.shape[1]
+    if not needed:
+        return
+    if count >= sample.n:
+        raise ValueError(
+            f"The instruments are as many as the {sample.n:,} sample(s), so they fit {few(needed)} perfectly, and this "
+            "would be least squares. Use fewer columns or w_lags, or SpatialLag."
+        )
+    exogenous = np.delete(design.matrix, list(instruments.endogenous.values()), axis=1)[sample.equations.rows]
+    spare = count - Span(exogenous).rank
+    if spare < len(needed):
+        raise ValueError(
+            f"There are too few instruments for {few(needed, 12)}: {len(needed)} are needed, and "
+            f"{few(own, 12) + ' and ' if own else ''}the spatial lags of the exogenous columns give {spare}. "
+            "Name more in instruments=, or raise w_lags."
+        )
