@@ -40,6 +40,27 @@ def beside_spreg(X, y, weights, target):
     return Case(ours, peer, "spreg ML_Lag, fastest method", target, close(1e-4), repeats=1)
 
 
+def house_iv(folder):
+    X, y, weights, _ = data.house(folder)
+    X = X.drop(columns=X.filter(like="noise"))
+
+    def peer():
+        import libpysal
+        import spreg
+
+        w = libpysal.weights.W(dict(enumerate(weights.sparse.tolil().rows)), silence_warnings=True)
+        w.transform = "r"
+
+        def work():
+            fit = spreg.GM_Lag(y.to_numpy()[:, None], X.to_numpy(float), w=w, w_lags=2)
+            return np.column_stack([fit.betas, fit.std_err])
+
+        return work
+
+    ours = fitting(sx.SpatialIV, X, y, weights, lambda model: model.coef_table()[["estimate", "std_error"]])
+    return Case(ours, peer, "spreg GM_Lag", 1, close(1e-8))
+
+
 R_SCRIPT = """
 suppressMessages({library(spatialreg); library(spdep)})
 d <- read.csv("table.csv"); e <- read.csv("edges.csv")
@@ -217,6 +238,16 @@ def beside_lu(kind, rho, n=100_000):
 def million_points():
     ours, peer = (graph_path("knn", n, 0.8) for n in (10**6, 10**5))
     return Case(ours, peer, "100,000 points", 15, near([0.8, *BETA], 0.005), 1, megabytes=4000)
+
+
+def million_by_instruments():
+    def side(kind):
+        work = data.simulate(data.GRAPHS["knn"](10**6), BETA, 0.8)
+        return fitting(kind, *work, lambda model: [model.rho_, *model.coef_], penalty="scad")()
+
+    return Case(
+        partial(side, sx.SpatialIV), partial(side, sx.SpatialLag), "the likelihood's", 1, near([0.8, *BETA], 0.005), 1
+    )
 
 
 def dense_weights(n=4200):
@@ -400,6 +431,7 @@ CASES = {
     "house": house_path,
     "house-error": partial(house_errors, sx.SpatialErrorModel, "errorsarlm"),
     "house-sarar": partial(house_errors, sx.SpatialSARAR, "sacsarlm"),
+    "house-iv": house_iv,
     "panel": lambda _: panel(),
     "panel-dynamic": lambda _: panel_model(3, tau=0.3, dynamic=True),
     "panel-random": lambda _: panel_model(3, effects="random"),
@@ -429,6 +461,7 @@ CASES = {
     "delaunay-1e5": lambda _: beside_lu("delaunay", 0.8),
     "delaunay-1e5-strong": lambda _: beside_lu("delaunay", 0.95),
     "knn-1e6": lambda _: million_points(),
+    "iv-1e6": lambda _: million_by_instruments(),
     "dense": lambda _: dense_weights(),
     "factor": lambda _: large_factor(),
     "bootstrap": lambda _: repeated_fits(study=False),

@@ -24,16 +24,17 @@ def label_columns(table: UnitTable, rows: Array) -> dict[str, Array]:
     """Each column or index level that could name clusters, as codes for some rows; -1 where it is missing."""
     frame, keys = table.frame, [key for key in (table.ids, table.periods) if key is not None]
     floats = np.array([dtype.kind == "f" for dtype in frame.dtypes], bool)
-    floats[floats] = np.nan_to_num(frame.iloc[:FIRST_ROWS, floats].to_numpy(float, na_value=0) % 1).any(axis=0)
+    first = np.nan_to_num(frame.iloc[:FIRST_ROWS].iloc[:, floats].to_numpy(float, na_value=0))
+    floats[floats] = (first % 1).any(axis=0)
     levels = [] if table.index is None else [table.index.get_level_values(k) for k in range(table.index.nlevels)]
     found = {}
-    for column in [*levels, *keys, *(frame[name] for name in frame.columns[~floats])]:
+    named = [level for level in levels if level.name is not None]
+    for column in [*named, *keys, *(frame[name] for name in frame.columns[~floats])]:
         try:
             codes = pd.factorize(column)[0]
         except TypeError:  # lists, say
             continue
-        if column.name is not None:
-            found[str(column.name)] = codes[rows].astype(np.min_scalar_type(-codes.max() - 1))
+        found[str(column.name)] = codes[rows].astype(np.min_scalar_type(-codes.max() - 1))
     return found
 
 

@@ -9,15 +9,21 @@ import numpy as np
 from ..arrays import Array
 from ..design.encoding import Encoder, as_list, pick
 from ..design.formula import FormulaEncoder
-from ..design.standardize import DesignMatrix, is_constant
+from ..design.standardize import DesignMatrix
 from ..design.tables import Table
 from ..diagnostics.instruments import LAG, Instruments
-from ..diagnostics.regression import Span
 from ..errors import few
 from ..rules.rule import matches
 from ..sampling.sample import EstimationSample
+from ..span import Span
 from .dataset import ABSORBED, Dataset
 from .read import check_fit_memory
+
+HELD_COPIES = 2.5
+"""Of the instruments, at the peak of a fit."""
+
+ILL_CONDITIONED = 1e3
+"""A Gram matrix loses the square of this condition number times the rounding: 1e-10."""
 
 
 def _named(table: Table, instruments: Any) -> tuple[list[str], list[str]]:
@@ -59,38 +65,34 @@ def instruments_of(
 ) -> Instruments:
     """``sample`` has its weights. A lag that repeats other instruments is passed over."""
     used, space, own = data.matching.used, data.matching.space, data.instruments or {}
-    exogenous = data.estimation()[0][:, ~is_endogenous]
-    base = np.column_stack([exogenous, *(column[used] for column in own.values())])
-    _check_own(data, base, list(own))
-    varying = base if not (constant := is_constant(base)).any() else base[:, ~constant]  # as a level, it has no lag
-    width = varying.shape[1]
-    steps = 0 if space is None else w_lags
-    check_fit_memory(len(base), (steps + 1) * width)
-    H = np.ones((len(base), (steps + 1) * width + design.centred), order="F")
-    for step in range(steps + 1):
-        varying = space.lag(varying) if step and space is not None else varying
-        has_level = design.centred or sample.effects  # it takes up the means, which would cost digits
-        H[:, step * width : (step + 1) * width] = varying - varying.mean(axis=0) if has_level else varying
-        if has_level:
-            H[:, step * width + np.flatnonzero(is_constant(varying))] = 0
+    values, has_level = data.estimation()[0], bool(design.centred or sample.effects)
+    varying = design.active[~is_endogenous[design.active]]  # a constant is the level, and has no lag
+    base = [*(values[:, j] for j in varying), *(column[used] for column in own.values())]
+    _check_own(data, values, base[len(varying) :], list(own))
+    steps = 1 + (0 if space is None else w_lags)
+    check_fit_memory(len(values), steps * len(base), HELD_COPIES)
+    H = np.ones((len(values), steps * len(base) + design.centred), order="F")
+    for first, column in enumerate(base):  # a column at a time, which stays in the cache
+        for step in range(steps):
+            column = space.lag(column) if step and space is not None else column
+            np.subtract(column, column.mean() if has_level else 0, out=H[:, step * len(base) + first])
     if sample.effects or not sample.are_alike:
         lengths, H = np.linalg.norm(H, axis=0), sample.transformed(np.zeros(1), H)
         H[:, np.linalg.norm(H, axis=0) <= ABSORBED * lengths] = 0
-    H = Span(H).basis
-    basis = Span(H).basis  # the second pass wins back the digits that a Gram matrix loses
+    span = Span(H)
+    if np.abs(span.whitener * span.lengths[:, None]).max(initial=0) > ILL_CONDITIONED:
+        span = Span(span.basis)  # a second pass wins back the digits that a Gram matrix loses
 
     places = {data.columns[j]: k for k, j in enumerate(design.active) if is_endogenous[j]}
-    found = Instruments(basis, places)
+    found = Instruments(span, places)
     _check_count(found, design, sample, [LAG] * bool(np.isnan(data.settings.held(sample.process)).any()), list(own))
     return found
 
 
-def _check_own(data: Dataset, base: Array, names: list[str]) -> None:
+def _check_own(data: Dataset, values: Array, own: list[Array], names: list[str]) -> None:
     if not names or data.settings.restored:
         return
-    repeats = data.aliased(base)[-len(names) :]
-    endogenous_too = data.aliased(np.column_stack([data.estimation()[0], base[:, -len(names) :]]))[-len(names) :]
-    if (faulty := repeats | endogenous_too).any():
+    if (faulty := data.aliased(np.column_stack([values, *own]))[-len(names) :]).any():
         raise ValueError(
             f"The instruments {few(np.array(names)[faulty])} are constant, or repeat the model's columns, the other "
             "instruments or any effects. An instrument must be outside the model, and add something. Drop them."
@@ -100,7 +102,7 @@ def _check_own(data: Dataset, base: Array, names: list[str]) -> None:
 def _check_count(
     instruments: Instruments, design: DesignMatrix, sample: EstimationSample, lag: list[str], own: list[str]
 ) -> None:
-    needed, count = [*lag, *instruments.endogenous], instruments.basis.shape[1]
+    needed, count = [*lag, *instruments.endogenous], instruments.span.rank
     if not needed:
         return
     if count >= sample.n:
@@ -108,8 +110,10 @@ def _check_count(
             f"The instruments are as many as the {sample.n:,} sample(s), so they fit {few(needed)} perfectly, and this "
             "would be least squares. Use fewer columns or w_lags, or SpatialLag."
         )
-    exogenous = np.delete(design.matrix, list(instruments.endogenous.values()), axis=1)[sample.equations.rows]
-    spare = count - Span(exogenous).rank
+    spare = count - (design.matrix.shape[1] - len(instruments.endogenous))
+    if spare < len(needed):  # some columns may repeat others, which a penalty or a rule settles
+        exogenous = np.delete(design.matrix, list(instruments.endogenous.values()), axis=1)
+        spare = count - Span(exogenous[sample.equations.rows]).rank
     if spare < len(needed):
         raise ValueError(
             f"There are too few instruments for {few(needed, 12)}: {len(needed)} are needed, and "

@@ -135,8 +135,8 @@ class Encoder:
         """The numeric columns, with NaN where a value is missing or, with ``lost_as_gaps``, its level was lost."""
         frame = self.select(table)
         check_dense(len(frame), len(self.names), "X", FEWER_COLUMNS, COPIES)
-        if not self.levels and all(dtype == np.float64 for dtype in frame.dtypes):
-            return np.asfortranarray(frame.to_numpy())
+        if not self.levels and all(isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in frame.dtypes):
+            return np.asfortranarray(frame.to_numpy(float))
         values = np.empty((len(frame), len(self.names)), order="F")
         complete = frame.notna().all(axis=1).to_numpy()
         start = 0

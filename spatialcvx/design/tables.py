@@ -46,7 +46,8 @@ def read_table(X: Any) -> Table:
         X = X.to_frame()
     index = labels_of(given, X)
     if isinstance(X, pd.DataFrame):
-        frame = pd.DataFrame(X.iloc[:, np.array([str(dtype) != "geometry" for dtype in X.dtypes], bool)])
+        kept = np.array([dtype.kind != "O" or str(dtype) != "geometry" for dtype in X.dtypes], bool)
+        frame = pd.DataFrame(X if kept.all() else X.iloc[:, kept])
     else:
         frame = _from_array(X)
     if 0 in frame.shape:

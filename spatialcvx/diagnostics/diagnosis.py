@@ -14,10 +14,11 @@ from ..process.dependent_errors import ErrorProcess
 from ..rules.rule import RHO, RHO_ERROR
 from ..sampling.coupled import CoupledSample
 from ..sampling.g_matrices import Links
+from ..span import Span
 from . import panel, specification
 from .generalized import Dependence
 from .panel import PanelTests
-from .regression import Span, error_profile, lag_profile
+from .regression import error_profile, lag_profile
 from .specification import NotApplicable, ScoreTests, Test
 
 OF_LEAST_SQUARES = ("moran", "lm_error", "lm_lag", "robust_lm_error", "robust_lm_lag", "lm_sarma")

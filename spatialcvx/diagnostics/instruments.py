@@ -12,10 +12,10 @@ from ..arrays import TINY, Array
 from ..errors import few
 from ..inference.correlated import Correlated, ErrorKind
 from ..inference.result import Result
+from ..span import Span
 from . import specification
 from .advice import LEVEL, shown_p
 from .diagnosis import NO_NOISE, table_of_tests
-from .regression import Span
 from .specification import NotApplicable, Test, chi_square
 
 LAG = "Wy"
@@ -26,9 +26,9 @@ WEAK = 10.0
 
 @dataclass(frozen=True)
 class Instruments:
-    """``basis`` is orthonormal, on the rows of the loss. ``endogenous`` has those columns' places in x, by name."""
+    """Their ``span`` is on the rows of the loss. ``endogenous`` has those columns' places in x, by name."""
 
-    basis: Array
+    span: Span
     endogenous: dict[str, int]
 
 
@@ -46,7 +46,7 @@ class InstrumentTests:
 
     @cached_property
     def _fitted(self) -> Array:
-        """Their fit on the instruments, in the coordinates of the basis."""
+        """Their fit on the instruments, in the coordinates of their span."""
         return -self.result.objective.datafit.working.jacobian(self.result.x)  # type: ignore[attr-defined]
 
     @cached_property
@@ -57,11 +57,11 @@ class InstrumentTests:
     @cached_property
     def _first_stages(self) -> tuple[Array, Array, int, int]:
         """The sums of products that the excluded instruments explain, and those that are left; with their df."""
-        objective, places, basis = self.result.objective, list(self._instrumented.values()), self.instruments.basis
+        objective, places, H = self.result.objective, list(self._instrumented.values()), self.instruments.span
         exogenous = Span(self._fitted[:, np.setdiff1d(np.arange(objective.layout.n_coefficients), places)])
         explained = exogenous.residual(self._fitted[:, places])
-        left = self._columns[:, places] - basis @ self._fitted[:, places]
-        return explained.T @ explained, left.T @ left, basis.shape[1] - exogenous.rank, objective.n - basis.shape[1]
+        left = self._columns[:, places] - H.combined(self._fitted[:, places])
+        return explained.T @ explained, left.T @ left, H.rank - exogenous.rank, objective.n - H.rank
 
     def first_stage(self, k: int) -> Test:
         explained, left, count, free = self._first_stages
@@ -81,18 +81,20 @@ class InstrumentTests:
         result, objective = self.result, self.result.objective
         kept = objective.estimated & ((result.x != 0) | (not result.fit.lam))
         span, errors = Span(self._fitted[:, kept]), objective.predictor.argument(result.x)
-        errors = errors - self._columns[:, kept] @ (span.whitener @ (errors @ self.instruments.basis @ span.basis))
+        errors = errors - self._columns[:, kept] @ (
+            span.whitener @ span.coordinates(self.instruments.span.coordinates(errors))
+        )
         if np.linalg.norm(errors) <= NO_NOISE * math.sqrt(objective.n):
             raise NotApplicable("the fit is perfect")
         return kept, span, errors
 
     def overidentification(self) -> Test:
         """Sargan's: n times the share of the residuals' squares that the instruments explain."""
-        (_, span, errors), basis = self._refit, self.instruments.basis
-        if basis.shape[1] == span.rank:
+        (_, span, errors), H = self._refit, self.instruments.span
+        if H.rank == span.rank:
             raise NotApplicable("there is no instrument to spare")
         return chi_square(
-            self.result.objective.n * np.sum((errors @ basis) ** 2) / (errors @ errors), basis.shape[1] - span.rank
+            self.result.objective.n * np.sum(H.coordinates(errors) ** 2) / (errors @ errors), H.rank - span.rank
         )
 
     def anselin_kelejian(self) -> Test:

@@ -17,7 +17,7 @@ from ..inference.result import Result
 from ..rules.rule import RHO_ERROR, TAU
 from ..sampling.panel import PanelSample
 from ..sampling.sample import EstimationSample
-from .regression import Span
+from ..span import Span
 from .specification import NotApplicable, Test, chi_square
 
 TESTS = ("effects", "hausman_effects", "pesaran_cd")

@@ -11,52 +11,18 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg.lapack import dtrtri
 from scipy.optimize import minimize_scalar
 
-from ..arrays import Array, Columns, quick_factor
+from ..arrays import Array
 from ..operator.operator import RHO_LIMIT, Operator
 from ..sampling.g_matrices import Links
+from ..span import Span
 
-REDUNDANT = 1e-12
-"""A direction with less than this share of the largest sum of squares is rounding error in a Gram matrix."""
 DIFFERENCE = 2e-5
 """The step of the central differences in rho. Their error, near its square, is far below that of any test."""
 SETTLED = 1e-6
 """Newton's error is near the square of its last step, so a step this small leaves none."""
 NEWTON_ROUNDS = 20
-
-
-class Span:
-    """The space that some columns span. They may be collinear."""
-
-    def __init__(self, columns: Array) -> None:
-        self.columns = columns
-        self._held = Columns(columns)
-        self.whitener = whitener(self._held.gram())
-        self.rank = self.whitener.shape[1]
-
-    @cached_property
-    def basis(self) -> Array:
-        """Orthonormal columns."""
-        return self._held.times(self.whitener)
-
-    def residual(self, values: Array) -> Array:
-        """What least squares leaves of ``values``. The second pass wins back the digits that a Gram matrix loses."""
-        for _ in range(2):
-            values = values - self._held.times(self.whitener @ (self.whitener.T @ self._held.products(values)))
-        return values
-
-
-def whitener(gram: Array) -> Array:
-    """T with T' gram T = I, with a column for each direction that is not redundant."""
-    if (factor := quick_factor(gram)) is not None:
-        return dtrtri(factor)[0]
-    lengths = np.sqrt(gram.diagonal())
-    lengths[lengths == 0] = 1
-    values, vectors = np.linalg.eigh(gram / np.outer(lengths, lengths))
-    kept = values > REDUNDANT * values.max(initial=0)
-    return vectors[:, kept] / np.sqrt(values[kept]) / lengths[:, None]
 
 
 class Maximum(NamedTuple):

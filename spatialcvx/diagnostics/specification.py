@@ -17,7 +17,8 @@ from ..operator.graph import degrees
 from ..operator.operator import Operator
 from ..operator.probes import Probes
 from ..sampling.g_matrices import Links
-from .regression import Span, error_profile, lag_profile
+from ..span import Span
+from .regression import error_profile, lag_profile
 
 VANISHED = 1e-9
 """A score that keeps less than this share of its variance, once the others are allowed for, has nothing to test."""

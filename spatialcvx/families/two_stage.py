@@ -1,7 +1,7 @@
 """Two-stage least squares for the lag model (Anselin, 1988, chapter 7; Kelejian and Prucha, 1998)."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import cast
 
 import numpy as np
@@ -9,6 +9,9 @@ import numpy as np
 from ..arrays import Array
 from ..diagnostics.instruments import Instruments
 from ..errors import SpatialWarning
+from ..fitting.driver import Driver
+from ..fitting.search import origin
+from ..fitting.task import Start, Task
 from ..inference.correlated import Correlated
 from ..inference.result import Result
 from ..objective.datafit import Datafit, ResidualFit
@@ -16,6 +19,7 @@ from ..objective.objective import Objective
 from ..objective.two_stage import TwoStageFit
 from ..process.prediction import NewUnits
 from ..sampling.sample import EstimationSample
+from ..solve.active_set import ActiveSet
 from .continuous import Gaussian
 from .family import Outcome
 from .sandwich import scores_by_row
@@ -38,9 +42,17 @@ class TwoStage(Gaussian):
         sample, plain, outcome = super().datafit(y, design, centred, sample, held, conic)
         return (
             sample,
-            TwoStageFit.of(cast(ResidualFit, plain), self.instruments.basis, outcome.spread**2, held),
+            TwoStageFit.of(cast(ResidualFit, plain), self.instruments.span, outcome.spread**2, held),
             outcome,
         )
+
+    def start(self, task: Task, driver: Driver) -> Start:
+        """With no penalty and no rule nothing can be active, so one linear system is the whole fit."""
+        objective = task.objective
+        if task.penalty is not None or objective.curved or len(objective.linear.rules):
+            return super().start(task, driver)
+        nothing = ActiveSet(np.zeros(len(objective.linear.rows), bool), np.zeros(objective.layout.size))
+        return Start(objective, driver.minimize(objective, replace(origin(objective), active=nothing)))
 
     def is_likelihood(self, objective: Objective) -> bool:
         return False
@@ -66,7 +78,7 @@ class TwoStage(Gaussian):
         datafit = cast(TwoStageFit, objective.datafit)
         design = datafit.projected.matrix @ directions
         return design.T @ design, errors.meat(
-            scores_by_row(objective, datafit.basis @ design, datafit.predictor.argument(x))
+            scores_by_row(objective, datafit.span.combined(design), datafit.predictor.argument(x))
         )
 
     def covariance_method(self, objective: Objective, robust: bool) -> str:
@@ -87,7 +99,7 @@ class TwoStage(Gaussian):
         return super().predict(result, new, given)
 
     def describe(self, result: Result) -> tuple[str, list[str], list[str]]:
-        count = cast(TwoStageFit, result.objective.datafit).basis.shape[1]
+        count = cast(TwoStageFit, result.objective.datafit).span.rank
         method = "weighted " * result.sample.has_uneven_weights + "two-stage least squares"
         return method, [f"{count:,} instruments in all"], [f"sigma2 = {self.sigma2(result):.4g}"]
 

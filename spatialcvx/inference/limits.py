@@ -170,6 +170,7 @@ class Limits:
         self.x = result.x
         self.region = region + Region(result.objective.linear.range)
         self.rows = self.region.rows
+        self.has_rows = bool(len(region.rows))  # besides the range of theta
         self.involved = self.rows.matrix.any(axis=0) | (not region.is_polyhedral)
 
     def cut(self, slopes: sp.csr_array, estimates: Array, ends: Array) -> Array:
@@ -190,7 +191,7 @@ class Limits:
 
     def _cone(self, entries: Array) -> _Cone | None:
         """The rules that bear on some entries of x, if they all bind at one point, as signs and shapes do at 0."""
-        if not self.region.is_polyhedral or not entries.any():
+        if not (self.has_rows and self.region.is_polyhedral and entries.any()):
             return None
         links = sp.csr_array(self.rows.matrix != 0, dtype=float)
         _, part = connected_components(links.T @ links)

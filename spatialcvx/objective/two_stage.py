@@ -11,6 +11,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..process.predictors import LinearPredictor, Predictor
+from ..span import Span
 from .datafit import LeastSquares, ResidualFit, residual_fit
 from .term import Point
 
@@ -20,9 +21,9 @@ LEAST_VARIANCE = 1e-16
 
 @dataclass(frozen=True)
 class TwoStageFit(LeastSquares):
-    """``predictor`` gives e. The user's objective is ``unit`` times ours."""
+    """``predictor`` gives e, and ``span`` is that of the instruments. The user's objective is ``unit`` times ours."""
 
-    basis: Array = field(kw_only=True)
+    span: Span = field(kw_only=True)
     unit: float = field(kw_only=True)
     projected: LinearPredictor = field(kw_only=True)
     common_variance: float = field(default=1.0, kw_only=True)
@@ -30,13 +31,13 @@ class TwoStageFit(LeastSquares):
     dispersion_df = 0
 
     @classmethod
-    def of(cls, plain: ResidualFit, basis: Array, unit: float, held: Array) -> Self:
+    def of(cls, plain: ResidualFit, span: Span, unit: float, held: Array) -> Self:
         """``held`` has theta where it is not estimated."""
         predictor = plain.predictor
         origin = np.zeros(predictor.layout.size)
-        rows = predictor.argument(origin) @ basis, predictor.pull_back(origin, basis)
+        rows = span.coordinates(predictor.argument(origin)), span.whitener.T @ predictor.pull_back(origin, span.columns)
         projected = LinearPredictor(predictor.layout, *rows, predictor.n)
-        made = cls(predictor, plain.loss, conic=plain.conic, basis=basis, unit=unit, projected=projected)
+        made = cls(predictor, plain.loss, conic=plain.conic, span=span, unit=unit, projected=projected)
         x, free = predictor.layout.join(0.0, np.nan_to_num(held)), predictor.layout.join(True, np.isnan(held))
         x[free] = np.linalg.lstsq(projected.matrix[:, free], -projected.argument(x), rcond=None)[0]
         return replace(made, common_variance=max(made.variance(x), LEAST_VARIANCE))
@@ -65,6 +66,6 @@ class TwoStageFit(LeastSquares):
     def subset(self, rows: Array) -> ResidualFit:  # type: ignore[override]
         """The second stage on some rows: y against the columns' fit on the instruments."""
         origin = np.zeros(self.predictor.layout.size)
-        fitted = self.basis[rows] @ self.projected.matrix
+        fitted = self.span.columns[rows] @ (self.span.whitener @ self.projected.matrix)
         second = LinearPredictor(self.predictor.layout, self.predictor.argument(origin)[rows], fitted)
         return residual_fit(second, self.loss, conic=self.conic)

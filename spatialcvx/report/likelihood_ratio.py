@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array, rms
-from ..diagnostics.regression import Span
 from ..inference.hypotheses import ChiSquareTest
 from ..inference.result import Result
 from ..objective.term import WeakRidge
 from ..rules.rule import INTERCEPT, RHO, RHO_ERROR
+from ..span import Span
 from .compare import check_fitted
 
 SAME = 1e-9

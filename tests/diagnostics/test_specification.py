@@ -11,9 +11,9 @@ from scipy.optimize import minimize_scalar
 
 import spatialcvx as sx
 from spatialcvx.diagnostics import specification
-from spatialcvx.diagnostics.regression import Span
 from spatialcvx.operator.operator import Operator
 from spatialcvx.sampling.g_matrices import Links
+from spatialcvx.span import Span
 
 
 def dense_fit(y, Z, W, error):
