@@ -4,7 +4,7 @@
 
 There are 1,000 random points, each linked to its 2 to 10 nearest. x2 shares a shock with the error, and z is its
 instrument. That shock, the errors, x1 and z are moving averages over the neighbours, and the errors' size grows with
-|x1|. The kernel is triangular, with a bandwidth of 0.2 on the unit square.
+|x1|. The kernel is triangular, with a bandwidth of 0.1 or 0.2 on the unit square.
 """
 
 from dataclasses import dataclass
@@ -39,8 +39,8 @@ class Endogenous:
 
 
 @cache
-def kernel():
-    return sx.Weights.kernel(np.random.default_rng(1).random((N, 2)), 0.2, great_circle=False)  # the graph's points
+def kernel(bandwidth):
+    return sx.Weights.kernel(np.random.default_rng(1).random((N, 2)), bandwidth, great_circle=False)
 
 
 def measures(model, sample):
@@ -48,7 +48,7 @@ def measures(model, sample):
     errors = model.params_.reindex(truth.index, fill_value=0) - truth
     found = errors[["x1", "x2", "rho"]].add_prefix("bias ").to_dict() | {"ME": errors.drop("rho").abs().sum()}
     found["true support"] = 1.0 * (set(model.selected_) == {"x1", "x2", "x3"})
-    for label, options in {"covers": {}, "HAC": {"hac": kernel()}}.items():
+    for label, options in {"covers": {}, "HAC": {"hac": kernel(0.1)}, "wide": {"hac": kernel(0.2)}}.items():
         if isinstance(model, sx.SpatialIV) or not options:
             table = model.coef_table(**options).reindex(truth.index)
             found |= (1.0 * truth.between(table["lower"], table["upper"])).add_prefix(f"{label} ").to_dict()
@@ -56,7 +56,7 @@ def measures(model, sample):
 
 
 IV = {"endogenous": "x2", "instruments": "z"}
-COVERAGE = [f"{kind} {name}" for kind in ("bias", "covers", "HAC") for name in ("x1", "x2", "rho")]
+COVERAGE = [f"{kind} {name}" for kind in ("bias", "covers", "HAC", "wide") for name in ("x1", "x2", "rho")]
 TABLES = {
     "coverage": (
         "bias and coverage",

@@ -142,7 +142,8 @@ if __name__ == "__main__":
         rows = []
         for design in designs:
             jobs = map(joblib.delayed(partial(quietly, measure, design)), range(args.replications))
-            rows.append(vars(design) | pd.DataFrame(joblib.Parallel(args.jobs)(jobs)).mean().to_dict())
+            means = pd.DataFrame(joblib.Parallel(args.jobs)(jobs)).mean().rename({"effects": "test of effects"})
+            rows.append(vars(design) | means.to_dict())
         table = pd.DataFrame(rows)
         print(
             f"Table {name}\n{table.loc[:, table.nunique() > 1].round(3).to_string(index=False, na_rep='')}\n",

@@ -22,14 +22,14 @@ FIRST_ROWS = 20
 
 def label_columns(table: UnitTable, rows: Array) -> dict[str, Array]:
     """Each column or index level that could name clusters, as codes for some rows; -1 where it is missing."""
-    frame, keys = table.frame, [key for key in (table.ids, table.periods) if key is not None]
+    frame = table.frame
     floats = np.array([dtype.kind == "f" for dtype in frame.dtypes], bool)
     first = np.nan_to_num(frame.iloc[:FIRST_ROWS].iloc[:, floats].to_numpy(float, na_value=0))
     floats[floats] = (first % 1).any(axis=0)
-    levels = [] if table.index is None else [table.index.get_level_values(k) for k in range(table.index.nlevels)]
-    found = {}
+    indexes = [index for index in (table.index, table.ids, table.keys) if index is not None]
+    levels, found = [index.get_level_values(k) for index in indexes for k in range(index.nlevels)], {}
     named = [level for level in levels if level.name is not None]
-    for column in [*named, *keys, *(frame[name] for name in frame.columns[~floats])]:
+    for column in [*named, *(frame[name] for name in frame.columns[~floats])]:
         try:
             codes = pd.factorize(column)[0]
         except TypeError:  # lists, say

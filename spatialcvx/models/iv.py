@@ -79,7 +79,7 @@ class SpatialIV(LinearRegression):
     def _assemble(self, data: Dataset) -> tuple[Dataset, ModelSpec]:
         w_lags = check_count("w_lags", self.w_lags, 0)
         data, spec = cast(tuple[Dataset, LinearSpec], super()._assemble(data))
-        if any(rows is not None and rows.kinds for rows in (spec.on_impacts, spec.priors)):
+        if spec.names_an_impact:
             # An impact exists only within rho's range, so that must hold too.
             settings = replace(data.settings, options={**data.settings.options, "impact rule": True})
             data, spec = cast(tuple[Dataset, LinearSpec], super()._assemble(replace(data, settings=settings)))

@@ -54,6 +54,10 @@ class LinearSpec(ModelSpec):
     def covariates(self) -> Array:
         return np.arange(len(self.design.active))
 
+    @property
+    def names_an_impact(self) -> bool:
+        return any(rows is not None and rows.kinds for rows in (self.on_impacts, self.priors))
+
     @cached_property
     def builder(self) -> PenaltyBuilder:
         settings = self.settings
