@@ -3,7 +3,17 @@
 import re
 from pathlib import Path
 
-from spatialcvx.data.options import CONFLICTS, IMPLIES, LIMITS, MODELS, OPTIONS, PANELS, PROCESSES, find_conflict
+from spatialcvx.data.options import (
+    CONFLICTS,
+    IMPLIES,
+    LATENT,
+    LIMITS,
+    MODELS,
+    OPTIONS,
+    PANELS,
+    PROCESSES,
+    find_conflict,
+)
 
 ROOT = Path(__file__).parents[1]
 LINEAR = "`SpatialLag`, `SpatialErrorModel`, `SpatialSARAR`"
@@ -11,7 +21,29 @@ COLUMNS = {LINEAR: ["lag"], "`SpatialLag` with fixed effects": ["lag", "unit eff
     "`SpatialProbit`, `SpatialTobit`, `SpatialPoisson`": ["probit"],
     **{f"`{MODELS[model]}`": [model] for model in ("iv", "logit", "index")},
 }
-HIDDEN = {*MODELS, *PANELS, *PROCESSES, *IMPLIES, "exposure", "endogenous", "held rho", "row sums", "conic"}
+HIDDEN = {
+    *MODELS,
+    *PANELS,
+    *PROCESSES,
+    *IMPLIES,
+    "exposure",
+    "endogenous",
+    "penalty",
+    "refit",
+    "cv",
+    "durbin",
+    "held rho",
+    "row sums",
+    "conic",
+}
+OWN_ARGUMENTS = {*PROCESSES, "exposure", "endogenous"}
+FAMILIES = {
+    "probit, Tobit and Poisson": LATENT,
+    "`effects='random'`, `dynamic`, `absent`": ("random effects", "dynamic", "unobserved", "gone"),
+    "`absent`": ("unobserved", "gone"),
+    "fixed effects": ("unit effects", "period effects"),
+    "any loss but the squared": ("robust loss", "quantile"),
+}
 ROWS = [option for option in OPTIONS if option not in HIDDEN]
 
 
@@ -33,13 +65,21 @@ def by_model():
     return markdown(["option", *COLUMNS], rows)
 
 
+def named(options):
+    """A whole family of options goes by one name."""
+    for name, family in FAMILIES.items():
+        if set(family) <= set(options):
+            return [name, *named([option for option in options if option not in family])]
+    return [words(option) for option in options]
+
+
 def refused():
+    """Pairs of a model and an argument that it does not have are left out."""
     rows = {}
-    for conflict in CONFLICTS:
-        unless = " (for a continuous response)" if conflict.unless else ""
-        unless += " (in a panel)" if conflict.within else ""
-        rows.setdefault(conflict.these, []).extend(words(option) + unless for option in conflict.those)
-    listed = [["; ".join(map(words, these)), "; ".join(those)] for these, those in rows.items()]
+    for conflict in (conflict for conflict in CONFLICTS if not set(conflict.those) <= OWN_ARGUMENTS):
+        where = " (continuous y)" * bool(conflict.unless) + " (in a panel)" * bool(conflict.within)
+        rows.setdefault(conflict.these, []).extend(name + where for name in named(conflict.those))
+    listed = [["; ".join(named(these)), "; ".join(those)] for these, those in rows.items()]
     return markdown(["this", "is refused with"], listed)
 
 

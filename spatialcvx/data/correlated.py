@@ -4,9 +4,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy.sparse as sp
 
 from ..arrays import Array
-from ..errors import few, suggest
+from ..errors import few, suggest, warn
 from ..inference.correlated import Correlated
 from ..operator.graph import restrict
 from ..weights.convert import read_kernel
@@ -15,6 +16,12 @@ from ..weights.ids import is_default, locate
 from ..weights.weights import Weights
 from .dataset import Dataset
 from .rows import UnitTable
+
+FEWEST_AREAS = 3
+"""A kernel that leaves fewer independent areas gets a warning."""
+
+CLEARLY_MORE = 1.5
+"""One reading of a kernel's rows is taken if it gives the neighbours this many times the weight that any other does."""
 
 FIRST_ROWS = 20
 """A column of numbers is no label if it has a fraction among these."""
@@ -48,10 +55,10 @@ def read_clusters(cluster: Any, data: Dataset) -> Correlated:
                 f"{suggest(cluster, list(known)) if known else ''} Or pass the labels, as a Series indexed like X."
             )
         codes = known[cluster][data.matching.used]
-    elif np.ndim(cluster := as_pandas(cluster)) == 1:
+    elif np.ndim(cluster := as_pandas(cluster)) == 1 and len(cluster) > 2:
         codes = pd.factorize(pd.Series(data.like_estimation(cluster, "cluster")))[0]
     else:
-        raise ValueError("cluster takes True, the name of one column, or a Series with a label for each row.")
+        raise ValueError("cluster takes True, the name of one column, or a Series of labels; not two ways at once.")
     if (lacking := np.flatnonzero((codes < 0) & data.given)).size:
         raise ValueError(
             f"The cluster is missing for {few(map(data.row_label, lacking.tolist()))}. Give every row one."
@@ -65,43 +72,60 @@ def read_clusters(cluster: Any, data: Dataset) -> Correlated:
 
 def read_hac(source: Any, data: Dataset) -> Correlated:
     """The kernel is among the units. If they have several rows, those may all be correlated."""
+    if np.isscalar(source):
+        raise ValueError(f"hac={source!r} is no kernel. Pass hac=sx.Weights.kernel(points, bandwidth).")
     kernel, ids = read_kernel(source.sparse if isinstance(source, Weights) else source)
-    ids = source.ids if isinstance(source, Weights) else ids
+    are_named = ids is not None and not is_default(ids)
+    if isinstance(source, Weights):
+        ids, are_named = source.ids, source.ids is not None and source._origin in ("given", "sorted")
     units, first, groups = np.unique(data.matching.units[data.matching.used], return_index=True, return_inverse=True)
-    places = _places(data, units, first, ids, kernel.shape[0])
-    return Correlated("a spatial HAC sandwich", groups, restrict(kernel, places))
-
-
-def _places(data: Dataset, units: Array, first: Array, ids: pd.Index | None, size: int) -> Array:
-    """Each unit's row in the kernel. ``first`` is the unit's first row in the estimation."""
-    weights, has_one_row = data.weights, len(units) == len(data.rows)
-    own = [data.index[data.rows[first]]] if has_one_row else data.labellings()[:1]
-    if weights is not None and weights.ids is not None:
-        own.insert(0, weights.ids[units])
-    if ids is not None and not is_default(ids):
-        for labels in own:
-            if ((found := locate(labels, ids)) >= 0).all() and len(np.unique(found)) == len(found):
-                return found
-        raise ValueError(
-            f"The kernel's ids ({few(ids)}) lack some of the units ({few(own[0][locate(own[0], ids) < 0])}). "
-            "Build it with the same ids= as the weights."
+    labels = [data.index[data.rows[first]]] if len(units) == len(data.rows) else data.labellings()[:1]
+    if data.weights is not None and data.weights.ids is not None:
+        labels.insert(0, data.weights.ids[units])
+    if ids is not None and are_named:
+        places = _by_label(labels, ids)
+    else:
+        places = _by_row_number(data, kernel, units, first, labels)
+    found = Correlated("a spatial HAC sandwich", groups, restrict(kernel, places))
+    if found.independent_groups < FEWEST_AREAS:
+        warn(
+            "The kernel links nearly all the units. The scores sum to zero over the map, so the standard errors come "
+            "out far too small. Use a narrower bandwidth, in the units of the coordinates."
         )
+    return found
 
-    # It has only row numbers. They are those of weights that have no other ids; else they could be of X too.
-    if weights is not None and size == weights.n and is_default(weights.ids):
-        return units
+
+def _by_label(labels: list[pd.Index], ids: pd.Index) -> Array:
+    """Each unit's row in the kernel, by the first kind of label that it has."""
+    for each in labels:
+        if ((found := locate(each, ids)) >= 0).all() and len(np.unique(found)) == len(found):
+            return found
+    raise ValueError(
+        f"The kernel's ids ({few(ids)}) lack some of the units ({few(labels[0][locate(labels[0], ids) < 0])}). "
+        "Build it with the same ids= as the weights."
+    )
+
+
+def _by_row_number(data: Dataset, kernel: sp.csr_array, units: Array, first: Array, labels: list[pd.Index]) -> Array:
+    """Its rows could be those of the weights, or of X, or be named by whole-number labels. Where those readings differ,
+    the right one is that under which the kernel links the neighbours. ``first`` has each unit's first row."""
+    weights, size = data.weights, kernel.shape[0]
     readings = [units] if weights is not None and size == weights.n else []
-    if has_one_row and size == len(data.index):
+    if len(units) == len(data.rows) and size == len(data.index):
         readings.append(data.rows[first])
-    if (weights is None or not readings) and own[-1].dtype.kind in "iu" and ids is not None:
-        readings += [found] * bool(((found := locate(own[-1], ids)) >= 0).all())
+    numbers = (each.to_numpy() for each in labels if each.dtype.kind in "iu" and each.is_unique)
+    readings += [each for each in numbers if each.min() >= 0 and each.max() < size]
     if not readings:
-        raise ValueError(
-            f"The kernel has {size:,} rows and no ids, so it does not match the units. Build it with ids=."
-        )
-    if any((reading != readings[0]).any() for reading in readings):
-        raise ValueError(
-            "The kernel has no ids, and X is not in the order of the weights or of its own index, so its rows could be "
-            "matched in two ways. Build it with ids=, as in sx.Weights.kernel(points, bandwidth, ids=...)."
-        )
-    return readings[0]
+        raise ValueError(f"The kernel has {size:,} rows and no ids, and does not match the units. Build it with ids=.")
+    readings = list({each.astype(int).tobytes(): each for each in readings}.values())
+    if len(readings) == 1:
+        return readings[0]
+    if weights is not None:
+        links = restrict(weights.sparse, units)
+        overlaps = np.array([links.multiply(restrict(kernel, each)).sum() for each in readings])
+        if overlaps.max() > CLEARLY_MORE * np.sort(overlaps)[-2]:
+            return readings[overlaps.argmax()]
+    raise ValueError(
+        "The kernel has no ids, and X is not in the order of the weights or of its own index, so its rows could be "
+        "matched in two ways. Build it with ids=, as in sx.Weights.kernel(points, bandwidth, ids=...)."
+    )

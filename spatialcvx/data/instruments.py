@@ -2,14 +2,16 @@
 
 import re
 from dataclasses import replace
+from numbers import Integral
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ..arrays import Array
 from ..design.encoding import Encoder, as_list, pick
 from ..design.formula import FormulaEncoder
-from ..design.standardize import DesignMatrix
+from ..design.standardize import DesignMatrix, aliased
 from ..design.tables import Table
 from ..diagnostics.instruments import LAG, Instruments
 from ..errors import few
@@ -26,36 +28,68 @@ ILL_CONDITIONED = 1e3
 """A Gram matrix loses the square of this condition number times the rounding: 1e-10."""
 
 
+def _is_in(name: str, text: str) -> bool:
+    return re.search(rf"(?<!\w){re.escape(name)}(?!\w)", text) is not None
+
+
 def _named(table: Table, instruments: Any) -> tuple[list[str], list[str]]:
     """The instruments that are columns of the table, and those that are terms of a formula, such as np.log(z)."""
-    names = list(table.frame.columns)
-    items = as_list(instruments)
+    if isinstance(instruments, pd.Series | pd.DataFrame):
+        raise ValueError("instruments takes names of columns of X, not their values. Put them in X, and name them.")
+    names, items = list(table.frame.columns), as_list(instruments)
     terms = [item for item in items if isinstance(item, str) and re.search("[(:]", item) and not matches(item, names)]
     return pick("instruments", [item for item in items if item not in terms], names, {}), terms
 
 
 def without_instruments(table: Table, instruments: Any, formula: str | None) -> Table:
-    """The columns that the model may take: an instrument is none, unless the formula names it."""
+    """The columns that the model may take: not those that the instruments read, unless the formula names them."""
     columns, terms = _named(table, instruments)
     if terms and formula is None:
         raise ValueError(f"instruments has {few(terms)}, which is not a column. Such a term needs formula= too.")
-    unnamed = [name for name in columns if not re.search(rf"(?<!\w){re.escape(name)}(?!\w)", str(formula or ""))]
-    return replace(table, frame=table.frame.drop(columns=unnamed))
+    read = [name for name in table.frame if name in columns or _is_in(name, " ".join(terms))]
+    return replace(
+        table, frame=table.frame.drop(columns=[name for name in read if not _is_in(name, str(formula or ""))])
+    )
 
 
-def instrument_encoder(table: Table, instruments: Any) -> Encoder | None:
+def instrument_encoder(table: Table, instruments: Any, model: Encoder, endogenous: Any) -> Encoder | None:
+    """An instrument must not be made from the present value of y, or of an endogenous variable."""
     columns, terms = _named(table, instruments)
-    if terms:
-        return FormulaEncoder(table, " + ".join(terms), True, also=columns)
-    return Encoder(table, columns, True) if columns else None
+    if not (columns or terms):
+        return None
+    made = FormulaEncoder(table, " + ".join(terms), True, also=columns) if terms else Encoder(table, columns, True)
+    outcomes = _endogenous_variables(model, endogenous)[1]
+    outcomes |= set(model.left_variables(table.frame) if isinstance(model, FormulaEncoder) else ())
+    read = made.present_inputs() if isinstance(made, FormulaEncoder) else made.inputs
+    if faulty := [name for name in read if name in outcomes]:
+        raise ValueError(
+            f"The instruments are made from {few(faulty)}, which is the response or is endogenous. Leave those out. "
+            "For an interaction, use the instrument in the endogenous variable's place, as in 'z:x'."
+        )
+    return made
+
+
+def by_name(wanted: Any, inputs: list[str]) -> Any:
+    """Positions in X as names. The model's own columns are fewer, as they lack the instruments."""
+    if isinstance(wanted, bool | np.bool_ | None):
+        return wanted
+    return [
+        inputs[int(item)] if isinstance(item, Integral) and 0 <= int(item) < len(inputs) else item
+        for item in as_list(wanted)
+    ]
+
+
+def _endogenous_variables(encoder: Encoder, endogenous: Any) -> tuple[list[str], set[str]]:
+    """The columns that are named, and the variables of those that have just one."""
+    made_from = {name: [each for each in encoder.names if name in encoder.sources[each]] for name in encoder.inputs}
+    named = pick("endogenous", endogenous, encoder.names, encoder.groups | made_from)
+    variables = {encoder.sources[name][0] for name in named if len(encoder.sources[name]) == 1}
+    return named, variables | {item for item in as_list(endogenous) if item in encoder.inputs}
 
 
 def endogenous_columns(data: Dataset, endogenous: Any) -> Array:
     """Which of the columns are made from an endogenous variable: its powers, interactions and Durbin lags too."""
-    encoder = data.encoder
-    made_from = {name: [each for each in encoder.names if name in encoder.sources[each]] for name in encoder.inputs}
-    named = pick("endogenous", endogenous, encoder.names, encoder.groups | made_from)
-    variables = {encoder.sources[name][0] for name in named if len(encoder.sources[name]) == 1}
+    encoder, (named, variables) = data.encoder, _endogenous_variables(data.encoder, endogenous)
     own = np.array([name in named or not variables.isdisjoint(encoder.sources[name]) for name in encoder.names], bool)
     return np.append(own, own[data.lagged])
 
@@ -65,13 +99,16 @@ def instruments_of(
 ) -> Instruments:
     """``sample`` has its weights. A lag that repeats other instruments is passed over."""
     used, space, own = data.matching.used, data.matching.space, data.instruments or {}
-    values, has_level = data.estimation()[0], bool(design.centred or sample.effects)
+    values, has_ones = data.estimation()[0], design.centred
+    if is_endogenous.any() and not (has_ones or sample.effects):  # an endogenous factor's dummies may hold the level
+        has_ones = bool(aliased(np.column_stack([values, np.ones(len(values))]), False)[-1])
+    has_level = bool(has_ones or sample.effects)
     varying = design.active[~is_endogenous[design.active]]  # a constant is the level, and has no lag
     base = [*(values[:, j] for j in varying), *(column[used] for column in own.values())]
     _check_own(data, values, base[len(varying) :], list(own))
     steps = 1 + (0 if space is None else w_lags)
     check_fit_memory(len(values), steps * len(base), HELD_COPIES)
-    H = np.ones((len(values), steps * len(base) + design.centred), order="F")
+    H = np.ones((len(values), steps * len(base) + has_ones), order="F")
     for first, column in enumerate(base):  # a column at a time, which stays in the cache
         for step in range(steps):
             column = space.lag(column) if step and space is not None else column
@@ -117,6 +154,6 @@ def _check_count(
     if spare < len(needed):
         raise ValueError(
             f"There are too few instruments for {few(needed, 12)}: {len(needed)} are needed, and "
-            f"{few(own, 12) + ' and ' if own else ''}the spatial lags of the exogenous columns give {spare}. "
-            "Name more in instruments=, or raise w_lags."
+            f"{few(own, 12) + ' and ' if own else ''}any spatial lags of the exogenous columns give {spare}. "
+            f"Name more in instruments={', raise w_lags, or hold rho by rho=' * bool(lag)}."
         )

@@ -113,6 +113,11 @@ class FormulaEncoder(Encoder):
         """The factors on the right that have a lag."""
         return [code for code in codes_of(self.spec.terms, self.inputs).values() if code.lags]
 
+    def present_inputs(self) -> list[str]:
+        """The columns that the right side reads in the same row, and not only through a lag."""
+        codes = codes_of(self.spec.terms, self.inputs).values()
+        return [name for name in self.inputs if any(name in code.reads_now for code in codes)]
+
     def lacks_a_past(self, table: Table) -> Array:
         if self.history.frame is None:
             return super().lacks_a_past(table)

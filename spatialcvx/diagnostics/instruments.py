@@ -142,14 +142,20 @@ class InstrumentTests:
             told.append(
                 f"The instruments are weak for {few(weak)} (first-stage F = {min(weak.values()):.3g}, given the other "
                 f"instrumented columns; {WEAK:g} is the usual least). The estimates then lean towards least squares, "
-                "and the intervals are too narrow. Use stronger instruments, or fewer w_lags."
+                "and the intervals are too narrow. Use fewer and stronger instruments."
             )
         if p_values.get("overidentification", 1) < LEVEL:
             told.append(
-                f"The instruments disagree (overidentification, {shown_p(p_values['overidentification'])}): some may "
-                "belong in the model, as with durbin=True. Dependent or unequal errors can also cause that."
+                f"The instruments disagree (overidentification, {shown_p(p_values['overidentification'])}): some of "
+                "them, or of their lags, may belong in the model. Dependent or unequal errors can also cause that."
             )
-        if p_values.get("anselin_kelejian", 1) < LEVEL and not isinstance(robust, Correlated):
+        is_dependent = p_values.get("anselin_kelejian", 1) < LEVEL
+        if is_dependent and not self.result.objective.estimates_theta:
+            told.append(
+                f"With rho held, dependence is left (anselin_kelejian, {shown_p(p_values['anselin_kelejian'])})."
+                " If it is a lag, the estimates are biased: leave rho out."
+            )
+        elif is_dependent and not isinstance(robust, Correlated):
             told.append(
                 f"The errors are dependent (anselin_kelejian, {shown_p(p_values['anselin_kelejian'])}). The estimates "
                 "hold, but these standard errors do not: pass hac=sx.Weights.kernel(points, bandwidth), or cluster=."

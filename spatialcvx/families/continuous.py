@@ -80,7 +80,9 @@ class Continuous(LinearFamily):
 
     def check_correlated(self, objective: Objective) -> None:
         held, sample = dict(zip(objective.process.names, objective.held, strict=True)), objective.sample
-        if np.isnan(held.get(RHO, 0.0)) or TAU in held:
+        if TAU in held:
+            raise ValueError("A dynamic model needs independent errors, so they can be clustered only by the unit.")
+        if np.isnan(held.get(RHO, 0.0)):
             raise ValueError(
                 "With a lag of y, this estimator is inconsistent if different units' errors are correlated, which no "
                 "standard error can mend. So its errors can be clustered only by the unit, with cluster=True if units "

@@ -33,6 +33,12 @@ class Correlated:
             digest.update(np.ascontiguousarray(part).data)
         vars(self)["_digest"] = digest.digest()
 
+    @property
+    def independent_groups(self) -> float:
+        """The number of clusters; or of areas of the kernel's reach that the map has room for."""
+        count = int(self.groups.max()) + 1
+        return count if self.kernel is None else count**2 / float(self.kernel.sum())
+
     def meat(self, scores: Array) -> Array:
         sums = sp.csr_array((np.ones(len(scores)), (self.groups, np.arange(len(scores))))) @ scores
         if self.kernel is None:

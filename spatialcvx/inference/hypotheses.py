@@ -16,9 +16,9 @@ from ..objective.impact_rules import read_impacts
 from ..process.multiplier import Changes
 from ..rules.ruleset import read_equalities
 from .coefficients import DROPPED, FREE, aligned, coefficient_table, method_notes, normal_estimates
-from .correlated import ErrorKind
+from .correlated import Correlated, ErrorKind
 from .covariance import critical_value
-from .impacts import KINDS, linearized
+from .impacts import KINDS, linearized, read_horizon
 from .limits import intervals
 from .reference import reference
 from .result import Result
@@ -93,6 +93,7 @@ def wald(
         raise ValueError(f"wald_test takes the rows of coef_table(), {few(centre.index)}, and their impacts.")
     values, loadings = centre.to_numpy()[places], np.column_stack([root[places], np.zeros(len(names))])
     if len(table.names.all) > len(names):
+        read_horizon(reference(result, robust, conditional).result, "short")  # it raises if there are no impacts
         kinds, variables = read_impacts(table, len(names), changes())
         found = linearized(reference(result, robust, conditional), changes())
         chosen = [KINDS.index(kind) for kind in kinds], variables
@@ -106,6 +107,8 @@ def wald(
     independent = row_space(rows.T / lengths)[0]  # combinations of the hypotheses, without those that repeat others
     sizes = (np.abs(table.matrix) @ np.abs(values) + np.abs(table.bound)) / lengths
     left, singular, _ = np.linalg.svd(independent.T @ spread, full_matrices=False)
+    if isinstance(robust, Correlated) and independent.shape[1] >= robust.independent_groups:
+        raise ValueError("There are as many hypotheses as independent clusters. Test fewer at once.")
     if np.sum(singular > HELD) < independent.shape[1]:
         raise ValueError(
             _why_held(held[held.index.isin(np.array(table.names.all)[table.matrix.any(axis=0)])], conditional)

@@ -22,7 +22,7 @@ from ..objective.objective import Objective
 from ..process.multiplier import Changes, Multiplier
 from ..process.prediction import NewUnits
 from ..process.process import SpatialProcess
-from ..rules.rule import RHO
+from ..rules.rule import RHO, RHO_ERROR
 from ..rules.ruleset import RuleSet
 from ..sampling.sample import EstimationSample
 from ..solve.engine import Engine
@@ -101,7 +101,9 @@ class Result:
 
     def covariance_method(self, robust: ErrorKind) -> str:
         """Where the standard errors come from."""
-        return robust.words if isinstance(robust, Correlated) else self.family.covariance_method(self.objective, robust)
+        if not isinstance(robust, Correlated):
+            return self.family.covariance_method(self.objective, robust)
+        return robust.words + f", and for {RHO_ERROR} the robust one" * (RHO_ERROR in self.process.names)
 
     def side_driver(self) -> Driver:
         """A driver for further fits, whose steps are not counted as the fit's."""

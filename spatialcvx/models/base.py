@@ -178,7 +178,14 @@ class SpatialModel(PostEstimation, BaseEstimator):
         encoder = twin._encoder(table)
         check_fit_memory(len(table.frame), len(encoder.names), twin._copies(sample_weight is not None))
         data, response = read_data(
-            table, y, sample_weight, encoder, twin.weights, settings, twin._read_outcome, twin._instruments(table)
+            table,
+            y,
+            sample_weight,
+            encoder,
+            twin.weights,
+            settings,
+            twin._read_outcome,
+            twin._instruments(table, encoder),
         )
         data, spec = twin._assemble(data)
         with progress_bar(self.progress, type(self).__name__) as bar:
@@ -216,7 +223,7 @@ class SpatialModel(PostEstimation, BaseEstimator):
             return FormulaEncoder(table, self.formula, self.fit_intercept, has_effects=has_effects)
         return Encoder(table, list(table.frame.columns), self.fit_intercept or has_effects)
 
-    def _instruments(self, table: Table) -> Encoder | None:
+    def _instruments(self, table: Table, encoder: Encoder) -> Encoder | None:
         return None
 
     def _copies(self, weighted: bool = False) -> float:

@@ -7,7 +7,7 @@ import pandas as pd
 
 from ..arrays import Array
 from ..data.dataset import Dataset
-from ..data.instruments import endogenous_columns, instrument_encoder, instruments_of, without_instruments
+from ..data.instruments import by_name, endogenous_columns, instrument_encoder, instruments_of, without_instruments
 from ..design.encoding import Encoder
 from ..design.tables import Table
 from ..diagnostics.instruments import InstrumentTests
@@ -64,8 +64,8 @@ class SpatialIV(LinearRegression):
     def _encoder(self, table: Table) -> Encoder:
         return super()._encoder(without_instruments(table, self.instruments, self.formula))
 
-    def _instruments(self, table: Table) -> Encoder | None:
-        return instrument_encoder(table, self.instruments)
+    def _instruments(self, table: Table, encoder: Encoder) -> Encoder | None:
+        return instrument_encoder(table, self.instruments, encoder, by_name(self.endogenous, list(table.frame)))
 
     def _family(self, data: Dataset) -> TwoStage:
         super()._family(data)  # it checks y
@@ -78,6 +78,8 @@ class SpatialIV(LinearRegression):
 
     def _assemble(self, data: Dataset) -> tuple[Dataset, ModelSpec]:
         w_lags = check_count("w_lags", self.w_lags, 0)
+        for name in ("endogenous", "durbin", "unpenalized") if self.formula is None else ("endogenous",):
+            setattr(self, name, by_name(getattr(self, name), data.inputs))  # self is the fit's own twin
         data, spec = cast(tuple[Dataset, LinearSpec], super()._assemble(data))
         if spec.names_an_impact:
             # An impact exists only within rho's range, so that must hold too.

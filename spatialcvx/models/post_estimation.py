@@ -70,7 +70,11 @@ class PostEstimation:
             raise ValueError("Pass cluster= or hac=, not both.")
         if hac is None and is_flag and not cluster:
             return robust
-        is_unit = isinstance(cluster, str) and cluster in ("unit", self._spec.settings.unit)
+        unit = self._spec.settings.unit
+        is_unit = isinstance(cluster, str) and cluster in (
+            unit,
+            unit if "unit" in (self._data.labels or ()) else "unit",
+        )
         if hac is None and (is_flag or is_unit) and result.sample.is_clustered:
             return True
         if hac is None and is_flag:

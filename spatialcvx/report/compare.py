@@ -91,7 +91,7 @@ def why_not_comparable(models: Sequence[Any]) -> str:
         if not same_size or not np.allclose(np.sort(other.y), np.sort(first.y), atol=0, equal_nan=True):
             difference = "are not fitted to the same response on the same units"
         elif type(other.family) is not type(first.family) or not (_by_likelihood(first) and _by_likelihood(other)):
-            difference = "do not all maximise the same kind of likelihood (a robust loss maximises none)"
+            difference = "do not all maximise the same kind of likelihood (a robust loss and instruments have none)"
         else:
             continue
         return f"These models {difference}, so their log-likelihoods, AIC and BIC cannot be compared."

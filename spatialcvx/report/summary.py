@@ -213,8 +213,11 @@ def _about_the_errors(result: Result, robust: ErrorKind) -> list[str]:
         notes.append(
             "A unit's errors are taken as uncorrelated over time; summary(cluster=True) drops that assumption."
         )
-    if isinstance(robust, Correlated) and robust.kernel is None and robust.groups.max() < FEW_CLUSTERS - 1:
-        notes.append(f"With fewer than {FEW_CLUSTERS} clusters the standard errors are noisy, and mostly too small.")
+    if isinstance(robust, Correlated) and robust.independent_groups < FEW_CLUSTERS:
+        groups = "clusters" if robust.kernel is None else "areas of the kernel's reach"
+        notes.append(
+            f"With only {robust.independent_groups:.0f} {groups}, the standard errors are noisy and too small."
+        )
     trusts_weights = result.family.weights_are_precisions and not (robust or result.sample.heteroskedastic)
     if trusts_weights and result.sample.has_uneven_weights:
         notes.append(

@@ -28,8 +28,11 @@ def read_kernel(source: Any) -> tuple[sp.csr_array, pd.Index | None]:
     raw, ids = _unpack(source)
     matrix = _to_csr(raw)
     own = matrix.diagonal()
+    is_normalised = not own.any() and np.allclose(matrix.sum(axis=1)[np.diff(matrix.indptr) > 0], 1)
     matrix = matrix / own.max() if own.any() else matrix + sp.eye_array(len(own), format="csr")
-    if not (np.allclose(own, own.max(), atol=0) and np.all(np.abs(matrix.data) <= 1 + KERNEL_ROUNDING)):
+    if is_normalised or not (
+        np.allclose(own, own.max(), atol=0) and np.all(np.abs(matrix.data) <= 1 + KERNEL_ROUNDING)
+    ):
         raise ValueError(
             "hac= takes a kernel: weights that are 1 for a unit itself, or left out there, and no larger for others. "
             "Build one with sx.Weights.kernel(points, bandwidth), and do not row-normalise it."

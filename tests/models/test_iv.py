@@ -176,7 +176,7 @@ def test_weak_instruments_and_a_rho_out_of_range_get_their_sentences():
     with pytest.warns(sx.SpatialWarning, match="outside its range"):
         fit = sx.SpatialIV(WEIGHTS, formula="y ~ x").fit(rows)
     assert fit.rho_ < -1 and "outside its range" in fit.summary()
-    for call in (fit.impacts, fit.bootstrap, lambda: fit.predict(rows)):
+    for call in (fit.impacts, fit.bootstrap, lambda: fit.predict(rows), lambda: fit.wald_test("total(x) == 0")):
         with pytest.raises(ValueError, match="outside its range"):
             call()
 
@@ -185,7 +185,8 @@ BAD = {
     "too few instruments for 'Wy', 'school'.*'z' and": {"instruments": "z", "w_lags": 0},
     "too few instruments for 'Wy'": {"formula": "y ~ 1", "endogenous": None, "instruments": None},
     "instruments 'x' are constant, or repeat": {"instruments": ["z", "x"]},
-    "instruments 'school' are constant, or repeat": {"instruments": "school"},
+    "made from 'school'": {"instruments": "z:school"},
+    "made from 'y'": {"instruments": "y"},
     r"instruments 'I\(2 \* z\)' are": {"instruments": ["I(z + 0)", "I(2 * z)"]},
     "endogenous names 'shool'.*'school'": {"endogenous": "shool"},
     "instruments names 'zz'": {"instruments": "zz"},
@@ -213,6 +214,30 @@ def test_least_squares_and_the_error_model_take_clusters_and_kernels():
     assert_allclose(figures(fit, cluster=pd.Series(range(N), IDS)), figures(fit, robust=True))
 
 
+def test_a_kernel_without_ids_is_matched_by_its_links_or_refused():
+    numbered, shuffle = data().reset_index(drop=True), np.random.default_rng(0).permutation(N)
+    rows, expected = numbered.iloc[shuffle], figures(fitted(), hac=KERNEL)
+    for weights in (sx.Weights(W, ids=range(N)), sx.Weights(W[shuffle][:, shuffle], ids=shuffle)):
+        for kernel in (K, K[shuffle][:, shuffle], sx.Weights(KERNEL, ids=range(N))):
+            assert_allclose(figures(model(weights, match="label").fit(rows), hac=kernel), expected)
+    with pytest.raises(ValueError, match="two ways"):
+        model(None).fit(rows).coef_table(hac=K)
+    assert_allclose(*(figures(model(None).fit(some[20:]), hac=k) for some, k in ((numbered, K), (data(), KERNEL))))
+    with pytest.warns(sx.SpatialWarning, match="links nearly all"):
+        fitted().coef_table(hac=sx.Weights.kernel(POINTS, 2000, ids=IDS, great_circle=False))
+
+
+def test_other_ways_to_name_the_columns():
+    rows = data()
+    by_position = sx.SpatialIV(W, endogenous=3, instruments=[0, 2]).fit(
+        rows[["z", "x", "z2", "school"]].to_numpy(), rows.y.to_numpy()
+    )
+    by_dot = model(formula="y ~ .", instruments=["I(2 * z)", "z2"]).fit(rows[["y", "x", "school", "z", "z2"]])
+    assert_allclose([by_position.params_, by_dot.params_], [fitted().params_] * 2)
+    coded = (model(formula=f"y ~ {level} + C(school > 0) + x").fit(rows).rho_ for level in (0, 1))
+    assert_allclose(*coded)
+
+
 def test_refusals():
     for other in (sx.SpatialLag(WEIGHTS, formula="y ~ x"), sx.SpatialSARAR(WEIGHTS, formula="y ~ x")):
         for asked in ({"hac": KERNEL}, {"cluster": "town"}):
@@ -221,7 +246,7 @@ def test_refusals():
     with pytest.raises(ValueError, match="are for SpatialIV"):
         sx.SpatialLogit(WEIGHTS, formula="y > 1 ~ a", rho=0).fit(data()).coef_table(hac=KERNEL)
     bad = {
-        "two ways": {"hac": K},
+        "do not row-normalise": {"hac": W},
         "takes a kernel": {"hac": 2 * K - np.eye(N) * 1.5},
         "not both": {"hac": KERNEL, "cluster": "town"},
     }
