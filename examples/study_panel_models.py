@@ -146,6 +146,6 @@ if __name__ == "__main__":
             rows.append(vars(design) | means.to_dict())
         table = pd.DataFrame(rows)
         print(
-            f"Table {name}\n{table.loc[:, table.nunique() > 1].round(3).to_string(index=False, na_rep='')}\n",
+            f"Table {name}\n{table.drop(columns=[name for name in vars(design) if table[name].nunique(dropna=False) == 1]).round(3).to_string(index=False, na_rep='')}\n",
             flush=True,
         )

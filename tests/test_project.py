@@ -91,6 +91,7 @@ def test_the_new_estimators_pass_their_own_checks_against_the_truth(script):
         "study_imperfect.py --table screen --only rho=0.5",
         "study_robust.py --table lag --only outliers=0.05 --estimators huber",
         "study_panel.py --table selection --only strength=1 --estimators scad",
+        "study_iv.py --table coverage --only rho=0.5 --estimators iv",
         "study_sizes.py --table weights --only effects=unit truth=lag",
         "study_error.py --table lag --only strength=1",
         "study_intervals.py --table near --only rho=0.5",
@@ -104,6 +105,10 @@ def test_studies_save_their_tables(script, command, tmp_path):
     assert "Table" in script(*command.split(), "--replications", 2, "--jobs", 1, "--output", tmp_path / "table.csv")
     table = pd.read_csv(tmp_path / "table.csv")
     assert (table["replications"] == 2).all() and table["std_error"].notna().all()
+
+
+def test_the_study_of_panel_models_runs(script):
+    assert "covers rho" in script("study_panel_models.py", "--table", "random", "--replications", 1, "--jobs", 1)
 
 
 def test_the_probit_agrees_with_a_gibbs_sampler(script):

@@ -183,7 +183,8 @@ def _about_convergence(result: Result) -> Iterator[str]:
         yield (
             "There is no estimate: the adjusted likelihood has no maximum next to the plain fit, as happens if T is "
             "small or y is persistent. The numbers are one step from the plain fit; they are biased, and have no "
-            "standard errors. Use a longer span of time, or bound the persistence by a rule, such as 'tau <= 0.9'."
+            "standard errors. Use a longer span of time, or rules that keep the process stable, such as "
+            "['tau + eta + rho <= 0.99', 'tau - eta - rho <= 0.99']."
         )
     elif result.objective.datafit.is_local and len(fit.solution.gains) < max_iter - 1:
         yield (

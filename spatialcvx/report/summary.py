@@ -200,7 +200,7 @@ def _shown_impacts(impacts: pd.DataFrame) -> pd.DataFrame:
 def _caption(result: Result, robust: ErrorKind, conditional: bool) -> str:
     """Which fit the columns come from, if that is not simply the one fit."""
     normal = reference(result, robust, conditional)
-    if normal.result is result:
+    if normal.result is result or not normal.source:
         return ""
     return f"estimate is this fit's; free_estimate and all after it are from {normal.source}."
 
