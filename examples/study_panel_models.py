@@ -144,8 +144,6 @@ if __name__ == "__main__":
             jobs = map(joblib.delayed(partial(quietly, measure, design)), range(args.replications))
             means = pd.DataFrame(joblib.Parallel(args.jobs)(jobs)).mean().rename({"effects": "test of effects"})
             rows.append(vars(design) | means.to_dict())
-        table = pd.DataFrame(rows)
-        print(
-            f"Table {name}\n{table.drop(columns=[name for name in vars(design) if table[name].nunique(dropna=False) == 1]).round(3).to_string(index=False, na_rep='')}\n",
-            flush=True,
-        )
+        table = pd.DataFrame(rows).round(3)
+        table = table.drop(columns=[field for field in vars(design) if table[field].nunique(dropna=False) == 1])
+        print(f"Table {name}\n{table.to_string(index=False, na_rep='')}\n", flush=True)

@@ -146,8 +146,13 @@ def as_floats(values: Any) -> Array:
 
 def fits_single(values: Array) -> Array:
     """Which columns single floats hold exactly."""
-    with np.errstate(over="ignore"):
-        return np.all((values.astype(np.float32) == values) | np.isnan(values), axis=0)
+
+    def fit(part: Array) -> Array:
+        with np.errstate(over="ignore"):
+            return np.all((part.astype(np.float32) == part) | np.isnan(part), axis=0)
+
+    first = fit(values[:WIDE])  # a few rows settle most columns
+    return fit(values) if first.any() else first
 
 
 def is_single(values: Array) -> Array:

@@ -108,7 +108,8 @@ def instruments_of(
     _check_own(data, values, base[len(varying) :], list(own))
     steps = 1 + (0 if space is None else w_lags)
     check_fit_memory(len(values), steps * len(base), HELD_COPIES)
-    H = np.ones((len(values), steps * len(base) + has_ones), order="F")
+    H = np.empty((len(values), steps * len(base) + has_ones), order="F")
+    H[:, steps * len(base) :] = 1
     for first, column in enumerate(base):  # a column at a time, which stays in the cache
         for step in range(steps):
             column = space.lag(column) if step and space is not None else column

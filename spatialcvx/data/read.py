@@ -226,7 +226,7 @@ def observed_rows(matching: Matching, y: Array) -> Array:
 
 def warn_of_unseen(data: Dataset) -> None:
     """Say what no unit with a y has: its coefficient would rest on the little that the neighbours' y tell of it."""
-    values, y = data.values[data.matching.used], data.y[data.matching.used]
+    y = data.y[data.matching.used]
     seen = ~np.isnan(y) if data.case_weights is None else ~np.isnan(y) & (data.case_weights[data.matching.used] > 0)
     if seen.all():
         return
@@ -235,6 +235,7 @@ def warn_of_unseen(data: Dataset) -> None:
             f"The levels {few(levels)} of {factor!r} have no observed y, so they get no coefficient, and their "
             "units count as having a gap there. Merge them with levels that have one."
         )
+    values = data.values[data.matching.used]
     unseen = aliased(values[seen], data.encoder.intercept)
     if unseen.any() and (unseen := unseen & ~aliased(values, data.encoder.intercept)).any():
         warn(
