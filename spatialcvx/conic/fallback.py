@@ -64,6 +64,10 @@ class Fallback:
         self.failures: dict[str, str] = {}
         self._stalls = dict.fromkeys(self.order, 0)
 
+    @property
+    def found_unbounded(self) -> bool:
+        return any(cp.UNBOUNDED in failure for failure in self.failures.values())
+
     def solve(
         self, problem: cp.Problem, read: Callable[[], T], certify: Callable[[], T | None] = lambda: None
     ) -> tuple[T, bool]:

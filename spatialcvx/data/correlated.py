@@ -80,6 +80,8 @@ def read_hac(source: Any, data: Dataset) -> Correlated:
         ids, are_named = source.ids, source.ids is not None and source._origin in ("given", "sorted")
     units, first, groups = np.unique(data.matching.units[data.matching.used], return_index=True, return_inverse=True)
     labels = [data.index[data.rows[first]]] if len(units) == len(data.rows) else data.labellings()[:1]
+    if data.ids is not None:
+        labels.insert(0, data.ids[data.rows[first]])
     if data.weights is not None and data.weights.ids is not None:
         labels.insert(0, data.weights.ids[units])
     if ids is not None and are_named:

@@ -1,4 +1,4 @@
-"""The input layer that all three models share: from X, y and weights to checked arrays, and the same at predict."""
+"""The input layer that the models share: from X, y and weights to checked arrays, and the same at predict."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
@@ -24,7 +24,7 @@ from ..process.process import SpatialProcess
 from ..rules.order import is_only_alphabetical, is_ordered
 from ..rules.rule import Comparison
 from ..sampling.sample import EstimationSample
-from ..weights.ids import is_default, locate, match_rows
+from ..weights.ids import are_ids, is_default, locate, match_rows
 from ..weights.weights import Weights
 from .matching import Matching, complete_rows, with_lags
 from .options import refuse_conflicts
@@ -34,7 +34,10 @@ from .settings import Settings
 ABSORBED = 1e-11
 """A column that keeps less than this share of its length, once the effects are removed, keeps only rounding."""
 
-_SAVED = ("values", "y", "inputs", "index", "frame", "case_weights", "gaps", "offset", "instruments", "labels")
+_OPTIONAL = ("offset", "instruments", "labels", "ids")
+"""An older saved model may lack these."""
+
+_SAVED = ("values", "y", "inputs", "index", "frame", "case_weights", "gaps", *_OPTIONAL)
 
 _SAVED_OF_MATCHING = ("rows", "units", "used", "notes", "by_label")
 
@@ -78,7 +81,7 @@ class Dataset:
     ``frame`` has those of the user's own columns that ``values`` does not give back: factors, and a formula's inputs.
     With ``missing="keep"``, y is NaN where it is unknown, and ``values`` has a column's mean at each of its ``gaps``.
     ``offset`` is the log of any exposure. ``instruments`` has the user's own, by name, and ``labels`` the codes of the
-    columns that could name clusters.
+    columns that could name clusters. ``ids`` are a cross-section's values of ``unit=``, for each row of X.
     """
 
     settings: Settings
@@ -97,6 +100,7 @@ class Dataset:
     offset: Array | None = None
     instruments: dict[str, Array] | None = None
     labels: dict[str, Array] | None = None
+    ids: pd.Index | None = None
 
     @property
     def columns(self) -> list[str]:
@@ -186,6 +190,13 @@ class Dataset:
         own = self.values[self.matching.used]
         return aliased(values, self.encoder.intercept or bool((is_constant(own) & (own[0] != 0)).any()))
 
+    def lacks_row_sums(self) -> bool:
+        """Whether the lag of a constant is no constant, and the columns cannot take it up."""
+        space = self.matching.space
+        if space is None or space.rows_sum_to_one:
+            return False
+        return not self.aliased(np.column_stack([self.estimation()[0], space.W @ np.ones(space.n)]))[-1]
+
     def about_lags(self, table: UnitTable) -> str | None:
         """What the user should be told of any ``lag`` in the formula."""
         lagging = self.encoder.lagging() if isinstance(self.encoder, FormulaEncoder) else []
@@ -211,11 +222,12 @@ class Dataset:
         if not isinstance(rows, pd.Series | pd.DataFrame):
             rows = np.asarray(rows)
         else:
+            own = self.ids if self.ids is not None and are_ids(rows.index, self.ids, self.index) else self.index
             by_position = is_default(rows.index) or is_default(self.index) or not rows.index.is_unique
             found = match_rows(
-                self.index[self.rows],
+                own[self.rows],
                 rows.index,
-                by_position,
+                by_position and own is self.index,
                 lambda ids: f"{what} lacks the units {few(ids)}. Index it like X.",
             )
             if found is not None:
@@ -226,7 +238,7 @@ class Dataset:
 
     def labellings(self) -> list[pd.Index]:
         """The labels by which ``like_estimation`` can find the rows."""
-        return [self.index[self.rows].unique()]
+        return [labels[self.rows].unique() for labels in (self.index, self.ids) if labels is not None]
 
     def on_one_map(self, title: str, which: Any) -> tuple[str, Array]:
         """The title and the rows of one cross-section: ``which`` is the argument of ``plot.map`` that chooses it."""
@@ -249,7 +261,7 @@ class Dataset:
             encoder.blocks = {}
         units = np.unique(record["units"][record["used"]])
         space = None if weights is None else settings.operator(graph.restrict(weights.sparse, units))
-        record = dict.fromkeys(("offset", "instruments", "labels")) | record  # which came later
+        record = dict.fromkeys(_OPTIONAL) | record
         matching = Matching(**{name: record[name] for name in _SAVED_OF_MATCHING}, space=space)
         return cls(
             settings,

@@ -41,11 +41,7 @@ def _without_aliased_lags(data: Dataset) -> Dataset:
 
 def _about_origins(data: Dataset) -> str | None:
     """Adding c to a column adds c times W's row sums to its lag. Only a column of those can take that up."""
-    space = data.matching.space
-    if space is None or not data.lagged.size or space.rows_sum_to_one:
-        return None
-    row_sums = space.W @ np.ones(space.n)
-    if data.aliased(np.column_stack([data.estimation()[0], row_sums]))[-1]:
+    if not data.lagged.size or not data.lacks_row_sums():
         return None
     cause, other_way = "With islands", "pass islands='drop'"
     if not data.settings.normalize:

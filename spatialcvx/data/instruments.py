@@ -11,6 +11,7 @@ import pandas as pd
 from ..arrays import Array
 from ..design.encoding import Encoder, as_list, pick
 from ..design.formula import FormulaEncoder
+from ..design.formula_text import mentions
 from ..design.standardize import DesignMatrix, aliased
 from ..design.tables import Table
 from ..diagnostics.instruments import LAG, Instruments
@@ -28,10 +29,6 @@ ILL_CONDITIONED = 1e3
 """A Gram matrix loses the square of this condition number times the rounding: 1e-10."""
 
 
-def _is_in(name: str, text: str) -> bool:
-    return re.search(rf"(?<!\w){re.escape(name)}(?!\w)", text) is not None
-
-
 def _named(table: Table, instruments: Any) -> tuple[list[str], list[str]]:
     """The instruments that are columns of the table, and those that are terms of a formula, such as np.log(z)."""
     if isinstance(instruments, pd.Series | pd.DataFrame):
@@ -46,9 +43,9 @@ def without_instruments(table: Table, instruments: Any, formula: str | None) -> 
     columns, terms = _named(table, instruments)
     if terms and formula is None:
         raise ValueError(f"instruments has {few(terms)}, which is not a column. Such a term needs formula= too.")
-    read = [name for name in table.frame if name in columns or _is_in(name, " ".join(terms))]
+    read = [name for name in table.frame if name in columns or mentions(" ".join(terms), name)]
     return replace(
-        table, frame=table.frame.drop(columns=[name for name in read if not _is_in(name, str(formula or ""))])
+        table, frame=table.frame.drop(columns=[name for name in read if not mentions(str(formula or ""), name)])
     )
 
 

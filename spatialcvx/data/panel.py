@@ -123,7 +123,9 @@ class PanelDataset(Dataset):
         lost = is_absorbed(self.values, reduced, self.from_singles)
         if not (settings.shrinks or settings.has_rules):  # those may settle columns that the effects absorb together
             place = {name: j for j, name in enumerate(names)}
-            order = [place[name] for _, columns in terms for name in reversed(columns)]  # so a first level is lost
+            # The last in this order is lost: a term's stated reference, or else its first level.
+            ranked = (sorted(columns, key=encoder.is_at_a_base, reverse=True) for _, columns in terms)
+            order = [place[name] for columns in ranked for name in reversed(columns)]
             lost[order] |= aliased(np.where(lost, 0.0, reduced)[:, order], False) & ~aliased(
                 self.values[:, order], True
             )

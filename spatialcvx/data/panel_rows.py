@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Array
-from ..design.encoding import bare_spelling
+from ..design.encoding import find_twins
 from ..design.timeline import Timeline
 from ..errors import few, warn
 from ..operator import graph
@@ -67,12 +67,9 @@ class Grid:
 
 def refuse_twins(kind: str, labels: pd.Index) -> None:
     """Raise if two labels differ only in how they were typed."""
-    spellings: dict[str, list[Any]] = {}
-    for label in labels if labels.dtype.kind not in "iufmM" else ():
-        spellings.setdefault(bare_spelling(str(label)), []).append(label)
-    if twins := [" and ".join(map(ascii, same[:3])) for same in spellings.values() if len(same) > 1]:
+    if labels.dtype.kind not in "iufmM" and (twins := find_twins(labels)):
         raise ValueError(
-            f"Some {kind} differ only by case, spaces, punctuation or type: {'; '.join(twins[:3])}. "
+            f"Some {kind} differ only by case, spaces, punctuation or type: {twins}. "
             "If they are one, spell it one way; if not, give them clearly different labels."
         )
 

@@ -19,7 +19,7 @@ from ..weights.weights import Weights
 from .correlated import label_columns
 from .dataset import Dataset
 from .matching import Matching, complete_rows, match_units
-from .options import refuse_conflicts
+from .options import find_conflict, refuse_conflicts
 from .panel import PanelDataset
 from .panel_dynamic import DynamicDataset
 from .panel_rows import match_panel, starts_the_process
@@ -70,9 +70,9 @@ def read_data(
         blocks.append((instruments.names, instruments(table)))
         first |= instruments.lacks_a_past(table)
     complete = complete_rows(table, blocks, settings, encoder.lacks_a_past(table) | first) & ~first
-    more: dict[str, Any] = {}
+    more: dict[str, Any]
     if settings.period is None:
-        matching = match_units(table, complete, weights, settings)
+        matching, more = match_units(table, complete, weights, settings), {"ids": table.ids}
     else:
         matching, more = match_panel(table, complete, outcome, weights, settings)
     if weights is not None and settings.match == "auto":
@@ -216,6 +216,13 @@ def gap_options(data: Dataset) -> dict[str, str | bool]:
         options["uneven weights"] = bool(np.ptp(weights))
         options["changing weights"] = bool(pd.Series(weights).groupby(data.matching.units).nunique().max() > 1)
     return options
+
+
+def would_take(data: Dataset, option: str) -> bool:
+    """Whether one more option of the table goes with those in use."""
+    space = data.matching.space
+    in_use = {**data.settings.options, **gap_options(data), "row sums": space is not None and not space.rows_sum_to_one}
+    return find_conflict(option, *(each for each, used in in_use.items() if used)) is None
 
 
 def observed_rows(matching: Matching, y: Array) -> Array:

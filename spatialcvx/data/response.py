@@ -11,9 +11,9 @@ from ..arrays import Array
 from ..design.encoding import Encoder
 from ..design.formula import FormulaEncoder
 from ..design.tables import Table, read_table
-from ..errors import collecting, few, warn
+from ..errors import few, warn
 from ..weights.frames import as_pandas, labels_of
-from ..weights.ids import is_default, locate, match_rows
+from ..weights.ids import are_ids, is_default, locate, match_rows
 from ..weights.weights import Weights
 from .rows import UnitTable
 
@@ -40,12 +40,11 @@ def _labelled_like(y: Any, table: UnitTable) -> Table:
     if table.ids is None or not isinstance(y, pd.Series | pd.DataFrame) or is_default(y.index):
         return table
     labels, keys = y.index, table.ids if table.keys is None else table.keys
+    if are_ids(labels, keys, table.index):
+        return replace(table, index=keys)
     like_x = table.index is not None and labels.names == table.index.names and labels.isin(table.index).all()
     if like_x and (labels.is_unique or labels.equals(table.index)):
         return table
-    with collecting():  # the match itself gives any warning
-        if labels.is_unique and (locate(keys, labels) >= 0).any():
-            return replace(table, index=keys)
 
     # What is left is matched by position, which the labels must not contradict.
     for level in range(labels.nlevels if len(labels) == len(keys) else 0):

@@ -1,6 +1,5 @@
 """Which row is which unit: the reading that the arguments ask for, and a warning where another would differ."""
 
-import re
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
@@ -9,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Array
+from ..design.formula_text import mentions
 from ..design.tables import Table, numbers, read_table
 from ..errors import few, suggest, warn
 from ..weights.frames import as_pandas
@@ -55,20 +55,16 @@ class Reading:
 def read_rows(X: Any, settings: Settings) -> UnitTable:
     """X with its ids, periods and exposure set apart. They and the index's levels are columns only if a formula names
     them."""
-    table = read_table(X)
-
-    def is_named(name: str) -> bool:
-        return re.search(rf"(?<!\w){re.escape(name)}(?!\w)", str(settings.formula or "")) is not None
-
+    table, formula = read_table(X), str(settings.formula or "")
     ids = None if settings.unit is None else _key_column(table, "unit", settings.unit)
     periods = None if settings.period is None else _key_column(table, "period", settings.period)
     exposure = None if settings.exposure is None else _exposure(UnitTable(**vars(table), ids=ids), settings.exposure)
     keys = [str(name) for name in (settings.unit, settings.period, settings.exposure) if name is not None]
-    unused = [name for name in keys if not is_named(name)]
+    unused = [name for name in keys if not mentions(formula, name)]
     frame = table.frame.drop(columns=unused, errors="ignore") if unused else table.frame
     index = pd.Index([]) if table.index is None else table.index
     for level, name in enumerate(index.names):
-        if isinstance(name, str) and is_named(name) and name not in frame.columns:
+        if isinstance(name, str) and mentions(formula, name) and name not in frame.columns:
             frame = pd.concat([frame, as_pandas(pd.Series(index.get_level_values(level)))], axis=1)
     geometry = read_geometries(X) if isinstance(X, pd.DataFrame) else None
     return UnitTable(**vars(table) | {"frame": frame}, ids=ids, periods=periods, geometry=geometry, exposure=exposure)

@@ -208,17 +208,21 @@ def find_levels(column: pd.Series, rows: Array | slice = slice(None)) -> pd.Inde
     return found
 
 
+def find_twins(labels: Iterable[Any]) -> str:
+    """A few labels that differ only in how they were typed, in words; or "" if there are none."""
+    spellings: dict[str, list[Any]] = {}
+    for label in labels:
+        if len(text := str(label)) <= _LONGEST_LABEL:
+            spellings.setdefault(bare_spelling(text), []).append(label)
+    return "; ".join([" and ".join(map(ascii, same[:3])) for same in spellings.values() if len(same) > 1][:3])
+
+
 def warn_of_twins(name: str, levels: pd.Index) -> None:
     """Warn of levels that differ only by case, spaces, punctuation or Unicode form."""
-    spellings: dict[str, list[str]] = {}
-    for level in levels:
-        if isinstance(level, str) and len(level) <= _LONGEST_LABEL:
-            spellings.setdefault(bare_spelling(level), []).append(level)
-    twins = [" and ".join(map(ascii, same[:3])) for same in spellings.values() if len(same) > 1]
-    if twins:
+    if twins := find_twins(level for level in levels if isinstance(level, str)):
         warn(
             f"Some levels of {name!r} differ only by case, spaces, punctuation or Unicode form: "
-            f"{'; '.join(twins[:3])}. Each has a coefficient of its own. If they are one level, spell it one way."
+            f"{twins}. Each has a coefficient of its own. If they are one level, spell it one way."
         )
 
 

@@ -181,6 +181,11 @@ class FormulaEncoder(Encoder):
         parts = (part for part in self.spec.structure or () if str(part.term) != "1")
         return [(set(part.term.factors), self.kept(part.columns)) for part in parts]
 
+    def is_at_a_base(self, column: str) -> bool:
+        """Whether a column is of a level that the formula names as the reference, as C(year, Treatment(2019)) does."""
+        states = {factor: self.spec.encoder_state[factor][1]["contrasts"].contrasts for factor in self.levels}
+        return any(f"{factor}[{getattr(each, 'base', None)}]" in column for factor, each in states.items())
+
     def _with_references(self, scoped: Sequence[Any], columns: list[str]) -> list[str]:
         """The columns of a term, together with those that formulaic left out as references."""
         if len(scoped) != 1 or not columns:

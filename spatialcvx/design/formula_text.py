@@ -14,6 +14,11 @@ MATHS = ("log", "log2", "log10", "log1p", "exp", "exp2", "expm1", "sqrt", "squar
 """Functions of numbers, under formulaic's names and NumPy's."""
 
 
+def mentions(text: str, name: str) -> bool:
+    """Whether a name is in the text as a whole word."""
+    return re.search(rf"(?<!\w){re.escape(name)}(?!\w)", text) is not None
+
+
 def parse(code: str) -> tuple[ast.expr, dict[str, str]]:
     """The tree of some code, and the names in backticks by the Python names that stand for them in it."""
     aliases: dict[str, str] = {}

@@ -8,6 +8,7 @@ The one way back is from the Durbin model to the error model, and only if that m
 """
 
 import math
+from collections.abc import Callable
 
 from ..errors import memory_left
 from ..inference.correlated import ErrorKind
@@ -33,8 +34,9 @@ COPIES = 8
 ALL_CLEAR = "The specification tests find nothing against this model; diagnostics() lists them."
 
 
-def advice(diagnosis: Diagnosis, robust: ErrorKind) -> list[str]:
-    """``robust`` says that the standard errors allow for unequal variances already."""
+def advice(diagnosis: Diagnosis, robust: ErrorKind, takes: Callable[[str], bool]) -> list[str]:
+    """``robust`` says that the standard errors allow for unequal variances already. ``takes`` says whether the model
+    would take one more option of the table."""
     regressors, names = diagnosis.regressors, diagnosis.result.process.names
     if regressors is None:
         return _about_another_response(diagnosis)
@@ -42,13 +44,13 @@ def advice(diagnosis: Diagnosis, robust: ErrorKind) -> list[str]:
         return ["The specification tests in diagnostics() assume equal variances, so they are not applied here."]
     if _p_value(diagnosis, "stated_weights") < LEVEL:  # the other tests lean on the weights
         return [_about_weights(diagnosis, bool(robust))]
-    if about_effects := _about_effects(diagnosis):  # without the right effects, the other tests mislead
+    if about_effects := _about_effects(diagnosis, takes):  # without the right effects, the other tests mislead
         return [about_effects]
     if math.isnan(diagnosis.result.residuals.sum()):
         return ["The spatial specification tests need every unit's y and equation, so none was made."]
     thorough = regressors.columns.shape[1] <= MOST_COLUMNS and COPIES * regressors.columns.nbytes < memory_left()
     try:
-        found = [None if robust else _about_variances(diagnosis, thorough)]
+        found = [None if robust else _about_variances(diagnosis, thorough, takes)]
         if names == (RHO,):
             found.insert(0, _about_lag_model(diagnosis, thorough))
         elif names == (RHO_ERROR,) and thorough:
@@ -78,16 +80,13 @@ def _cited(diagnosis: Diagnosis, name: str) -> str:
     return f"{name}, {shown_p(_p_value(diagnosis, name))}"
 
 
-def _about_effects(diagnosis: Diagnosis) -> str | None:
+def _about_effects(diagnosis: Diagnosis, takes: Callable[[str], bool]) -> str | None:
     """This advice leads from no effects, or random ones, to unit effects, and from there to both kinds."""
     tests, kind = diagnosis.of_panel, diagnosis.result.sample.kind_of_effects
     if tests is None or not diagnosis.result.objective.datafit.least_squares:
         return None
     if not kind and _p_value(diagnosis, "effects") < LEVEL:
-        may_be_random = _p_value(diagnosis, "hausman_effects") >= LEVEL and diagnosis.result.process.names in (
-            (),
-            (RHO,),
-        )
+        may_be_random = _p_value(diagnosis, "hausman_effects") >= LEVEL and takes("random effects")
         remedy = "effects='random', or effects='unit'" if may_be_random else "effects='unit'"
         return f"The units have levels of their own ({_cited(diagnosis, 'effects')}). Try {remedy}."
     if kind == "random" and _p_value(diagnosis, "hausman_effects") < LEVEL:
@@ -96,7 +95,8 @@ def _about_effects(diagnosis: Diagnosis) -> str | None:
             "estimates. Try effects='unit'."
         )
     if _p_value(diagnosis, "pesaran_cd") < LEVEL and not tests.has_period_levels and diagnosis.result.theta.any():
-        remedy = {"": "effects='period'", "unit": "effects='both'"}.get(kind, "them as a factor in the formula")
+        remedies = {"": "effects='period'", "unit": "effects='both'"} if takes("period effects") else {}
+        remedy = remedies.get(kind, "them as a factor in the formula")
         return (
             f"The units share shocks ({_cited(diagnosis, 'pesaran_cd')}), which pass for spatial dependence. Give each "
             f"period its own level: try {remedy}."
@@ -105,7 +105,7 @@ def _about_effects(diagnosis: Diagnosis) -> str | None:
 
 
 def _about_lag_model(diagnosis: Diagnosis, thorough: bool) -> str | None:
-    regressors, has_lags = diagnosis.regressors, _asks_for_lags(diagnosis)
+    regressors, has_lags = diagnosis.regressors, diagnosis.result.variables.has_lags
     assert regressors is not None
     if not diagnosis.result.objective.estimates_theta:
         return _about_held_rho(diagnosis)
@@ -135,7 +135,7 @@ def _about_lag_model(diagnosis: Diagnosis, thorough: bool) -> str | None:
 
 def _about_held_rho(diagnosis: Diagnosis) -> str | None:
     """At rho = 0 the larger of the two plain tests is also the larger of the robust ones, which tell the kind."""
-    has_lags = _asks_for_lags(diagnosis)
+    has_lags = diagnosis.result.variables.has_lags
     kinds = {"residual_error": "Leave rho out."}
     if not diagnosis.result.theta.any():
         kinds["residual_error"] = f"Try SpatialErrorModel{' with durbin=True' * has_lags}."
@@ -153,7 +153,7 @@ def _about_held_rho(diagnosis: Diagnosis) -> str | None:
 
 
 def _about_error_model(diagnosis: Diagnosis) -> str | None:
-    has_lags = _asks_for_lags(diagnosis)
+    has_lags = diagnosis.result.variables.has_lags
     if not has_lags and _p_value(diagnosis, "common_factor") < LEVEL:
         return (
             f"The data reject a common factor ({_cited(diagnosis, 'common_factor')}): there are spillovers that "
@@ -166,11 +166,6 @@ def _about_error_model(diagnosis: Diagnosis) -> str | None:
             f"so a spatial lag or a variable is missing. Try {remedy}."
         )
     return None
-
-
-def _asks_for_lags(diagnosis: Diagnosis) -> bool:
-    """Whether the model has Durbin terms, even if the penalty has dropped them all."""
-    return bool((diagnosis.result.variables.lag >= 0).any())
 
 
 def _about_another_response(diagnosis: Diagnosis) -> list[str]:
@@ -192,14 +187,14 @@ def _about_weights(diagnosis: Diagnosis, robust: bool) -> str:
     return f"{told}, and nor do these standard errors. Those of summary(robust=True) do, {unless}"
 
 
-def _about_variances(diagnosis: Diagnosis, thorough: bool) -> str | None:
+def _about_variances(diagnosis: Diagnosis, thorough: bool, takes: Callable[[str], bool]) -> str | None:
     if thorough and _p_value(diagnosis, "breusch_pagan") < LEVEL:
         evidence = _cited(diagnosis, "breusch_pagan")
     elif (p_value := _p_value(diagnosis, "other_variances")) < LEVEL:
         evidence = f"they go with the fitted mean or the number of neighbours, {shown_p(p_value)}"
     else:
         return None
-    remedy = "summary(robust=True), or fit with heteroskedastic=True"
+    remedy = "summary(robust=True)" + ", or fit with heteroskedastic=True" * takes("heteroskedastic")
     if diagnosis.result.sample.is_clustered:
         remedy = "summary(cluster=True)"
     return f"The errors have unequal variances ({evidence}), so the standard errors may be wrong. Try {remedy}."

@@ -40,15 +40,14 @@ HOPELESS = 0.05
 
 @dataclass(frozen=True)
 class Regressors:
-    """The columns of a fitted mean. ``has_lags`` says that some are Durbin terms.
+    """The columns of a fitted mean.
 
-    ``unlagged`` has each of those replaced by its variable. It is None for a mean that is not linear, whose
+    ``unlagged`` has each Durbin term replaced by its variable. It is None for a mean that is not linear, whose
     columns are its slopes in the coefficients.
     """
 
     columns: Array
     unlagged: Array | None = None
-    has_lags: bool = False
 
 
 def table_of_tests(outcomes: dict[str, Test | str]) -> pd.DataFrame:

@@ -20,6 +20,7 @@ from ..process.layout import EDGE
 from ..terms.links import Logistic, Probit, density, probability
 from ..terms.losses import Loss
 from ..terms.penalties import is_convex
+from ..terms.responses import check_both_classes
 from .dependence import Latent, tetrachoric_root
 from .marginal import Marginal, MarginalFit
 from .separation import (
@@ -118,8 +119,7 @@ class Binary(Marginal, Separable):
     # The fit, guarded against separation
 
     def start(self, task: Task, driver: Driver) -> Start:
-        if np.ptp(cast(MarginalFit, task.objective.datafit).y) == 0:
-            raise ValueError("y has only one class among the units used. A binary model needs both: check y.")
+        check_both_classes(cast(MarginalFit, task.objective.datafit).y)
         return Separable.start(self, task, driver)
 
     def margins(self, objective: Objective, solution: Solution) -> Margins | None:
@@ -130,10 +130,7 @@ class Binary(Marginal, Separable):
 
     def fit_warnings(self, result: Result, names: list[str]) -> list[tuple[str, type[Warning]]]:
         driver, ridge = result.side_driver(), result.objective.find(WeakRidge)
-        separating = [] if ridge is None else list(ridge.separating)
-        if ridge is not None and ridge.automatic and not separating:
-            # Under SCAD or MCP the ridge is always there, so nothing has yet asked whether the fit needs it.
-            separating = list(self.unguarded(driver, result.objective.without(WeakRidge), result.fit.solution)[1])
+        separating = self.separating(result, ridge is not None and ridge.automatic)
         told = separation_warnings(result, separating, self.filtered.design, names)
         return told or [(text, SpatialWarning) for text in _about_the_edge(result, driver)]
 

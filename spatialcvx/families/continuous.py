@@ -148,7 +148,8 @@ class Continuous(LinearFamily):
 
     def simulate(self, result: Result, generator: np.random.Generator, wild: bool) -> Array:
         flip = partial(self.flipped, generator=generator) if wild or result.sample.heteroskedastic else None
-        change = result.sample.redrawn(self.errors(result), result.fit.score.df - 1, generator, self.resampled, flip)
+        df = result.fit.score.df - result.objective.datafit.dispersion_df
+        change = result.sample.redrawn(self.errors(result), df, generator, self.resampled, flip)
         return result.y + result.sample.observed.spread_errors(result.theta, result.sample.restore(change))
 
     def describe(self, result: Result) -> tuple[str, list[str], list[str]]:

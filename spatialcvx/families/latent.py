@@ -95,7 +95,7 @@ class LatentFamily(Separable):
 
     def start(self, task: Task, driver: Driver) -> Start:
         objective, penalty = task.objective, task.penalty
-        if penalty is not None and objective.p_over_n > 1 / self.units_per_column and penalty.where(goes_flat).any():
+        if penalty is not None and not self.can_fit_all(objective) and penalty.where(goes_flat).any():
             # The path starts from the null model, so nothing tells whether it will meet separation.
             task = replace(task, objective=with_weak_ridge(objective, self.covariates))
         objective, solution = super().start(task, driver)
@@ -146,12 +146,7 @@ class LatentFamily(Separable):
 
     def fit_warnings(self, result: Result, names: list[str]) -> list[tuple[str, type[Warning]]]:
         told: list[tuple[str, type[Warning]]] = []
-        ridge = result.objective.find(WeakRidge)
-        separating = [] if ridge is None else list(ridge.separating)
-        if ridge is not None and not separating and result.fit.lam:  # nothing has yet asked whether the fit needs it
-            unguarded = result.objective.without(WeakRidge)
-            separating = list(self.unguarded(result.side_driver(), unguarded, result.fit.solution)[1])
-        if separating:
+        if separating := self.separating(result, bool(result.fit.lam)):
             text = (
                 f"Separation: the columns {few([names[j] for j in separating], 12)} predict some or all of y "
                 "perfectly, so their estimates are unreliable, and may have no finite maximum. A weak ridge, a "

@@ -146,7 +146,7 @@ class Marginal(LinearFamily):
 
     def start(self, task: Task, driver: Driver) -> Start:
         """The null model says nothing of rho, so start from the full one if there are units enough."""
-        full = task.penalty is None or task.objective.p_over_n <= 1 / self.units_per_column
+        full = task.penalty is None or self.can_fit_all(task.objective)
         return Start(task.objective, self.from_nothing(driver, task.objective.with_support(full)))
 
     def from_nothing(self, driver: Driver, objective: Objective) -> Solution:

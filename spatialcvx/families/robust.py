@@ -46,7 +46,7 @@ class Robust(Continuous):
             in_use = unpenalized | (targets.lengths(task.start) > 0)
             objective = objective.with_support(in_use)
             return self.tune(driver, objective, lad_start(driver, objective, Solution(task.start)))
-        if not unpenalized and objective.p_over_n > 1 / self.units_per_column:
+        if not unpenalized and not self.can_fit_all(objective):
             return self._resisting(driver, objective, sparse_start, sparse=True)
         return self._resisting(driver, objective.with_support(True), lad_start)
 

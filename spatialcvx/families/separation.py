@@ -62,7 +62,7 @@ class Separable(LinearFamily):
 
     def start(self, task: Task, driver: Driver) -> Start:
         objective, penalty = task.objective, task.penalty
-        full = penalty is None or objective.p_over_n <= 1 / self.units_per_column
+        full = penalty is None or self.can_fit_all(objective)
         solution, separating = self.exact_or_guarded(driver, objective.with_support(full))
         if penalty is not None and separating.size and not penalty.where(goes_flat).any():
             # A lasso bounds what it sees, at any lam: only the rest can diverge.
@@ -90,6 +90,13 @@ class Separable(LinearFamily):
         if objective.find(WeakRidge):
             return self.from_nothing(driver, objective), self.covariates[:0]
         return self.unguarded(driver, objective, self.from_nothing(driver, with_weak_ridge(objective, self.covariates)))
+
+    def separating(self, result: Result, unasked: bool) -> list[int]:
+        """The entries that separate. If the ridge was there ``unasked``, as under SCAD, they are looked for now."""
+        ridge = result.objective.find(WeakRidge)
+        if ridge is None or ridge.separating or not unasked:
+            return [] if ridge is None else list(ridge.separating)
+        return list(self.unguarded(result.side_driver(), result.objective.without(WeakRidge), result.fit.solution)[1])
 
     def unguarded(self, driver: Driver, objective: Objective, guarded: Solution) -> tuple[Solution, Array]:
         """The same from the ``guarded`` fit, for an objective that has no ridge."""

@@ -8,11 +8,10 @@ import pandas as pd
 from ..arrays import Array
 from ..errors import suggest
 from ..inference.bootstrap import Bootstrap
-from ..report.axes import GREY, colour_scale, marker_size, new_axes, plain
+from ..report.axes import GREY, colour_scale, marker_size, new_axes, plain, rug
 from .parameters import IndexMap, index_map
 
 AXES_SIZE = (3.9, 3.2)
-RUG_MARKS = 250
 SURFACE_POINTS = 120
 
 VISIBLE = (0.05, 0.95)
@@ -92,8 +91,7 @@ def _curve(ax: Any, result: IndexMap, name: str, t: Array, bands: pd.DataFrame |
         ax.autoscale_view()
     if ax.get_ylim()[0] < 0 < ax.get_ylim()[1]:
         ax.axhline(0, color=GREY, linewidth=0.8, zorder=0)
-    rug = np.quantile(result.index_values, np.linspace(0, 1, min(len(result.index_values), RUG_MARKS)))
-    ax.plot(rug, np.full(len(rug), 0.02), "|", color=GREY, ms=5, alpha=0.5, transform=ax.get_xaxis_transform())
+    rug(ax, result.index_values)
     ax.set(xlabel="index", ylabel="coefficient", title=plain(name))
 
 

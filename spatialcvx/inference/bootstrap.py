@@ -64,7 +64,7 @@ class Bootstrap:
         return pd.DataFrame(columns, pd.Index(at, name="index"))
 
     def __repr__(self) -> str:
-        head = f"Bootstrap: {len(self.draws)} refits, {len(self.failures)} failed; {self.level:.0%} intervals"
+        head = f"Bootstrap: {len(self.draws)} refits, {len(self.failures)} failed; {100 * self.level:g}% intervals"
         return f"{head}\n{self.table.to_string(float_format='{:.4g}'.format)}"
 
 

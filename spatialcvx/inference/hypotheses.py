@@ -128,7 +128,7 @@ def _why_held(held: pd.Series, conditional: bool) -> str:
     told = "The fit holds some of what is tested, so that has no standard error"
     if len(held):
         told += f": {few(held.index)} ({held.iloc[0] or 'held'})"
-    remedy = "After selection or an inequality rule pass conditional=False; " if conditional else ""
+    remedy = "After selection or an inequality rule pass conditional=False. " if conditional else ""
     return f"{told}. {remedy}To test a rule, call test_rules()."
 
 

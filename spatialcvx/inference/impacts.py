@@ -1,6 +1,6 @@
 """Direct, indirect and total impacts (LeSage and Pace, 2009, section 2.7), with standard errors by the delta method.
 
-``process/multiplier.py`` has the formula. Their slopes are exact in the coefficients, and differences in theta.
+``process/multiplier.py`` has the formula. Their slopes are exact in a linear mean's coefficients, and else differences.
 """
 
 import math
@@ -78,11 +78,9 @@ def own_impacts(result: Result, changes: Changes | None = None) -> Array:
     return without_rounding(impacts_at(result, result.x, multiplier, changes))
 
 
-def impact_slopes(
-    result: Result, x: Array, multiplier: Multiplier, entries: Array, changes: Changes | None = None
-) -> Array:
+def impact_slopes(result: Result, x: Array, multiplier: Multiplier, entries: Array, changes: Changes) -> Array:
     """The impacts' derivatives in some entries of x, along a last axis."""
-    layout, changes = result.objective.layout, changes or result.by_column
+    layout = result.objective.layout
     spatial = np.isin(entries, layout.theta_entries)
     slopes = np.zeros((len(KINDS), len(changes.names), len(entries)))
     slopes[..., ~spatial] = with_indirect(result.family.impacts(result, x, multiplier, changes, entries[~spatial])[1])
@@ -124,9 +122,9 @@ def impact_table(
     changes: Changes | None,
     conditional: bool,
     level: float,
-    parts: Collection[str] = (),
-    in_full: bool = False,
-    horizon: float = 0,
+    parts: Collection[str],
+    in_full: bool,
+    horizon: float,
 ) -> pd.DataFrame:
     """By column, unless ``changes`` has the user's variables. ``parts`` are columns that are only a part of the
     variable of their name, so that a rule on its impact does not bound theirs. Conditional impacts get their

@@ -26,6 +26,11 @@ class Variables:
     own: Array
     lag: Array
 
+    @property
+    def has_lags(self) -> bool:
+        """Whether there are Durbin terms, even if a penalty has dropped them all."""
+        return bool((self.lag >= 0).any())
+
 
 @dataclass(frozen=True)
 class ParameterMap:

@@ -72,7 +72,7 @@ def _reference(result: Result, robust: ErrorKind) -> Reference:
     if not result.fit.lam and _changes_nothing(result, loose):
         return reference(result, robust, conditional=True)
 
-    if not result.fit.lam or objective.p_over_n <= 1 / result.family.units_per_column:
+    if not result.fit.lam or result.family.can_fit_all(objective):
         full = result.kept("full", lambda: _refitted(result, loose.with_support(True)))
         root = covariance_root(full, robust)
         if not result.fit.lam or not np.isnan(root).any():  # else collinear columns need the selection

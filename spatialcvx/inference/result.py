@@ -178,7 +178,7 @@ class IndependentFit(NamedTuple):
 
 
 class Family(Strategy):
-    """A kind of response. ``Continuous`` and ``Marginal`` answer all of this from a loss or a likelihood."""
+    """A kind of response. ``Continuous``, ``Marginal`` and ``LatentFamily`` answer this from a loss or a likelihood."""
 
     wording: ClassVar[Wording] = Wording()
     weights_are_precisions: ClassVar[bool] = True
@@ -194,6 +194,9 @@ class Family(Strategy):
     range_of_mean: ClassVar[tuple[float, float]] = (-math.inf, math.inf)
     units_per_column: ClassVar[int] = 3
     """With fewer units than this for each column, the fit of all the columns is too noisy to use."""
+
+    def can_fit_all(self, objective: Objective) -> bool:
+        return objective.p_over_n <= 1 / self.units_per_column
 
     # Inference
 
@@ -213,8 +216,8 @@ class Family(Strategy):
     def check_correlated(self, objective: Objective) -> None:
         """Raise unless the estimates hold under errors that are correlated across units."""
         raise ValueError(
-            "hac=, and cluster= by a column, are for SpatialIV and for linear models at rho=0. This model's estimates "
-            "themselves assume that different units' errors are independent."
+            "hac=, and cluster= by a column, are for SpatialIV, the error model and linear models at rho=0. This "
+            "model's estimates themselves assume that different units' errors are independent."
         )
 
     def correlated_moments(

@@ -107,7 +107,7 @@ def assess_rules(result: Result, robust: ErrorKind, unclear: tuple[float, float]
 def _unconstrained(result: Result, involved: Array) -> tuple[Objective, Solution]:
     """The objective without rules or shrinkage, and its minimum. ``involved`` entries are never left out."""
     objective, driver = result.objective.hard_part(first=0), result.side_driver()
-    few = objective.p_over_n <= 1 / result.family.units_per_column or not result.fit.lam
+    few = result.family.can_fit_all(objective) or not result.fit.lam
     allowed = few | ~objective.targets.idle(result.x, involved)
     start = result.family.refit(driver, objective.with_support(allowed), Solution(result.x))
     if start.objective.find(WeakRidge) and not objective.find(WeakRidge):

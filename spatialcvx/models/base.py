@@ -53,7 +53,7 @@ PARAMETERS = """weights : libpysal Graph or W, SciPy sparse matrix, array, squar
         A unit without neighbours has a lag of zero, with a warning, or is left out.
     missing : {"raise", "drop", "keep"}
         What to do with rows that have NaN or infinity. Dropping them restricts the graph, which biases rho.
-        "keep" leaves them in the graph and uses what is known of them; the single index refuses it.
+        "keep" leaves them in the graph and uses what is known of them; the single index and SpatialIV refuse it.
     penalty : {None, "lasso", "adaptive_lasso", "scad", "mcp", "ridge"} or Penalty
         Or a sum, such as ``sx.SCAD().on(sx.groups()) + sx.Ridge().at(0.1)``.
     refit : bool
@@ -317,7 +317,8 @@ class SpatialModel(PostEstimation, BaseEstimator):
         if sample_weight is None:
             return None
         data = self._data
-        return read_sample_weight(sample_weight, data.read(X, type(self).__name__), data.encoder, data.weights)[kept]
+        weights = read_sample_weight(sample_weight, data.read(X, type(self).__name__), data.encoder, data.weights)[kept]
+        return np.nan_to_num(weights, posinf=0.0) if data.settings.may_leave_rows_out else weights
 
     def __getstate__(self) -> dict[str, Any]:
         return state_of(self)

@@ -1,4 +1,4 @@
-"""What the two models of a continuous response share."""
+"""What the models of a numeric response share."""
 
 from dataclasses import dataclass
 from functools import partial

@@ -29,7 +29,7 @@ def own_arguments(model: Any) -> dict[str, Any]:
     for name in arguments.keys() & {"weights", "error_weights"}:
         if arguments[name] is not None and not isinstance(arguments[name], Weights):
             arguments[name] = Weights(arguments[name])
-    for name in arguments.keys() & {"lam", "unpenalized", "durbin", "index", "varying"}:
+    for name in arguments.keys() & {"lam", "unpenalized", "durbin", "index", "varying", "endogenous", "instruments"}:
         if isinstance(arguments[name], Iterable) and not isinstance(arguments[name], str):
             arguments[name] = arguments[name].copy() if hasattr(arguments[name], "copy") else list(arguments[name])
     for name in arguments.keys() & {"constraints", "penalty", "loss", "link"}:

@@ -69,9 +69,11 @@ class LatentModel(LinearModel):
         return super()._assemble(with_error_weights(data, self.error_weights))
 
     def _process(self, data: Dataset, graph: Operator | None, units: Array) -> SpatialProcess:
-        if graph is None or self.process == "lag":
+        options = data.settings.options  # those of the fit: ``process`` may have been set since
+        is_sarar = bool(options.get("sarar process"))
+        if graph is None or not (is_sarar or options.get("error process")):
             return super()._process(data, graph, units)
-        return ErrorProcess(graph, error_graph(data, units) or graph, lagged=self.process == "sarar")
+        return ErrorProcess(graph, error_graph(data, units) or graph, lagged=is_sarar)
 
     def _label(self, result: Result) -> None:
         self.rho_error_ = 0.0
@@ -223,10 +225,7 @@ class SpatialPoisson(Regressor, LatentModel):
 
     def _assemble(self, data: Dataset) -> tuple[Dataset, ModelSpec]:
         data, spec = super()._assemble(data)
-        space, has_lag = data.matching.space, self.process != "error" and self.rho != 0
-        if data.offset is None or space is None or not has_lag or space.rows_sum_to_one:
-            return data, spec
-        if data.aliased(np.column_stack([data.estimation()[0], space.W @ np.ones(space.n)]))[-1]:
+        if data.offset is None or self.process == "error" or self.rho == 0 or not data.lacks_row_sums():
             return data, spec
         text = (
             "With islands, or weights that are not normalised, the lag of a log rate makes rho and the impacts depend "

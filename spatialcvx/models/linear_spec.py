@@ -180,7 +180,7 @@ class LinearSpec(ModelSpec):
             return Regressors(columns, columns)
         kept[self.covariates] &= ~np.isin(design.active, variables.lag)
         kept[self.covariates] |= np.isin(design.active, variables.own[has_lag])
-        return Regressors(columns, design.matrix[:, kept], has_lags=True)
+        return Regressors(columns, design.matrix[:, kept])
 
 
 def impact_rows(rules: RuleSet, process: SpatialProcess, data: Dataset) -> tuple[ImpactRows | None, ImpactRows | None]:

@@ -1,7 +1,7 @@
 """The methods that read a fitted model."""
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import cvxpy as cp
@@ -13,6 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 from ..arrays import Array
 from ..data.correlated import read_clusters, read_hac
 from ..data.dataset import Dataset
+from ..data.read import would_take
 from ..data.settings import check_flag
 from ..diagnostics.advice import advice
 from ..diagnostics.diagnosis import Diagnosis
@@ -106,8 +107,8 @@ class PostEstimation:
         robust : bool
             Allow the errors of a continuous response to differ in variance. In a panel it is ``cluster=True``.
         cluster : bool, the name of a column, or Series
-            Allow any correlation within clusters. True means a panel's units. Other clusters are for ``SpatialIV``, and
-            for linear models at ``rho=0``.
+            Allow any correlation within clusters. True means a panel's units. Other clusters are for ``SpatialIV``, the
+            error model, and linear models with rho held.
         hac : Weights, matrix or libpysal Kernel, optional
             For the same models: allow any correlation between the units that a kernel links. See ``Weights.kernel``.
         conditional : bool
@@ -356,7 +357,7 @@ class PostEstimation:
         return self._diagnosis().table()
 
     def _advice(self, robust: ErrorKind) -> list[str]:
-        return advice(self._diagnosis(), robust)
+        return advice(self._diagnosis(), robust, partial(would_take, self._data))
 
     def _diagnosis(self) -> Diagnosis:
         result = self._fitted()

@@ -104,7 +104,7 @@ class Expansion:
 
     @cached_property
     def _metric(self) -> Array:
-        """What a unit of damping adds: the Hessian again, and 1 for atanh(theta) and log sigma², which it may miss."""
+        """What a unit of damping adds: the Hessian again, and 1 for atanh(theta) and log sigma, which it may miss."""
         layout, parameters = self.field.layout, self.field.process.parameters
         speeds = np.array([each.speed(value) for each, value in zip(parameters, layout.theta(self.x), strict=True)])
         return self._undamped + np.diag(np.append(layout.join(0.0, speeds**-2.0), 1 / 4))

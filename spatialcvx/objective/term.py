@@ -13,8 +13,8 @@ class Point:
     """x with the work that is done for each row there.
 
     ``u`` has the residuals or linear predictors over the datafit's scale, and ``psi`` the loss's slope at each. For a
-    sum of squares, u may be a shorter vector of the same length. ``loss`` is the mean loss over the ``n`` rows.
-    Tolerances are relative to ``size``, its mean absolute value: a log-likelihood may have either sign.
+    sum of squares, u may be a shorter vector of the same norm. ``loss`` is the mean loss over the ``n`` rows.
+    Tolerances are relative to ``size``, the mean absolute loss, or else the dispersion: a likelihood has either sign.
     """
 
     x: Array

@@ -33,8 +33,13 @@ class Inverse(Protocol):
 
 
 def factorize(matrix: sp.csc_array, ordering: str = "MMD_AT_PLUS_A") -> Any:
-    """SuperLU without pivoting, which is stable here: A is an H-matrix for every admissible rho."""
+    """SuperLU without pivoting, which is stable for A, an H-matrix, and for a positive definite matrix."""
     return splu(matrix, ordering, **_NO_PIVOTING)
+
+
+def logdet_of(factor: Any) -> float:
+    """log|M|, from ``factorize(M)``."""
+    return float(np.log(np.abs(factor.U.diagonal())).sum())
 
 
 def logdet_and_slope(matrix: sp.csc_array, ordering: str = "MMD_AT_PLUS_A") -> tuple[float, float]:
@@ -89,7 +94,7 @@ class SparseInverse:
         return solutions.T.reshape(right.shape)
 
     def logdet(self) -> float:
-        return float(np.log(np.abs(self.lu.U.diagonal())).sum())
+        return logdet_of(self.lu)
 
 
 class DenseInverse:
@@ -151,7 +156,7 @@ def eigenvalues(matrix: sp.csr_array, component: Array, symmetric: bool) -> Arra
     found = []
     for size in np.unique(sizes[sizes > 1]):
         members = np.flatnonzero(sizes == size)
-        check_dense(size * len(members), size, "method='eigen'", "Use method='lu' or method='auto'.")
+        check_dense(size * len(members), size, "Finding all the eigenvalues", "Use method='auto'.")
         found.append(solver(_stack(matrix, component, rank, members, size)).ravel())
     return np.concatenate(found)
 

@@ -45,11 +45,11 @@ class Arguments:
     rho: Any
     normalize: Any
     jacobian: Any
-    process: Any = "lag"
-    response: Any = None
-    missing: Any = "raise"
-    rho_error: Any = None
-    error_weights: Any = None
+    process: Any
+    response: Any
+    missing: Any
+    rho_error: Any
+    error_weights: Any
 
     def read(self) -> Parts:
         check_choice("link", self.link, (None, "logit"))
@@ -354,7 +354,8 @@ def read_expression(name: str, expression: Any, parts: Parts) -> None:
 def read_names(names: Any, expression: cp.Expression, count: int) -> list[str]:
     """By default they are the variable's name, with each entry's place."""
     if names is None:
-        name = expression.name() if isinstance(expression, cp.Variable) else "entry"
+        has_name = isinstance(expression, cp.Variable) and expression.name() not in (RHO, RHO_ERROR)
+        name = expression.name() if has_name else "entry"
         return [name] if count == 1 else [f"{name}[{k}]" for k in range(count)]
     listed = [names] if isinstance(names, str) else list(names)
     if len(set(listed)) != count or len(listed) != count or {RHO, RHO_ERROR} & set(listed):

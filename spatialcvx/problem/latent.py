@@ -19,7 +19,7 @@ from ..arrays import TINY, Array
 from ..conic.fallback import restore
 from ..objective.expansion import LONGEST_IN_VARIANCE
 from ..objective.propagation import LatentField, Posterior, State, matching_sites, settle
-from ..operator.solve import factorize
+from ..operator.solve import factorize, logdet_of
 from ..terms.responses import Response
 from .data_terms import LEAST_CURVATURE, SURE, DataTerm, Estimate, with_variables
 from .parts import Parts
@@ -132,7 +132,7 @@ class LatentTerm(DataTerm):
         factor = factorize(sp.csc_array(system.T @ system + sp.diags_array(sites.sigma2 * sites.tau)))
         move = factor.solve(sites.sigma2 * sites.slope - system.T @ errors)
         errors = errors + system @ move
-        logdets = n * parts.process.logdet(theta).value - np.log(np.abs(factor.U.diagonal())).sum() / 2
+        logdets = n * parts.process.logdet(theta).value - logdet_of(factor) / 2
         misfit = errors @ errors / sites.sigma2 + move @ (sites.tau * move - 2 * sites.slope)
         return sites.mean + move, errors, float(logdets - misfit / 2 + sites.constant)
 

@@ -78,7 +78,7 @@ def _cause(parts: Parts, solvers: Fallback) -> ValueError | None:
     if numbers and not holds(numbers):
         labels = [f"constraints[{k}]: {one_line(parts.constraints[k])}" for k in minimal_conflict(holds, numbers)]
         return InfeasibleRulesError(labels, " (infeasible)")
-    if any(cp.UNBOUNDED in failure for failure in solvers.failures.values()):
+    if solvers.found_unbounded:
         return ValueError("The objective is unbounded: the loss or the penalty falls without end. Constrain it.")
     return None
 
@@ -95,7 +95,7 @@ def fit_warnings(final: Alternation, best: Estimate) -> list[tuple[str, type[War
         )
     if fell_back := final.solvers.warning():
         told.append((fell_back, SpatialWarning))
-    free = [name for name, held in zip(parts.process.names, parts.held, strict=True) if np.isnan(held)]
+    free = parts.estimated_names
     if final.data.sigma2(best) == 0:
         text = "y has no extra variance beyond the response's own: sigma2 is 0"
         if RHO_ERROR in free:
@@ -150,6 +150,6 @@ def _is_separated(final: Alternation, best: Estimate) -> bool:
     try:
         return bool(np.max(reached(PUSH) - reached(0.0)) > 1)
     except SolverFailedError:
-        return any(cp.UNBOUNDED in failure for failure in solvers.failures.values())
+        return solvers.found_unbounded
     finally:
         restore(best.values)

@@ -77,6 +77,11 @@ class Parts:
         return RHO_ERROR in self.process.names
 
     @property
+    def estimated_names(self) -> list[str]:
+        """The spatial parameters that are not held."""
+        return [name for name, held in zip(self.process.names, self.held, strict=True) if np.isnan(held)]
+
+    @property
     def estimates_theta(self) -> bool:
         return bool(np.isnan(self.held).any())
 
@@ -262,7 +267,8 @@ class Parts:
         """
         args = list(map(self.in_units, node.args))
         power = degree(node)
-        if power is not None and node.args[0].variables() and not node.parameters():
+        is_set = all(each.value is not None for each in self.mean.parameters())  # if not, solve builds the step anew
+        if power is not None and is_set and node.args[0].variables() and not node.parameters():
             size = float(self.typical(node.args[0], self.spread).max(initial=0))
             if size > 0 and not 1 / NEAR_ONE < size < NEAR_ONE:
                 return size**power * node.copy([args[0] / size, *args[1:]])

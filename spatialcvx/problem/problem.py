@@ -117,8 +117,8 @@ class Problem:
         rho_error: float | None = None,
         error_weights: Any = None,
     ) -> None:
-        released = weights, y, mean, loss, link, penalty, constraints, rho, normalize, jacobian
-        arguments = Arguments(*released, process, response, missing, rho_error, error_weights)
+        model = weights, y, mean, loss, link, penalty, constraints, rho, normalize, jacobian
+        arguments = Arguments(*model, process, response, missing, rho_error, error_weights)
         with CVXPY_LOCK:
             parts = arguments.read()
             self.step = Alternation(Fallback(), 0, parts, parts.loss, parts.spread, parts.penalty).step
@@ -137,7 +137,8 @@ class Problem:
         max_iter : int
             The most rounds.
         """
-        with self._solving(solver, tol, max_iter) as (stage, parts):
+        _check_stopping(tol, max_iter)
+        with self._solving(solver, max_iter) as (stage, parts):
             prepared = prepare(stage, parts, tol)
             told = self._finish(prepared, best_fit(prepared, tol), tol)
         for text, category in told:
@@ -174,10 +175,11 @@ class Problem:
             criteria. They are NaN where the model has grown too large to judge.
         """
         check_choice("criterion", criterion, (*CRITERIA, "cv"))
+        _check_stopping(tol, max_iter)
         given, before = read_values(self._parts, parameter, values), parameter.value
         parameter.value = 1.0 if given is None else given[0]
         try:
-            with self._solving(solver, tol, max_iter) as (stage, parts), progress_bar(progress, "tune") as bar:
+            with self._solving(solver, max_iter) as (stage, parts), progress_bar(progress, "tune") as bar:
                 typical, rises = typical_value(parts, parameter, given)
                 parameter.value = typical
                 prepared = prepare(stage, parts, tol)
@@ -202,9 +204,7 @@ class Problem:
         return table
 
     @contextmanager
-    def _solving(self, solver: str | None, tol: float, max_iter: int) -> Iterator[tuple[Stage, Parts]]:
-        above("tol", tol, 0)
-        check_count("max_iter", max_iter)
+    def _solving(self, solver: str | None, max_iter: int) -> Iterator[tuple[Stage, Parts]]:
         self._forget()
         with CVXPY_LOCK:
             parts = replace(self._parts, kept={})  # the user's parameters may have changed
@@ -276,8 +276,8 @@ class Problem:
         names : list of str, optional
             One for each of its entries.
         interval : {"percentile", "basic"}, optional
-            By default the first, as in the estimators; but with over n/2 variables the second, which allows for the
-            bias that their penalty gives the others. A basic interval may cross a constraint.
+            By default the first, as in the estimators; but with a penalty and over n/2 variables (n/3 under a robust
+            loss) the second, which allows for the penalty's bias. A basic interval may cross a constraint.
         draw : callable, optional
             For a response of your own, ``draw(z, generator)`` gives y.
         """
@@ -360,7 +360,7 @@ class Problem:
         vars(self).update(state["results"])
         if state.get("solved") is not None:
             with CVXPY_LOCK:
-                self._solved = Solved.opened(self._parts, state["solved"])
+                self._solved = Solved.opened(replace(self._parts, kept={}), state["solved"])  # parameters may differ
 
     def __repr__(self) -> str:
         state = "not solved"
@@ -383,3 +383,8 @@ def _from_attributes(state: dict[str, Any]) -> dict[str, Any]:
     }
     results = {name: value for name, value in state.items() if name not in DECLARED}
     return {"arguments": arguments, "results": results, "cvxpy_ids": last + 1}
+
+
+def _check_stopping(tol: float, max_iter: int) -> None:
+    above("tol", tol, 0)
+    check_count("max_iter", max_iter)

@@ -90,7 +90,7 @@ def bootstrap(
     progress: bool | None,
 ) -> ProblemBootstrap:
     parts, free = solved.parts, np.isnan(solved.parts.held)
-    names = [name for name, is_free in zip(parts.process.names, free, strict=True) if is_free]
+    names = parts.estimated_names
 
     def row(refit: Refit) -> Array:
         refit.put(solved)

@@ -161,7 +161,7 @@ def _scale(parts: Parts, fit: Estimate, coefficients: int = 0) -> float:
 
 def _design(parts: Parts, fit: Estimate) -> Array:
     """The columns that the fit uses, Wy among them, at unit length."""
-    restore(fit.values)
+    restore({each: np.zeros(each.shape) for each in parts.variables} | fit.values)  # a pilot lacks the penalty's own
     Face(parts, parts.spread).round()
     used = np.flatnonzero((parts.coefficients() != 0) & (abs(parts.design).sum(axis=0) > 0))
     columns = parts.design[:, used].toarray() if len(used) <= MOST_COLUMNS else np.ones((len(parts.y), 1))

@@ -69,9 +69,7 @@ class Parameter:
         return self.half if self.closed else self.half * (1 - self.position(value) ** 2)
 
     def around(self, value: float, reach: float) -> tuple[float, float]:
-        """The values that lie ``reach`` to each side, on that scale."""
-        if self.closed:
-            return value - reach * self.half, value + reach * self.half
+        """The values that lie ``reach`` to each side, on that scale, in an open range."""
         centre = math.atanh(self.position(value))
         return self.middle + self.half * math.tanh(centre - reach), self.middle + self.half * math.tanh(centre + reach)
 

@@ -27,6 +27,7 @@ from ..operator.solve import (
     SOLVED_TOGETHER,
     factorize,
     fill_reducing_order,
+    logdet_of,
 )
 from ..progress import stage
 from ..solve.tolerances import ROUNDING
@@ -221,7 +222,7 @@ class SparseFactor(LinkedFactor):
     def __init__(self, precision: Precision, theta: Array, tau: Array) -> None:
         super().__init__(precision, theta, tau)
         self.lu = factorize(self.matrix, "NATURAL")
-        self.logdet = float(np.log(np.abs(self.lu.U.diagonal())).sum())
+        self.logdet = logdet_of(self.lu)
         probes, order, columns = precision.graph.probes, precision.order, precision.columns
         # Scaled by P's diagonal, the solution is about 1 at each unit of the probe, however its tau compares.
         scales, colours = self.matrix.data[precision.diagonal], probes.colours[order][columns]

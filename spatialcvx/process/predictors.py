@@ -123,7 +123,7 @@ class LinearPredictor(Predictor):
 class Residuals(LinearPredictor):
     """y - design @ coefficients - lags @ theta.
 
-    ``matrix`` would be one more copy of the design, so it is made only if asked for. Least squares never asks.
+    ``matrix`` would be one more copy of the design, so it is made only if asked for. Plain least squares does not.
     """
 
     def __init__(self, layout: Layout, y: Array, lags: Array, design: Array) -> None:

@@ -14,6 +14,8 @@ BLUE, RED, GREY = "#1f5fa8", "#c8402f", "#9a9a9a"
 
 LONGEST_LABEL = 40
 
+RUG_MARKS = 250
+
 OFFSETS = [(dx, dy) for dy in (0, -11, 11) for dx in (5, -5)]
 """Where a point's label may go, in points."""
 
@@ -82,3 +84,9 @@ def name_points(ax: Any, names: list[str], points: Array) -> None:
                 taken.append(box)
                 break
             label.remove()
+
+
+def rug(ax: Any, values: Array) -> None:
+    """Mark where the values lie, along the foot of the axes."""
+    marks = np.quantile(values, np.linspace(0, 1, min(len(values), RUG_MARKS)), method="nearest")
+    ax.plot(marks, np.full(len(marks), 0.02), "|", color=GREY, ms=5, alpha=0.5, transform=ax.get_xaxis_transform())

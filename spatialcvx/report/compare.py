@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from ..errors import warn
-from ..families.continuous import Continuous
 from ..inference.result import Result
 from ..rules.rule import ETA, INTERCEPT, RHO, RHO_ERROR, TAU
 
@@ -78,8 +77,14 @@ def headings(models: Sequence[Any]) -> list[str]:
     return headings
 
 
+def kind_of_response(result: Result) -> tuple[Any, ...]:
+    """Likelihoods of different kinds are of different things, as a density and a mass are."""
+    family = result.family
+    return type(family), family.wording.noun, family.range_of_mean
+
+
 def _by_likelihood(result: Result) -> bool:
-    return not isinstance(result.family, Continuous) or result.family.is_likelihood(result.objective)
+    return result.family.maximises_likelihood(result.objective)
 
 
 def why_not_comparable(models: Sequence[Any]) -> str:
@@ -90,8 +95,11 @@ def why_not_comparable(models: Sequence[Any]) -> str:
         # Two weights objects may list the same units in different orders.
         if not same_size or not np.allclose(np.sort(other.y), np.sort(first.y), atol=0, equal_nan=True):
             difference = "are not fitted to the same response on the same units"
-        elif type(other.family) is not type(first.family) or not (_by_likelihood(first) and _by_likelihood(other)):
-            difference = "do not all maximise the same kind of likelihood (a robust loss and instruments have none)"
+        elif kind_of_response(other) != kind_of_response(first) or not all(map(_by_likelihood, (first, other))):
+            difference = (
+                "do not all maximise the same kind of likelihood (a robust loss, instruments and the spatial logit "
+                "have none)"
+            )
         else:
             continue
         return f"These models {difference}, so their log-likelihoods, AIC and BIC cannot be compared."

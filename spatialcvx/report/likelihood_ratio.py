@@ -13,7 +13,7 @@ from ..inference.result import Result
 from ..objective.term import WeakRidge
 from ..rules.rule import INTERCEPT, RHO, RHO_ERROR
 from ..span import Span
-from .compare import check_fitted
+from .compare import check_fitted, kind_of_response
 
 SAME = 1e-9
 """Data that differ by less than this share of their spread are the same."""
@@ -41,7 +41,10 @@ def lr_test(small: Any, large: Any) -> ChiSquareTest:
         if reason := _why_no_maximum(model):
             raise ValueError(f"lr_test needs two maxima of a likelihood, but the {which} model {reason}")
     inner, outer = small._result, large._result
-    if _kind(inner) != _kind(outer) or inner.sample.kind_of_effects != outer.sample.kind_of_effects:
+    if (
+        kind_of_response(inner) != kind_of_response(outer)
+        or inner.sample.kind_of_effects != outer.sample.kind_of_effects
+    ):
         raise ValueError(
             "These models have different likelihoods: their kinds of response, limits or effects differ. "
             "Give both the same."
@@ -81,7 +84,7 @@ def _why_no_maximum(model: Any) -> str:
         return "is a single index, whose knots were chosen. Compare their BIC with sx.compare."
     if result.fit.lam or objective.find(WeakRidge):
         return "has a penalty or a ridge. Fit it without one, or use wald_test with conditional=False."
-    if result.screened is not None and result.screened.any():
+    if np.any(getattr(model, "screened_", False)):
         return "has screened its y. Set those values to NaN in both."
     tables = [table for table in (rules, rules.on_impacts) if table is not None]
     if rules.priors is not None or not all(table.hard.all() for table in tables):
@@ -90,11 +93,6 @@ def _why_no_maximum(model: Any) -> str:
     if len(objective.support(point).rows) != len(objective.relaxed().support(point).rows):
         return "is held by an inequality, so the statistic is no chi-square. Use test_rules()."
     return "" if model.converged_ else "did not converge. Fit it again."
-
-
-def _kind(result: Result) -> tuple[Any, ...]:
-    family = result.family
-    return type(family), family.wording.noun, family.range_of_mean
 
 
 def _orders(small: Any, large: Any) -> Iterator[Array]:

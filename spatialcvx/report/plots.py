@@ -9,7 +9,8 @@ from ..inference.coefficients import FREE
 from ..inference.result import Result
 from ..rules.rule import ETA, INTERCEPT, RHO, RHO_ERROR, TAU
 from ..terms.losses import OUTLIER
-from .axes import BLUE, GREY, RED, legend_above, marker_size, name_points, new_axes, plain
+from .axes import BLUE, GREY, RED, legend_above, marker_size, name_points, new_axes, plain, rug
+from .wording import impact_unit
 
 _MOST_LINES = 10
 _MOST_ROWS = 40
@@ -19,8 +20,6 @@ _MOST_TICKS = 30
 
 _LEVEL_ROOM = 60
 """Labels with more characters than this, in all, are slanted to fit."""
-
-_RUG = 250
 
 _SAME = 1e-5
 """Estimates that differ by less than this share are one."""
@@ -63,14 +62,14 @@ def path(model: Any, ax: Any = None) -> Any:
     lam = model._spec.settings.lam
     criterion = lam if isinstance(lam, str) and lam in table else "bic"
     twin = ax.twinx()
-    levels = table.get("adjusted", table[criterion])
+    is_adjusted = "adjusted" in table and criterion != "cv"
+    levels = table["adjusted" if is_adjusted else criterion]
     excess = levels - levels.min()
     line = twin.plot(lams, excess, color="black", linestyle="--", linewidth=1.2, label=criterion.upper())
     twin.set_yscale("symlog", linthresh=10)
     ticks = [tick for tick in (0, 2, 5, *10 ** np.arange(1, 9)) if tick <= max(excess.max(), 2)]
     twin.set_yticks(ticks, [f"{tick:,}" for tick in ticks])
-    prefix = "adjusted " if "adjusted" in table else ""
-    twin.set_ylabel(f"{prefix}{criterion.upper()} above its least")
+    twin.set_ylabel(f"{'adjusted ' * is_adjusted}{criterion.upper()} above its least")
     legend_above(ax, ax.get_legend_handles_labels()[0] + line)
     return ax
 
@@ -115,7 +114,7 @@ def coefficients(
     ax.axvline(0, color=GREY, linewidth=0.8)
     known, free = np.isfinite(lower), (table["note"] == "").to_numpy()
     ax.hlines(rows[known], lower[known], upper[known], color=BLUE)
-    ax.plot(estimate[free], rows[free], "o", color=BLUE, markersize=5, label=f"estimate, {level:.0%} interval")
+    ax.plot(estimate[free], rows[free], "o", color=BLUE, markersize=5, label=f"estimate, {100 * level:g}% interval")
     if not free.all():
         ax.plot(estimate[~free], rows[~free], "o", color=BLUE, mfc="white", ms=5, label="dropped or pinned")
     if _differ(table["estimate"], table[FREE]):
@@ -177,11 +176,11 @@ def impacts(
         for end, arrow in ((-furthest, "<"), (furthest, ">")):
             if (endless := rows[known][(ends == end).any(axis=1)]).size:
                 ax.plot(np.full(len(endless), end), endless, arrow, color=colour, markersize=5)
-        ax.plot(table[kind], rows, marker, color=colour, markersize=5, label=f"{kind}, {level:.0%} interval")
+        ax.plot(table[kind], rows, marker, color=colour, markersize=5, label=f"{kind}, {100 * level:g}% interval")
         if is_free:
             ax.plot(table[f"{kind}_{FREE}"], rows, **_FREE | ({"label": None} if kind == "direct" else {}))
     ax.set_yticks(np.arange(len(table)), [plain(name) for name in table.index])
-    label = f"impact on the {result.family.wording.mean}, per unit of the {by}"
+    label = f"impact on the {result.family.wording.mean}, per unit of the {impact_unit(result, by)}"
     if TAU in result.process.names:
         label = f"{horizon}-run {label}" if isinstance(horizon, str) else f"{label}, at horizon {horizon}"
     ax.set(ylim=(len(table) - 0.4, -0.6), xlabel=label)
@@ -265,16 +264,14 @@ def effect(
     variable, is_free = model._data.user_variables.find(name), _differ(table["estimate"], table[FREE])
     ax = new_axes()[0] if ax is None else ax
     if variable.levels is None:
-        ax.plot(table.index, table["estimate"], color=BLUE, label=f"estimate, {level:.0%} interval")
+        ax.plot(table.index, table["estimate"], color=BLUE, label=f"estimate, {100 * level:g}% interval")
         ax.fill_between(table.index, table["lower"], table["upper"], color=BLUE, alpha=0.2, linewidth=0)
         if is_free:
             ax.plot(table.index, table[FREE], color="black", linestyle="--", linewidth=0.8, label=_FREE["label"])
-        observed = variable.values.dropna().to_numpy(float)
-        rug = np.quantile(observed, np.linspace(0, 1, min(len(observed), _RUG)), method="nearest")
-        ax.plot(rug, np.full(len(rug), 0.02), "|", color=GREY, ms=5, alpha=0.5, transform=ax.get_xaxis_transform())
+        rug(ax, variable.values.dropna().to_numpy(float))
     else:
         places = np.arange(len(table))
-        ax.plot(places, table["estimate"], "o", color=BLUE, label=f"estimate, {level:.0%} interval")
+        ax.plot(places, table["estimate"], "o", color=BLUE, label=f"estimate, {100 * level:g}% interval")
         ax.vlines(places, table["lower"], table["upper"], color=BLUE)
         if is_free:
             ax.plot(places, table[FREE], **_FREE)

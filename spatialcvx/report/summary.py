@@ -21,7 +21,7 @@ from ..inference.result import Result
 from ..inference.rule_test import assess_rules
 from ..rules.rule import TAU
 from .rendering import WIDTH
-from .wording import capitalized, fit_measure, model_name
+from .wording import capitalized, fit_measure, impact_unit, model_name
 
 FEW_CLUSTERS = 30
 _MOST_NAMES = 25
@@ -162,7 +162,7 @@ def summarize(model: Any, result: Result, robust: ErrorKind, conditional: bool, 
     if impacts is not None and not impacts["total"].equals(coefficients["estimate"].reindex(impacts.index)):
         heading = "Short-run impacts" if is_dynamic else result.family.wording.impacts
         tables[heading] = _shown_impacts(impacts)
-        captions[heading] = f"Per unit of each {by if result.parameters.is_linear else 'column'}."
+        captions[heading] = f"Per unit of each {impact_unit(result, by)}."
         captions[heading] += " The columns are from the same fits as above." * bool(caption)
         notes += [note for note in impacts.attrs["notes"] if "by=" in note or MOVED_LEAD in note]
         if result.family.skews_impacts:

@@ -16,9 +16,11 @@ from ..inference.correlated import ErrorKind
 from ..inference.impacts import KINDS
 from ..inference.limits import MOVED_LEAD
 from ..inference.reference import reference
+from ..inference.result import Result
+from ..rules.rule import TAU
 from .compare import check_fitted, row_order, why_not_comparable
 from .rendering import Cell, ModelTable, Row, Section
-from .wording import capitalized, fit_measure, model_name
+from .wording import capitalized, fit_measure, impact_unit, model_name
 
 STARS = (0.1, 0.05, 0.01)
 
@@ -71,23 +73,29 @@ def table(
     check_fitted("table", *fits)
     style = Style(check_count("digits", digits), check_flag("stars", stars), level is not None, dict(names or {}))
     options: dict[str, Any] = {"robust": robust, "cluster": cluster, "hac": hac, "conditional": conditional}
-    tables = [fit.coef_table(level or 0.95, **options) for fit in fits]
+    coverage = 0.95 if level is None else level
+    tables = [fit.coef_table(coverage, **options) for fit in fits]
     tables = [each[(each["note"] != FIXED) | (each["estimate"] != 0)] for each in tables]  # as rho is in least squares
     sections = [Section("", list(style.rows(tables)))]
     told = _notes(labelled, tables, [fit._robust(robust, cluster, hac) for fit in fits], conditional, level)
     told += _moved(labels, tables)
     if check_flag("impacts", impacts):
-        found = [fit._impacts(fit._robust(robust, cluster, hac), by, conditional, level or 0.95, True) for fit in fits]
+        found = [fit._impacts(fit._robust(robust, cluster, hac), by, conditional, coverage, True) for fit in fits]
         for kind in KINDS:
             of_kind = [_of_kind(each, kind) for each in found]
             if rows := list(style.rows(of_kind)):
                 sections.append(Section(f"{kind.capitalize()} impacts", rows))
         told += _moved(labels, found)
-        means = {label: fit._result.family.wording.mean for label, fit in labelled.items()}
-        told.append(_for_each(f"Impacts are per unit of each {by}, on the", means))
+        units = {label: _about_impacts(fit._result, by) for label, fit in labelled.items()}
+        told.append(_for_each("Impacts are per unit of each", units))
     told += [", ".join(f"{'*' * k} p < {bound:g}" for k, bound in enumerate(STARS, 1)) + "."] * stars
     told += [notes] if isinstance(notes, str) else list(notes)
     return ModelTable(labels, [*sections, Section("", list(_about_the_fits(fits)))], told)
+
+
+def _about_impacts(result: Result, by: str) -> str:
+    horizon = ", in the short run" * (TAU in result.process.names)
+    return f"{impact_unit(result, by)}, on the {result.family.wording.mean}{horizon}"
 
 
 def _labelled(models: Any) -> dict[str, Any]:

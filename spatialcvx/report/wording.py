@@ -27,7 +27,7 @@ def model_name(result: Result) -> str:
     """Such as "spatial lag probit". A parameter that is held at 0 does not count."""
     held = dict(zip(result.process.names, result.objective.held, strict=True))
     acting = tuple(name for name in SPATIAL if held.get(name, 0) != 0)
-    process = PROCESSES[acting][bool((result.variables.lag >= 0).any())]
+    process = PROCESSES[acting][result.variables.has_lags]
     noun = result.family.wording.noun or ("" if result.parameters.is_linear else "single-index")
     return f"{'dynamic' * (TAU in held)} {process} {noun}".strip()
 
@@ -57,12 +57,17 @@ def fit_measure(model: Any) -> tuple[str, float]:
     return name, float(cross**2 / (own * fitted)) if fitted > NO_SPREAD * own else 0.0 if own else math.nan
 
 
+def impact_unit(result: Result, by: str) -> str:
+    """What the impacts are per unit of. A single index has them by column only."""
+    return by if result.parameters.is_linear else "column"
+
+
 def impact_notes(model: Any, by: str) -> list[str]:
     """What the impacts are per unit of, wherever the two kinds of table differ."""
     variables = model._data.user_variables
     whole = (each for each in variables.by_name.values() if not each.problem)
     combined = [each for each in whole if not _is_its_own_column(each, variables.columns)]
-    if by == "column" or not model._result.parameters.is_linear:
+    if impact_unit(model._result, by) == "column":
         told = "Impacts are per unit of each column, with the other columns held."
         if combined and model._result.parameters.is_linear:
             names = few(each.name for each in combined)

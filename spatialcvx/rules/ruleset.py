@@ -163,7 +163,7 @@ def _read_relations(
     overlap = manner.weight is not None and not all(relation.breaks_singly for relation in relations)
     many = any(len(relation.gap.absolutes) > FEW_ABSOLUTES for relation in relations)
     if (overlap or many) and all(relation.is_convex for relation in relations):
-        used = [name for relation in relations for name in relation.gap.names]
+        used = [names.require(name, label) for relation in relations for name in relation.gap.names]
         if not _impacts_in(used, names) and not set(OF_A_PROCESS).intersection(used, names.extra):
             return _read_function(lambda b: [relation.to_cvxpy(b) for relation in relations], label, names, manner)
         if overlap:
@@ -215,10 +215,7 @@ def compile_rules(rules: Any, names: Names) -> RuleSet:
                     table.append(_Row(number, part, math.inf if manner.weight is None else manner.weight))
 
     def apart(rows: list[_Row]) -> RuleSet | None:
-        if not rows:
-            return None
-        impacts = dict.fromkeys(name for row in rows for name in _impacts_in(row.part.terms, names))
-        return _tabulate(replace(names, extra=[*names.extra, *impacts]), labels, rows)
+        return _with_impacts(names, labels, rows) if rows else None
 
     return replace(
         _tabulate(names, labels, plain),
@@ -251,6 +248,11 @@ def read_equalities(rules: Any, names: Names, variables: Callable[[], list[str]]
                 _check(label, part, manner, Names([]))
                 rows.append(_Row(len(labels), part, math.inf))
             labels.append(label)
+    return _with_impacts(names, labels, rows)
+
+
+def _with_impacts(names: Names, labels: list[str], rows: list[_Row]) -> RuleSet:
+    """A table over the names, and then the impacts that the rows have."""
     impacts = dict.fromkeys(name for row in rows for name in _impacts_in(row.part.terms, names))
     return _tabulate(replace(names, extra=[*names.extra, *impacts]), labels, rows)
 

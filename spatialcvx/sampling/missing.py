@@ -5,8 +5,8 @@ of F, which make C, (n, m). Least squares over those values leaves Q e, with Q =
 
     -2 loglik = (n - m) log |Q e|² - 2 log|F| + log|C'C|.
 
-Fixed effects obey the same formula, with their dummies in the place of the m unit vectors. There Q does not depend
-on theta, so it is applied once, to the data: see ``EstimationSample.reduce``.
+Fixed effects obey the same formula, with their dummies in the place of the m unit vectors. In a complete panel Q
+does not depend on theta, so it is applied once, to the data: see ``EstimationSample.reduce``; else see ``incomplete``.
 """
 
 from __future__ import annotations
@@ -20,7 +20,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..arrays import Array, Recent
-from ..operator.solve import IMAGINARY_STEP, factorize, logdet_and_slope
+from ..operator.solve import IMAGINARY_STEP, factorize, logdet_and_slope, logdet_of
 from ..process.layout import Layout
 from ..process.precision import Multiaffine
 from ..process.predictors import LinearPredictor, Predictor
@@ -147,7 +147,7 @@ class Projection:
     @cached_property
     def logdet(self) -> float:
         """log|C'C|."""
-        return float(np.log(np.abs(self._factor.U.diagonal())).sum())
+        return logdet_of(self._factor)
 
     @cached_property
     def logdet_gradient(self) -> Array:

@@ -30,8 +30,8 @@ Draw = Callable[[Array], Array]
 class EstimationSample:
     """A cross-section. ``observation_weights`` and ``missing_covariates`` have an entry for each observed row.
 
-    Another kind of sample overrides the first group of members, and gets the rest. The loss, the criteria and the
-    standard errors then work on its *own* rows, and the impacts on the observed ones.
+    A sample that a transformation makes a cross-section overrides only the first group of members. The loss, the
+    criteria and the standard errors then work on its *own* rows, and the impacts on the observed ones.
     """
 
     cross_section: SpatialProcess

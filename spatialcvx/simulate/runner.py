@@ -37,11 +37,12 @@ def _fit_on_support(estimator: Any, sample: Sample) -> Any:
         zeros = [f"`{name}` == 0" for name in active.index[~active]]
         return _fit(model.set_params(constraints=[model.constraints, zeros]), sample)
     varying = list(sample.functions.columns[sample.functions.any()])
-    return _fit(model.set_params(index=list(active.index[active]), varying=varying), sample)
+    return _fit(model.set_params(index=list(active.index[active]), varying=varying, unpenalized=None), sample)
 
 
 def oracle(estimator: Any) -> Callable[[Sample], Any]:
-    """One of our estimators, unpenalised and told the true support. It keeps its rules."""
+    """One of our estimators, unpenalised and told the true support. It keeps its rules, which in a single index may
+    name only the true columns."""
     return partial(_fit_on_support, estimator)
 
 

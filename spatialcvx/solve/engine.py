@@ -25,7 +25,8 @@ PROJECTIONS = 5
 
 @dataclass(frozen=True)
 class Answer:
-    """A step's solution. It has an active set if it is certified; else ``accurate`` is the solver's own status.
+    """A step's solution. It has an active set if that method finished it. Unless it is certified, ``accurate`` is the
+    solver's own status.
 
     ``slopes`` are the multipliers of the step's rows, where they are known.
     """

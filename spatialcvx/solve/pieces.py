@@ -1,8 +1,9 @@
 """The convex pieces that a step is the sum of. Each declares itself in CVXPY.
 
 ``Quadratic``, ``WeightedL1``, ``GroupNorms`` and ``Rows`` are plain arrays, which the active set can finish.
-``Atoms`` holds anything else, and sends the step to CVXPY. At a solution the pieces also say what holds x in
-place, from which follow the degrees of freedom, the covariance and the rules' multipliers.
+``Atoms`` holds anything else, and needs CVXPY unless it is piecewise linear or its face is certified. At a solution
+the pieces also say what holds x in place, from which follow the degrees of freedom, the covariance and the rules'
+multipliers.
 """
 
 from __future__ import annotations

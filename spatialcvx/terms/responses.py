@@ -115,8 +115,7 @@ class Threshold(Response):
     upper = 1.0
 
     def guess(self, y: Array, offset: Array) -> Guess:
-        if np.ptp(y) == 0:
-            raise ValueError("y has only one class among the units used. A binary model needs both: check y.")
+        check_both_classes(y)
         return Guess()
 
     def tilted(self, y: Array, mean: Array, variance: Array) -> Tilted:
@@ -285,3 +284,8 @@ class Counts(Response):
 
     def sides(self, y: Array) -> Array:
         return -1.0 * (y == 0)
+
+
+def check_both_classes(y: Array) -> None:
+    if np.ptp(y) == 0:
+        raise ValueError("y has only one class among the units used. A binary model needs both: check y.")

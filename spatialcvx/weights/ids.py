@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Array
-from ..errors import few, warn
+from ..errors import collecting, few, warn
 
 Origin = Literal["given", "index", "positions", "sorted"]
 """The ids of some weights are the user's own labels, the default index of the user's frame, row numbers of unknown
@@ -63,6 +63,16 @@ def match_rows(
     if by_position:
         return None
     raise ValueError(complaint(wanted[found < 0]))
+
+
+def are_ids(labels: pd.Index, ids: pd.Index, index: pd.Index | None) -> bool:
+    """Whether some labels are a table's ``ids``, and not row numbers or the labels of its own ``index``."""
+    if is_default(labels) or not labels.is_unique:
+        return False
+    if index is not None and labels.names == index.names and (labels.isin(index).all() or index.isin(labels).all()):
+        return False
+    with collecting():  # the match itself gives any warning
+        return bool((locate(ids, labels) >= 0).any())
 
 
 def _locate_tuples(labels: pd.MultiIndex, ids: pd.MultiIndex) -> Array:

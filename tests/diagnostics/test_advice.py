@@ -5,11 +5,11 @@ import re
 import geopandas
 import numpy as np
 import pandas as pd
+import panel_cases
 import pytest
 from helpers import baltimore, example
 
 import spatialcvx as sx
-from spatialcvx.diagnostics.advice import advice
 
 KINDS = ["SpatialLag", "SpatialErrorModel", "SpatialSARAR"]
 LEAST_SQUARES = ("SpatialLag", False, 0)
@@ -32,7 +32,7 @@ def follow(weights, frame, **options):
     models = {
         state: getattr(sx, state[0])(weights, durbin=state[1], rho=state[2], **options).fit(frame) for state in states
     }
-    leads = {state: advised(state, " ".join(advice(model._diagnosis(), True))) for state, model in models.items()}
+    leads = {state: advised(state, " ".join(model._advice(True))) for state, model in models.items()}
 
     def ends(state, seen):
         assert state not in seen, (seen, state)
@@ -80,3 +80,15 @@ def test_on_simulated_data():
         arrows |= {(state, step) for state, steps in leads.items() for step in steps}
     there, back = ("SpatialErrorModel", False, None), ("SpatialLag", True, None)
     assert {(there, back), (back, there)} <= arrows  # the data take both ways, but no one set does
+
+
+def test_no_option_is_advised_that_the_model_would_refuse():
+    data = panel_cases.frame(8).assign(shock=np.repeat(np.random.default_rng(0).normal(size=8), panel_cases.N))
+    by_unit = np.tile(1 + np.arange(panel_cases.N) % 2 / 10, 8)
+
+    def told(effects, weights, formula="y ~ x1 + x2"):
+        return " ".join(panel_cases.model(effects, formula=formula).fit(data, sample_weight=weights)._advice(False))
+
+    assert "effects='random', or" in told(None, None) and "Try effects='unit'." in told(None, by_unit)
+    shocked = "I(y + 5 * shock) ~ x1 + x2"
+    assert "effects='both'" in told("unit", None, shocked) and "as a factor" in told("unit", by_unit, shocked)

@@ -3,9 +3,11 @@
 import numpy as np
 import pandas as pd
 import pytest
+import sklearn
 from helpers import dense, filtered, make, make_index
 from numpy.testing import assert_allclose
 from scipy.special import expit
+from sklearn.base import is_classifier
 from sklearn.model_selection import GridSearchCV, KFold, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -64,6 +66,9 @@ def test_model_selection_tools(kind):
 def test_scikit_learns_checks(estimator, check):
     if check.func.__name__ == "check_sample_weight_equivalence_on_sparse_data":
         pytest.skip("scikit-learn 1.6 asks this even of an estimator whose tags refuse sparse input")
+    is_old_binary = sklearn.__version__.startswith("1.6.") and is_classifier(estimator)
+    if is_old_binary and check.func.__name__ == "check_sample_weight_equivalence_on_dense_data":
+        pytest.skip("scikit-learn 1.6 merges three classes into two differently for the two fits that it compares")
     check(estimator)
 
 

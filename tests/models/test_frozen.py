@@ -93,3 +93,21 @@ def test_public_classes_can_be_inspected():
             for each in [item, *members] * callable(item):
                 if each.__module__.startswith("spatialcvx"):
                     assert isinstance(typing.get_type_hints(each), dict)
+
+
+def test_later_arguments_change_no_instrument_and_no_process():
+    X, y, weights = make(n=60)
+    endogenous = ["x1"]
+    model = sx.SpatialIV(weights, endogenous=endogenous, instruments=["x2"]).fit(X, y)
+    endogenous.clear()
+    assert_allclose(pickle.loads(pickle.dumps(model)).cov_params(), model.cov_params())
+    model = sx.SpatialTobit(weights).fit(X, y.clip(0))
+    predicted = model.predict(X)
+    assert_allclose(model.set_params(process="error").predict(X), predicted)
+
+
+def test_a_saved_model_knows_that_it_was_screened():
+    X, y, weights = make(n=60)
+    pair = [sx.SpatialLag(weights, screen=True).fit(each, y.mask(y.index == 3, 80)) for each in (X.iloc[:, :4], X)]
+    with pytest.raises(ValueError, match="has screened its y"):
+        sx.lr_test(*pickle.loads(pickle.dumps(pair)))

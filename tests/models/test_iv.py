@@ -256,3 +256,15 @@ def test_refusals():
             fitted().coef_table(**asked)
     with pytest.raises(ValueError, match="how the endogenous columns arise"):
         fitted().bootstrap()
+
+
+@pytest.mark.parametrize("ids", [IDS, np.random.default_rng(3).permutation(N)], ids=["text", "numbers"])
+def test_clusters_and_kernels_are_matched_by_the_column_of_ids(ids):
+    table, kernel = data().assign(id=ids), sx.Weights(KERNEL.sparse, ids)
+    expected = sx.SpatialLag(formula="y ~ x").fit(data())
+    fit = pickle.loads(pickle.dumps(sx.SpatialLag(formula="y ~ x", unit="id").fit(table.reset_index(drop=True))))
+    towns = table.set_index("id").town.sort_values()
+    assert_allclose(fit.cov_params(cluster=towns), expected.cov_params(cluster="town"))
+    assert_allclose(fit.cov_params(hac=kernel), expected.cov_params(hac=KERNEL))
+    with pytest.raises(ValueError, match="cluster lacks the units"):
+        fit.cov_params(cluster=towns[1:])

@@ -49,6 +49,25 @@ def pair(kind, process, gaps, penalty, lam):
     return model.fit(X, y), sx.Problem(WEIGHTS, y, X @ beta + cp.Variable(), **own), beta, parameter
 
 
+def test_variables_and_parameters_off_the_usual_path():
+    y, beta, centre, columns = drawn(), cp.Variable(4), cp.Variable(4), cp.Parameter(X.shape)
+    # Minimising over the centre leaves a ridge of half the weight.
+    through, ridge = cp.sum_squares(beta - centre) + cp.sum_squares(centre), cp.sum_squares(beta) / 2
+    found = [
+        sx.Problem(WEIGHTS, y, X @ beta, penalty=0.1 * each, loss="huber").solve().rho for each in (through, ridge)
+    ]
+    assert found[0] == pytest.approx(found[1], abs=1e-4)
+
+    lam = cp.Parameter(nonneg=True, value=1.0)
+    problem = sx.Problem(WEIGHTS, y, columns @ beta, penalty=lam * ridge)
+    columns.value = X
+    problem.solve()
+    with pytest.raises(ValueError, match="tol"):
+        problem.tune(lam, tol=-1)
+    columns.value = 10 * X
+    assert pickle.loads(pickle.dumps(problem)).df == pytest.approx(problem.df)
+
+
 NET = sx.Lasso() + 2 * sx.Ridge()
 
 

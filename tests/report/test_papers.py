@@ -8,6 +8,7 @@ from xml.etree import ElementTree
 
 import matplotlib.pyplot as plt
 import numpy as np
+import panel_cases
 import pytest
 import statsmodels.formula.api as smf
 from helpers import baltimore, dense, make
@@ -84,6 +85,25 @@ def test_the_table_has_the_models_numbers():
     assert selected.iloc[1] == f"[{fit().intercept_:.3f}]"
     with pytest.raises(TypeError, match="not a str"):
         sx.table({"a": "b"})
+
+
+def test_criteria_of_different_kinds_are_not_compared_in_silence():
+    X, y, weights = make(n=60, binary=True)
+    pairs = (sx.SpatialLogit(weights), sx.SpatialLogit(weights, rho=0)), (sx.SpatialTobit(), sx.SpatialPoisson())
+    for pair, response in zip(pairs, (y, y * np.arange(60) // 5), strict=True):
+        with pytest.warns(sx.SpatialWarning, match="cannot be compared"):
+            sx.compare(*(model.fit(X.iloc[:, :1], response) for model in pair))
+
+
+def test_labels_say_what_is_shown():
+    dynamic = panel_cases.model(dynamic=True).fit(panel_cases.frame())
+    assert "in the short run" in str(sx.table(dynamic, impacts=True))
+    assert "99.5% interval" in sx.plot.coefficients(dynamic, level=0.995).get_legend_handles_labels()[1][0]
+    with pytest.raises(ValueError, match="level"):
+        sx.table(dynamic, level=0)
+    model = fit(loss=sx.Quantile(0.8), penalty="lasso", lam="cv", n_lams=5)
+    drawn = sx.plot.path(model).figure.axes[1].lines[0].get_ydata()
+    assert_allclose(drawn, model.path_["cv"] - model.path_["cv"].min())
 
 
 def test_names_stay_text():

@@ -390,6 +390,8 @@ def test_columns_that_the_effects_absorb_inside_a_larger_term_are_left_out():
         with pytest.warns(sx.SpatialWarning, match=f"absorb.*{named}"):
             studies.append(model("both", formula=f"y ~ x1 + {term}").fit(data).params_)
     assert_allclose(*studies)
+    with pytest.warns(sx.SpatialWarning, match=r"absorb 'C\(year, Treatment\(2005\)\)\[2005\]:treated'"):
+        model("both", formula="y ~ x1 + C(year, Treatment(2005)):treated").fit(data)
     with pytest.warns(sx.SpatialWarning, match="absorb"):
         fit = model("both", formula="y ~ x1 + treated * post").fit(data.assign(post=1 * (data.year > 2004)))
         assert_allclose(fit.impacts(by="variable").loc["treated:post"], fit.impacts().loc["treated:post"])
