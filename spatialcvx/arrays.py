@@ -101,9 +101,9 @@ def product(left: Array, right: Array) -> Array:
     return left @ right
 
 
-def quick_factor(gram: Array) -> Array | None:
-    """Upper triangular R with R'R = gram, by Cholesky; None unless the matrix is wide and well conditioned."""
-    if len(gram) < WIDE or not np.all(gram.diagonal() > 0):
+def quick_factor(gram: Array, fewest: int = WIDE) -> Array | None:
+    """Upper triangular R with R'R = gram, by Cholesky; None if it is ill conditioned, or too narrow to gain."""
+    if len(gram) < fewest or not np.all(gram.diagonal() > 0):
         return None
     lengths = np.sqrt(gram.diagonal())
     scaled = gram / lengths
@@ -158,6 +158,9 @@ def fits_single(values: Array) -> Array:
 def is_single(values: Array) -> Array:
     """Which columns were rounded to single floats, whatever type they have now. Small whole numbers are exact."""
     fits = fits_single(values)
-    if not fits.any():
-        return fits
-    return fits & np.any((np.abs(values - np.round(values)) > 0) | (np.abs(values) > 2**24), axis=0)
+    return fits & may_be_rounded(values) if fits.any() else fits
+
+
+def may_be_rounded(values: Array) -> Array:
+    """Which columns have a fraction, or a whole number that single floats would round."""
+    return np.any((np.abs(values - np.round(values)) > 0) | (np.abs(values) > 2**24), axis=0)

@@ -5,7 +5,7 @@ from contextlib import suppress
 import numpy as np
 import scipy.sparse as sp
 
-from ..arrays import SINGLE, Array, fits_single, is_single
+from ..arrays import SINGLE, Array, fits_single, is_single, may_be_rounded
 
 SINGLE_NOISE = 7e-8
 """Twice the root mean square of one rounding in single floats, as a share of the value."""
@@ -70,7 +70,7 @@ class DesignMatrix:
             for j, source in enumerate(self.active):
                 column = values[:, source]
                 noise = SINGLE_NOISE * abs(mean[j]) / self.scale[j]
-                self.rounding[j] = noise * is_single(column) if fits_single(column) else np.nan
+                self.rounding[j] = noise * may_be_rounded(column) if fits_single(column) else np.nan
         places = self.active, np.arange(len(self.active))
         self.to_user = sp.csr_array((1 / self.scale, places), shape=(len(self.level), self.matrix.shape[1]))
         if self.centred:

@@ -248,7 +248,8 @@ class SpatialModel(PostEstimation, BaseEstimator):
     def _label(self, result: Result) -> None:
         fit, columns = result.fit, list(result.rules.names.columns)
         self.params_ = pd.Series(result.parameters(result.x), result.parameters.labels)
-        self.coef_ = self.params_[columns].to_numpy(copy=True)
+        places = self.params_.index.get_indexer(columns)
+        self.coef_ = self.params_.to_numpy()[places]
         self.intercept_ = float(self.params_.get(INTERCEPT, 0.0))
         self.selected_ = [name for name, value in zip(columns, self.coef_, strict=True) if value != 0]
         self.rho_ = 0.0
@@ -266,7 +267,9 @@ class SpatialModel(PostEstimation, BaseEstimator):
         self.n_iter_ = len(self.history_)
         self.path_ = path_table(result, self.lam)
         params = [result.parameters(point.solution.x) for point in fit.path]
-        self.coef_path_ = pd.DataFrame(np.array(params), pd.Index(self.path_["lam"]), result.parameters.labels)[columns]
+        self.coef_path_ = pd.DataFrame(
+            np.array(params)[:, places], pd.Index(self.path_["lam"]), self.params_.index[places]
+        )
 
     def _fit_warnings(self, result: Result) -> list[tuple[str, type[Warning]]]:
         return checks.fit_warnings(result, self._spec.names)

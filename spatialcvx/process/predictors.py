@@ -151,7 +151,8 @@ class Residuals(LinearPredictor):
 def triangular_factor(*columns: Array) -> Array:
     """R with R'R = M'M, for the matrix M of these columns side by side. It keeps the precision that M'M may lose."""
     width = np.column_stack([part[:1] for part in columns]).shape[1]
-    if width >= WIDE and (quick := quick_factor(_joint_gram(columns))) is not None:
+    is_large = width >= WIDE or len(columns[0]) > QR_BLOCK
+    if is_large and (quick := quick_factor(_joint_gram(columns), fewest=1)) is not None:
         return quick
     block = max(QR_BLOCK, 8 * width)
     factor = np.zeros((0, width))
