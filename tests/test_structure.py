@@ -11,7 +11,7 @@ ROOT = Path(__file__).parents[1]
 PACKAGE = ROOT / "spatialcvx"
 SOURCES = {path.relative_to(PACKAGE).with_suffix("").parts: path.read_text("utf-8") for path in PACKAGE.rglob("*.py")}
 FOLDERS = re.findall(r"^\| `(\w+)/`", (ROOT / "docs/architecture.md").read_text("utf-8"), re.MULTILINE)
-ORDER = ["arrays", "span", "errors", "pickling", "progress", *FOLDERS, "plot", "old_names", "__init__"]
+ORDER = ["arrays", "span", "errors", "pickling", "progress", "threads", *FOLDERS, "plot", "old_names", "__init__"]
 
 
 def imported(module):

@@ -8,10 +8,11 @@ import numpy as np
 from scipy.linalg.lapack import dgecon, dgetrf, dgetrs
 from scipy.special import ndtri
 
-from ..arrays import TINY, Array, product, quick_factor
+from ..arrays import TINY, WIDE, Array, product, quick_factor
 from ..errors import check_dense
 from ..objective.objective import Objective, Support
 from ..solve.pieces import Quadratic
+from ..threads import one_thread
 from .correlated import Correlated, ErrorKind
 from .result import Family, Result
 
@@ -72,10 +73,11 @@ def root_at(result: Result, objective: Objective, x: Array, directions: Array, r
     meat = meat / np.outer(scale, scale)
     if not np.isfinite(bread + meat).all():
         return np.full(directions.shape, np.nan)
-    factors, pivots, _ = dgetrf(bread)
-    if not dgecon(factors, np.linalg.norm(bread, 1))[0] * SINGULAR >= 1:
-        return np.full(directions.shape, np.nan)
-    root = product(directions / scale, dgetrs(factors, pivots, square_root((meat + meat.T) / 2))[0])
+    with one_thread(len(bread) < WIDE):
+        factors, pivots, _ = dgetrf(bread)
+        if not dgecon(factors, np.linalg.norm(bread, 1))[0] * SINGULAR >= 1:
+            return np.full(directions.shape, np.nan)
+        root = product(directions / scale, dgetrs(factors, pivots, square_root((meat + meat.T) / 2))[0])
     return result.parameters.inflated(objective, x, directions / scale, bread, root)
 
 

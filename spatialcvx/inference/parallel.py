@@ -2,18 +2,17 @@
 
 import uuid
 from collections.abc import Callable, Sequence
-from functools import cache
 from numbers import Integral
 from typing import Any, TypeVar
 
 import numpy as np
 from joblib import Parallel, delayed, wrap_non_picklable_objects
 from joblib.parallel import get_active_backend
-from threadpoolctl import ThreadpoolController
 
 from ..errors import shorten, warn
 from ..operator.network import Shelf, sharing
 from ..progress import progress_bar
+from ..threads import one_thread
 
 T = TypeVar("T")
 
@@ -32,11 +31,6 @@ def as_seed(random_state: Any) -> int:
     return int(random_state or 0)
 
 
-@cache
-def _thread_pools() -> ThreadpoolController:
-    return ThreadpoolController()
-
-
 class _Worker:
     """Runs the jobs of one call to ``run_jobs``, which share what they compute of a graph.
 
@@ -50,7 +44,7 @@ class _Worker:
 
     def __call__(self, item: Any) -> Any:
         # Threaded BLAS sums in another order, and serial and parallel runs must give the same numbers.
-        with _thread_pools().limit(limits=1, user_api="blas"), sharing(self.shelf):
+        with one_thread(), sharing(self.shelf):
             return self.function(item)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -77,8 +71,7 @@ def run_jobs(
     if not streams:  # joblib's "multiprocessing" returns all at the end, and its plain pickle takes no lambda
         function = wrap_non_picklable_objects(function, keep_wrapper=False)
     worker = _Worker(function, uuid.uuid4())
-    # The outer limit restores the caller's setting, whichever of several threads finishes last.
-    with progress_bar(progress, label, len(items)) as bar, _thread_pools().limit(limits=1, user_api="blas"):
+    with progress_bar(progress, label, len(items)) as bar:
         try:
             jobs = (delayed(worker)(item) for item in items)
             for outcome in Parallel(n_jobs, return_as="generator" if streams else "list")(jobs):

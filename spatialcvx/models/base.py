@@ -26,6 +26,7 @@ from ..process.process import Lag, SpatialProcess
 from ..progress import counter, progress_bar
 from ..rules.rule import INTERCEPT
 from ..terms.term import Term
+from ..threads import one_thread
 from . import checks
 from .frozen import behaviour, own_arguments, recording
 from .post_estimation import PostEstimation
@@ -187,22 +188,25 @@ class SpatialModel(PostEstimation, BaseEstimator):
             twin._read_outcome,
             twin._instruments(table, encoder),
         )
-        data, spec = twin._assemble(data)
-        with progress_bar(self.progress, type(self).__name__) as bar:
-            result = spec(data.fitted_response(spec.sample), counter(bar))
-        result.process.settle()
+        with one_thread(twin._is_light(encoder)):
+            data, spec = twin._assemble(data)
+            with progress_bar(self.progress, type(self).__name__) as bar:
+                result = spec(data.fitted_response(spec.sample), counter(bar))
+            result.process.settle()
 
-        self.__dict__.update({name: value for name, value in vars(twin).items() if name.endswith("_")})
-        self._data, self._spec, self._result, self._response = data, spec, result, response
-        self._arguments, self._functions = fitted_arguments(arguments, data), functions
-        self._behaviour = behaviour(result, settings)
-        self._geometry = None if (geometry := geometry_of(X)) is None else geometry.copy()
-        told = self._fit_warnings(result)
-        self._notes = data.matching.notes + gap_notes(data, result.family.wording.weights) + [text for text, _ in told]
-        self.n_features_in_ = table.frame.shape[1]
-        if table.named:
-            self.feature_names_in_ = np.array(data.inputs, dtype=object)
-        self._label(result)
+            self.__dict__.update({name: value for name, value in vars(twin).items() if name.endswith("_")})
+            self._data, self._spec, self._result, self._response = data, spec, result, response
+            self._arguments, self._functions = fitted_arguments(arguments, data), functions
+            self._behaviour = behaviour(result, settings)
+            self._geometry = None if (geometry := geometry_of(X)) is None else geometry.copy()
+            told = self._fit_warnings(result)
+            self._notes = (
+                data.matching.notes + gap_notes(data, result.family.wording.weights) + [text for text, _ in told]
+            )
+            self.n_features_in_ = table.frame.shape[1]
+            if table.named:
+                self.feature_names_in_ = np.array(data.inputs, dtype=object)
+            self._label(result)
         for text, category in told:
             warn(text, category)
         return self
@@ -229,6 +233,10 @@ class SpatialModel(PostEstimation, BaseEstimator):
     def _copies(self, weighted: bool = False) -> float:
         """How many matrices the size of X a fit holds at once."""
         return REWEIGHTED
+
+    def _is_light(self, encoder: Encoder) -> bool:
+        """Whether the fit is only small products, which threads slow down. A log-determinant may well need them."""
+        return False
 
     def _read_outcome(self, y: pd.Series) -> Array:
         """y as numbers, with NaN where it is missing."""

@@ -5,7 +5,7 @@ from typing import Any, cast
 
 import pandas as pd
 
-from ..arrays import Array
+from ..arrays import WIDE, Array
 from ..data.dataset import Dataset
 from ..data.instruments import by_name, endogenous_columns, instrument_encoder, instruments_of, without_instruments
 from ..design.encoding import Encoder
@@ -66,6 +66,9 @@ class SpatialIV(LinearRegression):
 
     def _instruments(self, table: Table, encoder: Encoder) -> Encoder | None:
         return instrument_encoder(table, self.instruments, encoder, by_name(self.endogenous, list(table.frame)))
+
+    def _is_light(self, encoder: Encoder) -> bool:
+        return len(encoder.names) < WIDE
 
     def _family(self, data: Dataset) -> TwoStage:
         super()._family(data)  # it checks y

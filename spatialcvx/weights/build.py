@@ -85,6 +85,8 @@ def within(points: Array, threshold: float | None, power: float, great_circle: b
     """Link points no further apart than ``threshold``, with weight distance ** -power."""
     if threshold is not None and not (isinstance(threshold, Real) and threshold > 0):
         raise ValueError(f"threshold must be a positive distance; got {threshold!r}.")
+    if power is not None and not (np.asarray(power).dtype.kind in "biuf" and np.isfinite(power)):
+        raise ValueError(f"power must be a number, such as 0 for equal weights or 1 for 1 / distance; got {power!r}.")
     pairs = _band(points, threshold, great_circle)
     if not power:
         return symmetric_links(pairs, np.ones(len(pairs)), len(points))

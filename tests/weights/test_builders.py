@@ -118,6 +118,9 @@ def test_repeated_points():
     points = np.repeat([[0.0, 0], [1, 0], [0, 2]], 2, axis=0)
     assert sx.Weights.distance_band(points).n_components == 1
     assert_array_equal(linked(sx.Weights.knn(points, 1)), linked(sx.Weights.blocks(list("aabbcc"))))
+    for power, message in ((1, "coincide"), ("2", "power must be a number"), (np.nan, "power must be a number")):
+        with pytest.raises(ValueError, match=message):
+            sx.Weights.distance_band(points, power=power)
 
 
 def test_a_remote_point_does_not_set_the_band():
