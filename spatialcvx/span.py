@@ -10,6 +10,12 @@ from .arrays import Array, Columns, quick_factor
 REDUNDANT = 1e-12
 """A direction with less than this share of the largest sum of squares is rounding error in a Gram matrix."""
 
+COLLINEAR = 3e-7
+"""A combination of standardised columns this small is zero, to the precision of single floats."""
+
+FAINT = 1e-9
+"""A random mix of the columns that is further than this from a span shows that the span lacks a direction."""
+
 
 class Span:
     """The space that some columns span. They may be collinear."""
@@ -20,7 +26,14 @@ class Span:
         gram = self._held.gram()
         self.lengths = np.sqrt(gram.diagonal())
         self.whitener = whitener(gram)
+        if self.whitener.shape[1] < len(gram) and self._lacks_a_direction():
+            self.whitener = careful_whitener(columns)
         self.rank = self.whitener.shape[1]
+
+    def _lacks_a_direction(self) -> bool:
+        """A Gram matrix cannot tell collinear columns from nearly collinear ones, such as the powers of a year."""
+        mix = np.random.default_rng(0).normal(size=len(self.lengths)) / np.where(self.lengths > 0, self.lengths, 1)
+        return bool(np.linalg.norm(self.residual(self._held.times(mix))) > FAINT)
 
     @cached_property
     def basis(self) -> Array:
@@ -51,3 +64,32 @@ def whitener(gram: Array) -> Array:
     values, vectors = np.linalg.eigh(gram / np.outer(lengths, lengths))
     kept = values > REDUNDANT * values.max(initial=0)
     return vectors[:, kept] / np.sqrt(values[kept]) / lengths[:, None]
+
+
+def careful_whitener(columns: Array) -> Array:
+    """The same from the columns themselves, which is slower and has twice the digits."""
+    lengths = np.linalg.norm(columns, axis=0)
+    factor = r_factor(columns / np.where(lengths > 0, lengths, 1))
+    kept = ~repeats_earlier(factor)
+    found = np.zeros((len(lengths), kept.sum()))
+    found[kept] = dtrtri(r_factor(factor[:, kept]))[0] / lengths[kept, None]
+    return found
+
+
+def r_factor(columns: Array) -> Array:
+    """R of the QR decomposition. Its columns have the same lengths and angles."""
+    return np.asarray(np.linalg.qr(columns, mode="r"))
+
+
+def repeats_earlier(columns: Array) -> Array:
+    """Which columns, each of length 1 or 0, are combinations of those before them: by Gram-Schmidt."""
+    found, basis, rank = np.zeros(columns.shape[1], bool), np.empty(columns.T.shape), 0
+    for j, column in enumerate(columns.T):
+        for _ in range(2):  # the second pass removes the first one's rounding
+            column = column - (basis[:rank] @ column) @ basis[:rank]
+        length = np.linalg.norm(column)
+        found[j] = length < COLLINEAR
+        if not found[j]:
+            basis[rank] = column / length
+            rank += 1
+    return found

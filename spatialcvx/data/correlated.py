@@ -23,6 +23,8 @@ FEWEST_AREAS = 3
 CLEARLY_MORE = 1.5
 """One reading of a kernel's rows is taken if it gives the neighbours this many times the weight that any other does."""
 
+BUILD_WITH_IDS = "Build it with the column of ids, as in sx.Weights.kernel(points, bandwidth, ids=frame[unit])."
+
 FIRST_ROWS = 20
 """A column of numbers is no label if it has a fraction among these."""
 
@@ -84,50 +86,73 @@ def read_hac(source: Any, data: Dataset) -> Correlated:
         labels.insert(0, data.ids[data.rows[first]])
     if data.weights is not None and data.weights.ids is not None:
         labels.insert(0, data.weights.ids[units])
-    if ids is not None and are_named:
-        places = _by_label(labels, ids)
+    links = None if data.weights is None else restrict(data.weights.sparse, units)
+    if ids is not None and are_named and (ids.equals(data.ids) or ids.equals(data.index)):
+        readings = [data.rows[first]]  # it was built from X
+    elif ids is not None and are_named:
+        readings = _by_label(labels, ids)
     else:
-        places = _by_row_number(data, kernel, units, first, labels)
-    found = Correlated("a spatial HAC sandwich", groups, restrict(kernel, places))
+        readings = _by_row_number(data, kernel.shape[0], units, groups, labels)
+    kernel = restrict(kernel, _best(readings, kernel, links))
+    found = Correlated("a spatial HAC sandwich", groups, kernel)
+    are_numbers = ids is None or (ids.name is None and ids.dtype.kind in "iu")
     if found.independent_groups < FEWEST_AREAS:
         warn(
             "The kernel links nearly all the units. The scores sum to zero over the map, so the standard errors come "
             "out far too small. Use a narrower bandwidth, in the units of the coordinates."
         )
+    elif are_numbers and links is not None and _is_chance(kernel, links):
+        warn(
+            "The kernel links neighbours no more than other units, so its rows may be matched to the wrong units. "
+            f"{BUILD_WITH_IDS}"
+        )
     return found
 
 
-def _by_label(labels: list[pd.Index], ids: pd.Index) -> Array:
-    """Each unit's row in the kernel, by the first kind of label that it has."""
-    for each in labels:
-        if ((found := locate(each, ids)) >= 0).all() and len(np.unique(found)) == len(found):
-            return found
-    raise ValueError(
-        f"The kernel's ids ({few(ids)}) lack some of the units ({few(labels[0][locate(labels[0], ids) < 0])}). "
-        "Build it with the same ids= as the weights."
-    )
+def _by_label(labels: list[pd.Index], ids: pd.Index) -> list[Array]:
+    """Each unit's row in the kernel, by each kind of label that it has. A kind with the name of its ids is the one."""
+    located = [(each, locate(each, ids)) for each in labels]
+    fitting = [(each, found) for each, found in located if (found >= 0).all() and len(np.unique(found)) == len(found)]
+    if not fitting:
+        raise ValueError(
+            f"The kernel's ids ({few(ids)}) lack some of the units ({few(labels[0][located[0][1] < 0])}). "
+            "Build it with the same ids= as the weights."
+        )
+    named = [found for each, found in fitting if ids.name is not None and each.name == ids.name]
+    return named[:1] or [found for _, found in fitting]
 
 
-def _by_row_number(data: Dataset, kernel: sp.csr_array, units: Array, first: Array, labels: list[pd.Index]) -> Array:
-    """Its rows could be those of the weights, or of X, or be named by whole-number labels. Where those readings differ,
-    the right one is that under which the kernel links the neighbours. ``first`` has each unit's first row."""
-    weights, size = data.weights, kernel.shape[0]
-    readings = [units] if weights is not None and size == weights.n else []
+def _by_row_number(data: Dataset, size: int, units: Array, groups: Array, labels: list[pd.Index]) -> list[Array]:
+    """The same, if its rows could be those of the weights, or X's units in turn, or be named by whole numbers."""
+    readings = [units] if data.weights is not None and size == data.weights.n else []
+    first = pd.Series(data.rows).groupby(groups).min().to_numpy()  # each unit's first row in X
     if len(units) == len(data.rows) and size == len(data.index):
-        readings.append(data.rows[first])
+        readings.append(first)
+    elif len(units) < len(data.rows) and size == len(units):
+        readings.append(np.argsort(np.argsort(first)))
     numbers = (each.to_numpy() for each in labels if each.dtype.kind in "iu" and each.is_unique)
     readings += [each for each in numbers if each.min() >= 0 and each.max() < size]
     if not readings:
         raise ValueError(f"The kernel has {size:,} rows and no ids, and does not match the units. Build it with ids=.")
+    return readings
+
+
+def _best(readings: list[Array], kernel: sp.csr_array, links: sp.csr_array | None) -> Array:
+    """Where the readings differ, the right one is that under which the kernel links the neighbours."""
     readings = list({each.astype(int).tobytes(): each for each in readings}.values())
     if len(readings) == 1:
         return readings[0]
-    if weights is not None:
-        links = restrict(weights.sparse, units)
+    if links is not None:
         overlaps = np.array([links.multiply(restrict(kernel, each)).sum() for each in readings])
         if overlaps.max() > CLEARLY_MORE * np.sort(overlaps)[-2]:
             return readings[overlaps.argmax()]
     raise ValueError(
-        "The kernel has no ids, and X is not in the order of the weights or of its own index, so its rows could be "
-        "matched in two ways. Build it with ids=, as in sx.Weights.kernel(points, bandwidth, ids=...)."
+        "The kernel's rows could be matched to the units in two ways, as X is not in the order of the weights or of "
+        f"its own labels. {BUILD_WITH_IDS}"
     )
+
+
+def _is_chance(kernel: sp.csr_array, links: sp.csr_array) -> bool:
+    """Whether the kernel gives neighbours little more weight than it gives any two units."""
+    n = kernel.shape[0]
+    return bool(links.multiply(kernel).sum() < CLEARLY_MORE * links.sum() * (kernel.sum() - n) / (n * (n - 1)))

@@ -207,6 +207,10 @@ class Dataset:
             "value pass unit= and period=, and for the neighbours' mean, durbin=."
         )
 
+    def about_lagged_instruments(self, outcomes: set[str], is_endogenous: Array) -> str | None:
+        """Likewise of an instrument that is a past value of y or an endogenous column, made from the ``outcomes``."""
+        return None
+
     def labelled_effects(self, effects: dict[str, Array]) -> pd.Series | None:
         return None
 

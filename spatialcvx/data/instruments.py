@@ -11,7 +11,7 @@ import pandas as pd
 from ..arrays import Array
 from ..design.encoding import Encoder, as_list, pick
 from ..design.formula import FormulaEncoder
-from ..design.formula_text import mentions
+from ..design.formula_text import has_dot, mentions
 from ..design.standardize import DesignMatrix, aliased
 from ..design.tables import Table
 from ..diagnostics.instruments import LAG, Instruments
@@ -34,19 +34,31 @@ def _named(table: Table, instruments: Any) -> tuple[list[str], list[str]]:
     if isinstance(instruments, pd.Series | pd.DataFrame):
         raise ValueError("instruments takes names of columns of X, not their values. Put them in X, and name them.")
     names, items = list(table.frame.columns), as_list(instruments)
+    for item in items:
+        if isinstance(item, str) and re.fullmatch(r"[^(]+\*\*[^(]+", item) and item not in names:
+            raise ValueError(f"instruments has {item!r}, which is not a column. For a power write 'I({item})'.")
     terms = [item for item in items if isinstance(item, str) and re.search("[(:]", item) and not matches(item, names)]
     return pick("instruments", [item for item in items if item not in terms], names, {}), terms
 
 
 def without_instruments(table: Table, instruments: Any, formula: str | None) -> Table:
-    """The columns that the model may take: not those that the instruments read, unless the formula names them."""
+    """The columns that the model may take: not the instruments' own variables, unless the formula names them.
+
+    Of ``["z", "z:x"]`` that is z alone.
+    """
     columns, terms = _named(table, instruments)
     if terms and formula is None:
         raise ValueError(f"instruments has {few(terms)}, which is not a column. Such a term needs formula= too.")
-    read = [name for name in table.frame if name in columns or mentions(" ".join(terms), name)]
-    return replace(
-        table, frame=table.frame.drop(columns=[name for name in read if not mentions(str(formula or ""), name)])
-    )
+    unnamed = [name for name in table.frame if not mentions(str(formula or ""), name)]
+    reads = {term: [name for name in unnamed if mentions(term, name)] for term in terms}
+    own = {*columns, *(read[0] for read in reads.values() if len(read) == 1)}
+    for term, read in reads.items():
+        if read and own.isdisjoint(read) and has_dot(str(formula)):
+            raise ValueError(
+                f"The instrument {term!r} reads {few(read)}, so it is not clear which of those the formula's dot "
+                "stands for. Write the model's columns out."
+            )
+    return replace(table, frame=table.frame.drop(columns=[name for name in unnamed if name in own]))
 
 
 def instrument_encoder(table: Table, instruments: Any, model: Encoder, endogenous: Any) -> Encoder | None:
@@ -55,8 +67,7 @@ def instrument_encoder(table: Table, instruments: Any, model: Encoder, endogenou
     if not (columns or terms):
         return None
     made = FormulaEncoder(table, " + ".join(terms), True, also=columns) if terms else Encoder(table, columns, True)
-    outcomes = _endogenous_variables(model, endogenous)[1]
-    outcomes |= set(model.left_variables(table.frame) if isinstance(model, FormulaEncoder) else ())
+    outcomes = _outcome_variables(model, endogenous, table.frame)
     read = made.present_inputs() if isinstance(made, FormulaEncoder) else made.inputs
     if faulty := [name for name in read if name in outcomes]:
         raise ValueError(
@@ -84,11 +95,34 @@ def _endogenous_variables(encoder: Encoder, endogenous: Any) -> tuple[list[str],
     return named, variables | {item for item in as_list(endogenous) if item in encoder.inputs}
 
 
+def _outcome_variables(encoder: Encoder, endogenous: Any, frame: pd.DataFrame) -> set[str]:
+    """The endogenous variables, and those of the response."""
+    left = encoder.left_variables(frame) if isinstance(encoder, FormulaEncoder) else []
+    return _endogenous_variables(encoder, endogenous)[1] | set(left)
+
+
 def endogenous_columns(data: Dataset, endogenous: Any) -> Array:
     """Which of the columns are made from an endogenous variable: its powers, interactions and Durbin lags too."""
     encoder, (named, variables) = data.encoder, _endogenous_variables(data.encoder, endogenous)
     own = np.array([name in named or not variables.isdisjoint(encoder.sources[name]) for name in encoder.names], bool)
     return np.append(own, own[data.lagged])
+
+
+def with_cautions(data: Dataset, endogenous: Any, w_lags: int) -> Dataset:
+    """The data, with what the user should know of the instruments."""
+    encoder, is_endogenous = data.encoder, endogenous_columns(data, endogenous)
+    outcomes = _outcome_variables(encoder, endogenous, pd.DataFrame(columns=data.inputs))
+    data = data.warning(data.about_lagged_instruments(outcomes, is_endogenous))
+    space, used = data.matching.space, data.matching.used
+    if space is None or not w_lags or space.rows_sum_to_one:
+        return data
+    own = [column[used] for column in (data.instruments or {}).values()]
+    if data.aliased(np.column_stack([data.estimation()[0][:, ~is_endogenous], *own, space.lag(np.ones(space.n))]))[-1]:
+        return data
+    return data.noting(
+        "The weights' row sums differ, so the lagged instruments, and with them the estimates, depend on each column's "
+        "origin. To cure that, add those sums to instruments."
+    )
 
 
 def instruments_of(

@@ -10,6 +10,7 @@ import pandas as pd
 
 from ..arrays import TINY, Array
 from ..design.formula import FormulaEncoder
+from ..design.formula_text import mentions
 from ..design.standardize import aliased
 from ..errors import few, warn
 from ..process.process import SpatialProcess
@@ -298,10 +299,13 @@ class PanelDataset(Dataset):
             return []
         return [code.text for code in encoder.lagging() if set(code.lags) & set(encoder.left_variables(table.frame))]
 
+    @property
+    def _removes_unit_means(self) -> bool:
+        return self.panel.unit_effects or any(str(self.settings.unit) in read for read in self.encoder.sources.values())
+
     def about_lags(self, table: UnitTable) -> str | None:
-        has_dummies = any(str(self.settings.unit) in inputs for inputs in self.encoder.sources.values())
         is_random = self.settings.effects == "random"
-        if not (self.panel.unit_effects or has_dummies or is_random):
+        if not (self._removes_unit_means or is_random):
             return None
         if not (past := self._lags_of_y(table) or self._copies_of_y()):
             return None
@@ -317,8 +321,24 @@ class PanelDataset(Dataset):
             "period's y without that bias."
         )
 
+    def about_lagged_instruments(self, outcomes: set[str], is_endogenous: Array) -> str | None:
+        if not (self.instruments and self._removes_unit_means):
+            return None
+        past = [name for name in self.instruments if "lag(" in name and any(mentions(name, each) for each in outcomes)]
+        endogenous = self.values.T[is_endogenous[: self.values.shape[1]]]
+        if not (past := past or self._copies(self.instruments, [self.y, *endogenous])):
+            return None
+        return (
+            f"The instruments {few(past)} hold y or an endogenous variable of another period. Unit effects put that "
+            "period's error into every row, so they are not valid, and the bias can be large, here with T = "
+            f"{self.panel.n_periods}. Use instruments that are exogenous in all periods, unless the panel is long."
+        )
+
     def _copies_of_y(self) -> list[str]:
-        """The columns, made by hand, whose cross-sections are those of y, or of its spatial lag, in other periods."""
+        return self._copies(dict(zip(self.encoder.names, self.values.T, strict=True)), [self.y])
+
+    def _copies(self, columns: dict[str, Array], originals: list[Array]) -> list[str]:
+        """The columns, made by hand, whose cross-sections are an original's, or its spatial lag's, in other periods."""
         panel, space = self.panel, self.matching.space
         if panel.n_units < FEWEST_UNITS or len(self.cells) < panel.n_units * panel.n_periods:
             return []
@@ -329,9 +349,10 @@ class PanelDataset(Dataset):
             grid = grid - grid.mean(axis=1, keepdims=True)
             return grid / np.maximum(np.linalg.norm(grid, axis=1, keepdims=True), TINY)
 
-        responses = [cross_sections(y) for y in ([self.y] if space is None else [self.y, space.W @ self.y])]
+        lags = [] if space is None else [space.W @ each for each in originals]
+        responses = [cross_sections(each) for each in originals + lags]
         found = []
-        for name, column in zip(self.encoder.names, self.values.T, strict=True):
+        for name, column in columns.items():
             matches = np.any([np.abs(cross_sections(column) @ y.T) > SAME for y in responses], axis=0)
             np.fill_diagonal(matches, False)
             if matches.any(axis=0).sum() >= min(2, panel.n_periods - 1):  # one period alone may be a starting level

@@ -37,13 +37,13 @@ def find_response(
 
 def _labelled_like(y: Any, table: UnitTable) -> Table:
     """The table, indexed by its ``ids`` or ``keys`` if those, and not its own labels, are y's."""
-    if table.ids is None or not isinstance(y, pd.Series | pd.DataFrame) or is_default(y.index):
+    if table.ids is None or not isinstance(y, pd.Series | pd.DataFrame):
         return table
     labels, keys = y.index, table.ids if table.keys is None else table.keys
     if are_ids(labels, keys, table.index):
         return replace(table, index=keys)
     like_x = table.index is not None and labels.names == table.index.names and labels.isin(table.index).all()
-    if like_x and (labels.is_unique or labels.equals(table.index)):
+    if is_default(labels) or (like_x and (labels.is_unique or labels.equals(table.index))):
         return table
 
     # What is left is matched by position, which the labels must not contradict.

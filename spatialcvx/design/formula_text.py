@@ -19,6 +19,11 @@ def mentions(text: str, name: str) -> bool:
     return re.search(rf"(?<!\w){re.escape(name)}(?!\w)", text) is not None
 
 
+def has_dot(formula: str) -> bool:
+    """Whether a dot stands for all the other columns."""
+    return re.search(r"(?<![\w)\]])\.(?!\w)", _QUOTED.sub("_", formula)) is not None
+
+
 def parse(code: str) -> tuple[ast.expr, dict[str, str]]:
     """The tree of some code, and the names in backticks by the Python names that stand for them in it."""
     aliases: dict[str, str] = {}

@@ -6,12 +6,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..arrays import SINGLE, Array, fits_single, is_single, may_be_rounded
+from ..span import r_factor, repeats_earlier
 
 SINGLE_NOISE = 7e-8
 """Twice the root mean square of one rounding in single floats, as a share of the value."""
-
-COLLINEAR = 3e-7
-"""A combination of standardised columns this small is zero, to the precision of single floats."""
 
 _CLEARLY_APART = 1e-4
 """A Cholesky pivot above this is far from both zero and the rounding in a Gram matrix."""
@@ -94,16 +92,4 @@ def aliased(columns: Array, intercept: bool) -> Array:
     with suppress(np.linalg.LinAlgError):
         if np.all(np.linalg.cholesky(columns.T @ columns).diagonal() > _CLEARLY_APART):
             return found
-
-    # Gram-Schmidt in the columns' own order, on a triangular factor that has the same angles.
-    basis = np.empty((count, count))
-    rank = 0
-    for j, column in enumerate(np.transpose(np.linalg.qr(columns, mode="r"))):
-        for _ in range(2):  # the second pass removes the first one's rounding
-            column = column - (basis[:rank] @ column) @ basis[:rank]
-        length = np.linalg.norm(column)
-        found[j] = length < COLLINEAR
-        if not found[j]:
-            basis[rank] = column / length
-            rank += 1
-    return found
+    return repeats_earlier(r_factor(columns))

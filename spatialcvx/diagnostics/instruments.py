@@ -106,7 +106,10 @@ class InstrumentTests:
         if graph is None or not sample.equations.are_all:
             raise NotApplicable("the model has no weights" if graph is None else "it needs every unit's equation")
         links, sigma2 = sample.links(graph), np.mean(errors**2)
-        moved = (links.W.T @ errors) @ self._columns[:, kept] @ span.whitener
+        spilled = links.W.T @ errors
+        if links.root is not None:  # the formula takes W for nearly symmetric, which it is not on weighted rows
+            spilled = (spilled + links.W @ errors) / 2
+        moved = spilled @ self._columns[:, kept] @ span.whitener
         variance = specification.score_covariance(errors, Span(np.zeros((len(errors), 0))), [links]).item()
         score = errors @ (links.W @ errors) / sigma2 - graph.trace
         return chi_square(score**2 / (variance + 4 * moved @ moved / sigma2), 1)

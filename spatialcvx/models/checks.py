@@ -6,7 +6,6 @@ import numpy as np
 from scipy.optimize import Bounds, LinearConstraint, milp
 
 from ..arrays import Array, quick_factor
-from ..design.standardize import COLLINEAR
 from ..errors import ConvergenceWarning, InfeasibleRulesError, SpatialWarning, few, warn
 from ..inference.result import Result
 from ..objective.objective import Objective
@@ -15,6 +14,7 @@ from ..process.layout import EDGE, Parameter
 from ..process.process import SpatialProcess
 from ..rules.rule import INTERCEPT, RHO, rule_error
 from ..rules.ruleset import RuleSet
+from ..span import COLLINEAR
 
 INVOLVED = 1e-4
 """A column with a smaller share in a collinear combination is only there by rounding."""

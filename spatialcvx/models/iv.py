@@ -7,7 +7,14 @@ import pandas as pd
 
 from ..arrays import WIDE, Array
 from ..data.dataset import Dataset
-from ..data.instruments import by_name, endogenous_columns, instrument_encoder, instruments_of, without_instruments
+from ..data.instruments import (
+    by_name,
+    endogenous_columns,
+    instrument_encoder,
+    instruments_of,
+    with_cautions,
+    without_instruments,
+)
 from ..design.encoding import Encoder
 from ..design.tables import Table
 from ..diagnostics.instruments import InstrumentTests
@@ -96,7 +103,7 @@ class SpatialIV(LinearRegression):
         sources = [few(data.instruments, 25)] if data.instruments else []
         lags = f", with {w_lags} spatial lag(s) of each" * bool(w_lags and self.weights is not None)
         data = data.noting(f"Instruments: {' and '.join([*sources, 'the exogenous columns'])}{lags}.")
-        return data, replace(spec, family=TwoStage(Squared(), found))
+        return with_cautions(data, self.endogenous, w_lags), replace(spec, family=TwoStage(Squared(), found))
 
     def _instrument_tests(self) -> InstrumentTests:
         result = self._fitted()

@@ -67,8 +67,11 @@ def match_rows(
 
 def are_ids(labels: pd.Index, ids: pd.Index, index: pd.Index | None) -> bool:
     """Whether some labels are a table's ``ids``, and not row numbers or the labels of its own ``index``."""
-    if is_default(labels) or not labels.is_unique:
+    if not labels.is_unique:
         return False
+    if is_default(labels):  # the ids 0, 1, ... differ from row numbers only by their name
+        is_named = labels.name is not None and labels.names == ids.names
+        return is_named and (index is None or index.names != ids.names) and bool((locate(ids, labels) >= 0).all())
     if index is not None and labels.names == index.names and (labels.isin(index).all() or index.isin(labels).all()):
         return False
     with collecting():  # the match itself gives any warning

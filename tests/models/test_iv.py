@@ -190,6 +190,8 @@ BAD = {
     r"instruments 'I\(2 \* z\)' are": {"instruments": ["I(z + 0)", "I(2 * z)"]},
     "endogenous names 'shool'.*'school'": {"endogenous": "shool"},
     "instruments names 'zz'": {"instruments": "zz"},
+    r"write 'I\(z\*\*2\)'": {"instruments": "z**2"},
+    "reads 'x', 'z', so it is not clear": {"formula": "y ~ .", "instruments": "z:x"},
     "would be least squares": {"formula": "y ~ school + C(town):(x + a + b + z2)", "instruments": "z"},
 }
 
@@ -234,6 +236,8 @@ def test_other_ways_to_name_the_columns():
     )
     by_dot = model(formula="y ~ .", instruments=["I(2 * z)", "z2"]).fit(rows[["y", "x", "school", "z", "z2"]])
     assert_allclose([by_position.params_, by_dot.params_], [fitted().params_] * 2)
+    by_dot = model(formula="y ~ .", instruments=["z", "z:x"]).fit(rows[["y", "x", "school", "z"]])
+    assert_allclose(by_dot.params_, model(instruments=["z", "z:x"]).fit(rows).params_)
     coded = (model(formula=f"y ~ {level} + C(school > 0) + x").fit(rows).rho_ for level in (0, 1))
     assert_allclose(*coded)
 
@@ -268,3 +272,73 @@ def test_clusters_and_kernels_are_matched_by_the_column_of_ids(ids):
     assert_allclose(fit.cov_params(hac=kernel), expected.cov_params(hac=KERNEL))
     with pytest.raises(ValueError, match="cluster lacks the units"):
         fit.cov_params(cluster=towns[1:])
+
+
+def test_whole_numbers_that_could_be_ids_or_rows():
+    ids, expected = np.random.default_rng(3).permutation(N), figures(fitted(), hac=KERNEL)
+    table = data().assign(id=ids).reset_index(drop=True)
+    rows, by_id = table.sort_values("x"), table.set_index("id").sort_index()
+    fit = model(sx.Weights(WEIGHTS.sparse, ids), unit="id").fit(rows)
+    for frame_ in (rows, table.sort_values("z")):  # the kernel's ids are the frame's index
+        kernel = sx.Weights.kernel(pd.DataFrame(POINTS).loc[frame_.index], 0.25, great_circle=False)
+        assert_allclose(figures(fit, hac=kernel), expected)
+    with pytest.warns(sx.SpatialWarning, match="no more than other units"):
+        model(W).fit(table.drop(columns="id")).coef_table(hac=K[ids][:, ids])
+
+    fit = model(sx.Weights(WEIGHTS.sparse, ids), unit="id", formula="x + school")
+    fit.fit(table, by_id.y, sample_weight=1 + by_id.a**2)  # their index is 0, 1, ..., but has the ids' name
+    same = model().fit(data(), sample_weight=1 + data().a ** 2)
+    assert_allclose(figures(fit, cluster=by_id.town), figures(same, cluster="town"))
+
+
+def test_a_panels_kernel_may_be_in_the_order_of_its_units():
+    rows = (
+        frame(4).assign(z=frame(4).x2 + 50 * np.random.default_rng(0).normal(size=120)).sample(frac=1, random_state=0)
+    )
+    options = {"unit": "id", "period": "year", "effects": "unit", "endogenous": "x2", "instruments": "z"}
+    fit, points = sx.SpatialIV(PANEL_WEIGHTS, formula="y ~ .", **options).fit(rows), pd.DataFrame(PANEL_POINTS)
+    points = points.set_axis(PANEL_WEIGHTS.ids).loc[rows.id.unique()]
+    kernels = (sx.Weights.kernel(each, 0.3, great_circle=False) for each in (points, points.to_numpy()))
+    assert_allclose(*(figures(fit, hac=kernel) for kernel in kernels))
+
+
+@pytest.mark.parametrize("instrument", ["lag(x2)", "lag(y)", "by_hand"])
+def test_a_past_outcome_is_no_instrument_under_unit_effects(instrument):
+    rows = frame(4).assign(by_hand=frame(4).groupby("id").x2.shift())
+    rows = rows.dropna() if instrument == "by_hand" else rows
+    options = {"formula": "y ~ x1 + x2", "unit": "id", "period": "year", "endogenous": "x2", "rho": 0.3}
+    with pytest.warns(sx.SpatialWarning, match="not valid"):
+        fit = sx.SpatialIV(PANEL_WEIGHTS, effects="unit", instruments=instrument, **options).fit(rows)
+    assert "of another period" in pickle.loads(pickle.dumps(fit)).summary()
+    for effects, other in ((None, instrument), ("unit", "lag(x1)")):
+        fit = sx.SpatialIV(PANEL_WEIGHTS, effects=effects, instruments=other, **options).fit(rows)
+        assert "of another period" not in fit.summary()
+
+
+def test_the_powers_of_a_year_keep_their_instruments():
+    year = np.random.default_rng(0).integers(-8, 8, N)
+    raw, centred = (
+        model(formula="y ~ x + school + t + I(t**2) + I(t**3)").fit(data().assign(t=year + origin))
+        for origin in (2012.0, 0.0)
+    )
+    assert_allclose(figures(raw)[-2:], figures(centred)[-2:], 2e-3)
+    assert_allclose(*(fit.diagnostics()[["statistic", "df"]] for fit in (raw, centred)), 1e-4)
+
+
+def test_uneven_row_sums_get_a_note_with_a_cure():
+    rows = data().assign(sums=dense(WEIGHTS, False).sum(axis=1))
+    assert "row sums differ" in model(normalize=None).fit(rows).summary() and "row sums" not in fitted().summary()
+    cured = [model(normalize=None, instruments=["z", "sums"]).fit(rows.assign(z=rows.z + c)) for c in (0, 100)]
+    assert_allclose(cured[0].params_, cured[1].params_, 1e-6)
+    assert "row sums differ" not in cured[0].summary()
+
+
+def test_anselin_kelejian_on_weighted_rows():
+    rows, roots = data(), np.exp(0.1 * data().a.to_numpy())
+    fit, V = model().fit(rows, sample_weight=roots**2), roots[:, None] * W / roots
+    Z = roots[:, None] * np.column_stack([np.ones(N), rows.x, rows.school, W @ rows.y])
+    F = np.linalg.qr(roots[:, None] * with_lags(rows[["x", "z", "z2"]]))[0].T @ Z
+    e = roots * rows.y.to_numpy() - Z @ fit.params_.to_numpy()
+    slope, sigma2 = e @ (V + V.T) @ Z, np.mean(e**2)
+    variance = np.trace(V.T @ V + V @ V) + slope @ np.linalg.solve(F.T @ F, slope) / sigma2
+    assert fit.diagnostics().statistic.anselin_kelejian == pytest.approx((e @ V @ e / sigma2) ** 2 / variance)
