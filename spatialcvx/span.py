@@ -13,27 +13,29 @@ REDUNDANT = 1e-12
 COLLINEAR = 3e-7
 """A combination of standardised columns this small is zero, to the precision of single floats."""
 
-FAINT = 1e-9
-"""A random mix of the columns that is further than this from a span shows that the span lacks a direction."""
-
 
 class Span:
-    """The space that some columns span. They may be collinear."""
+    """The space that some columns span. They may be collinear.
 
-    def __init__(self, columns: Array) -> None:
+    A Gram matrix cannot tell that from nearly collinear, as the powers of a year are. If a fit has found the columns
+    ``independent``, and it misses a direction, the span is ``faint`` and is found from the columns themselves.
+    """
+
+    def __init__(self, columns: Array, independent: bool = False) -> None:
         self.columns = columns
         self._held = Columns(columns)
         gram = self._held.gram()
         self.lengths = np.sqrt(gram.diagonal())
         self.whitener = whitener(gram)
-        if self.whitener.shape[1] < len(gram) and self._lacks_a_direction():
+        self.faint = independent and self.whitener.shape[1] < np.count_nonzero(self.lengths)
+        if self.faint:
             self.whitener = careful_whitener(columns)
         self.rank = self.whitener.shape[1]
 
-    def _lacks_a_direction(self) -> bool:
-        """A Gram matrix cannot tell collinear columns from nearly collinear ones, such as the powers of a year."""
-        mix = np.random.default_rng(0).normal(size=len(self.lengths)) / np.where(self.lengths > 0, self.lengths, 1)
-        return bool(np.linalg.norm(self.residual(self._held.times(mix))) > FAINT)
+    @property
+    def condition(self) -> float:
+        """Roughly the condition number of the columns at unit length, over the directions that are kept."""
+        return float(np.abs(self.whitener * self.lengths[:, None]).max(initial=0))
 
     @cached_property
     def basis(self) -> Array:

@@ -1,18 +1,11 @@
-"""Hold BLAS at one thread for a while.
-
-Its threads cost more than they gain on a run of small products, and many times more if another core is busy.
-"""
+"""Hold BLAS at one thread for a while."""
 
 import threading
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, nullcontext
 from functools import cache
+from typing import Any
 
 from threadpoolctl import ThreadpoolController
-
-_lock = threading.Lock()
-_limit = ExitStack()
-_holders = 0
 
 
 @cache
@@ -20,21 +13,14 @@ def _pools() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-@contextmanager
-def one_thread(wanted: bool = True) -> Iterator[None]:
-    """The setting is the whole process's, so the first to come makes it, and the last to leave restores the user's."""
-    global _holders
-    if not wanted:
-        yield
-        return
-    with _lock:
-        if not _holders:
-            _limit.enter_context(_pools().limit(limits=1, user_api="blas"))
-        _holders += 1
-    try:
-        yield
-    finally:
-        with _lock:
-            _holders -= 1
-            if not _holders:
-                _limit.close()
+def one_thread() -> AbstractContextManager[Any]:
+    """At its end it restores the setting that it found, which may be the passing one of another thread."""
+    return _pools().limit(limits=1, user_api="blas")
+
+
+def small_products(are_small: bool) -> AbstractContextManager[Any]:
+    """BLAS's threads cost more than they gain on small products, and many times more if another core is busy.
+
+    Only the main thread does this, or fits that overlap could leave the setting changed.
+    """
+    return one_thread() if are_small and threading.current_thread() is threading.main_thread() else nullcontext()

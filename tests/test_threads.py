@@ -1,39 +1,31 @@
-"""The library may hold BLAS at one thread, but always gives the user's setting back."""
+"""The library may hold BLAS at one thread, but gives the user's setting back."""
 
-import numpy as np
-import pytest
-from threadpoolctl import threadpool_info, threadpool_limits
+import subprocess
+import sys
 
-import spatialcvx as sx
-from spatialcvx.threads import one_thread
-
+SCRIPT = """
+from concurrent.futures import ThreadPoolExecutor
+import joblib, numpy as np, pytest, spatialcvx as sx
+from threadpoolctl import threadpool_info
 
 def threads():
-    return max(pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas")
+    return [pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"]
 
-
-@pytest.fixture(autouse=True)
-def two_threads():
-    with threadpool_limits(2, "blas"):
-        if threads() != 2:
-            pytest.skip("This BLAS has no threads.")
-        yield
-
-
-def test_the_last_to_leave_restores_the_setting():
-    first, second = one_thread(), one_thread()
-    first.__enter__()
-    second.__enter__()
-    first.__exit__(None, None, None)  # as two fits in threads may overlap
-    meanwhile = threads()
-    second.__exit__(None, None, None)
-    assert (meanwhile, threads()) == (1, 2)
-    with one_thread(False):
-        assert threads() == 2
-
-
-def test_so_does_a_fit_that_fails():
-    X, y = np.random.default_rng(0).normal(size=(2, 25, 1))
+rng, weights = np.random.default_rng(0), sx.Weights.lattice(7)
+X = rng.normal(size=(49, 2))
+y = weights.solve(0.3, X.sum(axis=1) + rng.normal(size=49))
+model, before = sx.SpatialLag(weights).fit(X, y), threads()
+for _ in range(3):
     with pytest.raises(ValueError, match="instrument"):
-        sx.SpatialIV(sx.Weights.lattice(5), w_lags=0).fit(X, y.ravel())
-    assert threads() == 2
+        sx.SpatialIV(weights, w_lags=0).fit(X, y)
+    with joblib.parallel_backend("threading"):
+        model.bootstrap(6, n_jobs=2)
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(lambda _: sx.SpatialIV(weights).fit(X, y).coef_table(), range(8)))
+    assert threads() == before
+"""
+
+
+def test_after_errors_and_work_in_threads(monkeypatch):
+    monkeypatch.setenv("OPENBLAS_NUM_THREADS", "2")
+    subprocess.run([sys.executable, "-c", SCRIPT], check=True)  # a setting made in this process could hide a leak

@@ -23,8 +23,6 @@ FEWEST_AREAS = 3
 CLEARLY_MORE = 1.5
 """One reading of a kernel's rows is taken if it gives the neighbours this many times the weight that any other does."""
 
-BUILD_WITH_IDS = "Build it with the column of ids, as in sx.Weights.kernel(points, bandwidth, ids=frame[unit])."
-
 FIRST_ROWS = 20
 """A column of numbers is no label if it has a fraction among these."""
 
@@ -87,26 +85,24 @@ def read_hac(source: Any, data: Dataset) -> Correlated:
     if data.weights is not None and data.weights.ids is not None:
         labels.insert(0, data.weights.ids[units])
     links = None if data.weights is None else restrict(data.weights.sparse, units)
-    if ids is not None and are_named and (ids.equals(data.ids) or ids.equals(data.index)):
-        readings = [data.rows[first]]  # it was built from X
+    if ids is not None and are_named and _is_of_x(ids, data):
+        readings = [data.rows[first]]
     elif ids is not None and are_named:
         readings = _by_label(labels, ids)
     else:
         readings = _by_row_number(data, kernel.shape[0], units, groups, labels)
-    kernel = restrict(kernel, _best(readings, kernel, links))
-    found = Correlated("a spatial HAC sandwich", groups, kernel)
-    are_numbers = ids is None or (ids.name is None and ids.dtype.kind in "iu")
+    found = Correlated("a spatial HAC sandwich", groups, _best(readings, kernel, links))
     if found.independent_groups < FEWEST_AREAS:
         warn(
             "The kernel links nearly all the units. The scores sum to zero over the map, so the standard errors come "
             "out far too small. Use a narrower bandwidth, in the units of the coordinates."
         )
-    elif are_numbers and links is not None and _is_chance(kernel, links):
-        warn(
-            "The kernel links neighbours no more than other units, so its rows may be matched to the wrong units. "
-            f"{BUILD_WITH_IDS}"
-        )
     return found
+
+
+def _is_of_x(ids: pd.Index, data: Dataset) -> bool:
+    """Whether a kernel's nameless ids show by their order that its rows are those of X. Row numbers cannot."""
+    return ids.name is None and not is_default(ids) and (ids.equals(data.ids) or ids.equals(data.index))
 
 
 def _by_label(labels: list[pd.Index], ids: pd.Index) -> list[Array]:
@@ -130,6 +126,8 @@ def _by_row_number(data: Dataset, size: int, units: Array, groups: Array, labels
         readings.append(first)
     elif len(units) < len(data.rows) and size == len(units):
         readings.append(np.argsort(np.argsort(first)))
+        if data.weights is None:
+            readings.append(np.arange(size))  # sorted, as by groupby
     numbers = (each.to_numpy() for each in labels if each.dtype.kind in "iu" and each.is_unique)
     readings += [each for each in numbers if each.min() >= 0 and each.max() < size]
     if not readings:
@@ -137,22 +135,20 @@ def _by_row_number(data: Dataset, size: int, units: Array, groups: Array, labels
     return readings
 
 
-def _best(readings: list[Array], kernel: sp.csr_array, links: sp.csr_array | None) -> Array:
-    """Where the readings differ, the right one is that under which the kernel links the neighbours."""
-    readings = list({each.astype(int).tobytes(): each for each in readings}.values())
-    if len(readings) == 1:
-        return readings[0]
+def _best(readings: list[Array], kernel: sp.csr_array, links: sp.csr_array | None) -> sp.csr_array:
+    """The kernel among the units. Where its readings differ, the right one is that which links the neighbours."""
+    kernels: list[sp.csr_array] = []
+    for places in {each.astype(int).tobytes(): each for each in readings}.values():
+        found = restrict(kernel, places)
+        if all((found != other).nnz for other in kernels):
+            kernels.append(found)
+    if len(kernels) == 1:
+        return kernels[0]
     if links is not None:
-        overlaps = np.array([links.multiply(restrict(kernel, each)).sum() for each in readings])
+        overlaps = np.array([links.multiply(each).sum() for each in kernels])
         if overlaps.max() > CLEARLY_MORE * np.sort(overlaps)[-2]:
-            return readings[overlaps.argmax()]
+            return kernels[overlaps.argmax()]
     raise ValueError(
         "The kernel's rows could be matched to the units in two ways, as X is not in the order of the weights or of "
-        f"its own labels. {BUILD_WITH_IDS}"
+        "its own labels. Build it with the column of ids, as in sx.Weights.kernel(points, bandwidth, ids=frame[unit])."
     )
-
-
-def _is_chance(kernel: sp.csr_array, links: sp.csr_array) -> bool:
-    """Whether the kernel gives neighbours little more weight than it gives any two units."""
-    n = kernel.shape[0]
-    return bool(links.multiply(kernel).sum() < CLEARLY_MORE * links.sum() * (kernel.sum() - n) / (n * (n - 1)))

@@ -36,29 +36,27 @@ def _named(table: Table, instruments: Any) -> tuple[list[str], list[str]]:
     names, items = list(table.frame.columns), as_list(instruments)
     for item in items:
         if isinstance(item, str) and re.fullmatch(r"[^(]+\*\*[^(]+", item) and item not in names:
-            raise ValueError(f"instruments has {item!r}, which is not a column. For a power write 'I({item})'.")
+            meant = re.sub(r"[\w.]+\s*\*\*\s*[\w.]+", r"I(\g<0>)", item)
+            raise ValueError(f"instruments has {item!r}, which is not a column. For a power write {meant!r}.")
     terms = [item for item in items if isinstance(item, str) and re.search("[(:]", item) and not matches(item, names)]
     return pick("instruments", [item for item in items if item not in terms], names, {}), terms
 
 
 def without_instruments(table: Table, instruments: Any, formula: str | None) -> Table:
-    """The columns that the model may take: not the instruments' own variables, unless the formula names them.
-
-    Of ``["z", "z:x"]`` that is z alone.
-    """
+    """The columns that the model may take: not the instruments, unless the formula names them."""
     columns, terms = _named(table, instruments)
     if terms and formula is None:
         raise ValueError(f"instruments has {few(terms)}, which is not a column. Such a term needs formula= too.")
     unnamed = [name for name in table.frame if not mentions(str(formula or ""), name)]
-    reads = {term: [name for name in unnamed if mentions(term, name)] for term in terms}
-    own = {*columns, *(read[0] for read in reads.values() if len(read) == 1)}
-    for term, read in reads.items():
-        if read and own.isdisjoint(read) and has_dot(str(formula)):
+    for term in terms if has_dot(str(formula)) else ():
+        unclear = [name for name in unnamed if mentions(term, name) and name not in columns]
+        is_interaction = any(factor.strip() in columns for factor in term.split(":"))  # then its x is the model's
+        if unclear and not is_interaction:
             raise ValueError(
-                f"The instrument {term!r} reads {few(read)}, so it is not clear which of those the formula's dot "
-                "stands for. Write the model's columns out."
+                f"The instrument {term!r} reads {few(unclear)}, so it is not clear whether the formula's dot stands "
+                f"for that too. Say so, as in '. - {unclear[0]}' or '. + {unclear[0]}'."
             )
-    return replace(table, frame=table.frame.drop(columns=[name for name in unnamed if name in own]))
+    return replace(table, frame=table.frame.drop(columns=[name for name in unnamed if name in columns]))
 
 
 def instrument_encoder(table: Table, instruments: Any, model: Encoder, endogenous: Any) -> Encoder | None:
@@ -141,15 +139,19 @@ def instruments_of(
     check_fit_memory(len(values), steps * len(base), HELD_COPIES)
     H = np.empty((len(values), steps * len(base) + has_ones), order="F")
     H[:, steps * len(base) :] = 1
-    for first, column in enumerate(base):  # a column at a time, which stays in the cache
+    for k, column in enumerate(base):  # a column at a time, which stays in the cache
         for step in range(steps):
             column = space.lag(column) if step and space is not None else column
-            np.subtract(column, column.mean() if has_level else 0, out=H[:, step * len(base) + first])
+            np.subtract(column, column.mean() if has_level else 0, out=H[:, step * len(base) + k])
     if sample.effects or not sample.are_alike:
         lengths, H = np.linalg.norm(H, axis=0), sample.transformed(np.zeros(1), H)
         H[:, np.linalg.norm(H, axis=0) <= ABSORBED * lengths] = 0
     span = Span(H)
-    if np.abs(span.whitener * span.lengths[:, None]).max(initial=0) > ILL_CONDITIONED:
+    if span.rank < H.shape[1] and (first := Span(H[:, : len(base)], independent=True)).condition > ILL_CONDITIONED:
+        # Else a nearly collinear column could be lost from its own instruments. Lags commute with this change of basis.
+        *blocks, level = np.split(H, len(base) * np.arange(1, steps + 1), axis=1)
+        span = Span(np.hstack([*(block @ first.whitener for block in blocks), level]))
+    if span.condition > ILL_CONDITIONED:
         span = Span(span.basis)  # a second pass wins back the digits that a Gram matrix loses
 
     places = {data.columns[j]: k for k, j in enumerate(design.active) if is_endogenous[j]}

@@ -87,7 +87,7 @@ class Diagnosis:
         table = table_of_tests({name: self.outcome(name) for name in (*names, *panel.TESTS * bool(self.of_panel))})
         made, notes = set(table.index), table.attrs["notes"]
         result = self.result
-        has_choices = result.fit.lam or result.rules.labels
+        has_choices = not result.is_plain
         if self.regressors is None:
             if made and has_choices:
                 notes.append("The tests are of fits on the selected columns, without penalty or rules.")
@@ -127,7 +127,7 @@ class Diagnosis:
 
     @cached_property
     def _span(self) -> Span:
-        return Span(self._weighted(self._checked.columns))
+        return Span(self._weighted(self._checked.columns), self.result.is_plain)
 
     def _weighted(self, values: Array) -> Array:
         sample = self.result.sample
@@ -191,7 +191,7 @@ class Diagnosis:
         return specification.residual_error(self._y, self._span, self._links, self._held(RHO, "lag model"))
 
     def common_factor(self) -> Test:
-        span = Span(self._unlagged)
+        span = Span(self._unlagged, self.result.is_plain)
         if len(self.result.process.names) > 1:
             raise NotApplicable("the model is neither the lag model nor the error model")
         return specification.common_factor(self._y, span, self._links)
@@ -252,7 +252,7 @@ class Diagnosis:
 
     def hausman_of_error_model(self) -> Test:
         """The test that the error model on these variables, without any Durbin terms, would make of itself."""
-        return specification.hausman(self._y, Span(self._unlagged), self._links)
+        return specification.hausman(self._y, Span(self._unlagged, self.result.is_plain), self._links)
 
     def lead_of_error_model(self) -> float:
         """Twice the log-likelihood that the error model gains on the lag model, on the same columns."""

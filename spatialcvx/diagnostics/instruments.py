@@ -58,7 +58,8 @@ class InstrumentTests:
     def _first_stages(self) -> tuple[Array, Array, int, int]:
         """The sums of products that the excluded instruments explain, and those that are left; with their df."""
         objective, places, H = self.result.objective, list(self._instrumented.values()), self.instruments.span
-        exogenous = Span(self._fitted[:, np.setdiff1d(np.arange(objective.layout.n_coefficients), places)])
+        others = np.setdiff1d(np.arange(objective.layout.n_coefficients), places)
+        exogenous = Span(self._fitted[:, others], independent=True)  # as H takes them
         explained = exogenous.residual(self._fitted[:, places])
         left = self._columns[:, places] - H.combined(self._fitted[:, places])
         return explained.T @ explained, left.T @ left, H.rank - exogenous.rank, objective.n - H.rank
@@ -80,7 +81,7 @@ class InstrumentTests:
         """Which entries of x it estimates, the span of their fitted columns, and its residuals."""
         result, objective = self.result, self.result.objective
         kept = objective.estimated & ((result.x != 0) | (not result.fit.lam))
-        span, errors = Span(self._fitted[:, kept]), objective.predictor.argument(result.x)
+        span, errors = Span(self._fitted[:, kept], result.is_plain), objective.predictor.argument(result.x)
         errors = errors - self._columns[:, kept] @ (
             span.whitener @ span.coordinates(self.instruments.span.coordinates(errors))
         )
@@ -129,7 +130,7 @@ class InstrumentTests:
     def table(self) -> pd.DataFrame:
         table = table_of_tests(self.outcomes)
         table.attrs["notes"].append("The first stages and overidentification assume independent, equal errors.")
-        if self.result.fit.lam or self.result.rules.labels:
+        if not self.result.is_plain:
             table.attrs["notes"].append(
                 "The last two are of the fit on the selected columns, without penalty or rules."
             )

@@ -179,7 +179,8 @@ def common_factor(y: Array, span: Span, links: Links) -> Test:
     The error model filters the intercept too. So where the intercept's lag is not constant, with islands or
     weights that are not normalised, the Durbin model here has that lag as well.
     """
-    durbin = Span(np.column_stack([span.columns, links.W @ span.columns]))
+    columns = span.basis if span.faint else span.columns
+    durbin = Span(np.column_stack([columns, links.W @ columns]))
     if len(y) <= durbin.rank + 2:
         raise NotApplicable("there are too few units for the Durbin model")
     ratio = error_profile(y, span, links).exact.deviance - lag_profile(y, durbin, links).exact.deviance

@@ -12,7 +12,7 @@ from ..arrays import TINY, WIDE, Array, product, quick_factor
 from ..errors import check_dense
 from ..objective.objective import Objective, Support
 from ..solve.pieces import Quadratic
-from ..threads import one_thread
+from ..threads import small_products
 from .correlated import Correlated, ErrorKind
 from .result import Family, Result
 
@@ -73,7 +73,7 @@ def root_at(result: Result, objective: Objective, x: Array, directions: Array, r
     meat = meat / np.outer(scale, scale)
     if not np.isfinite(bread + meat).all():
         return np.full(directions.shape, np.nan)
-    with one_thread(len(bread) < WIDE):
+    with small_products(len(bread) < WIDE):
         factors, pivots, _ = dgetrf(bread)
         if not dgecon(factors, np.linalg.norm(bread, 1))[0] * SINGULAR >= 1:
             return np.full(directions.shape, np.nan)

@@ -71,7 +71,8 @@ def run_jobs(
     if not streams:  # joblib's "multiprocessing" returns all at the end, and its plain pickle takes no lambda
         function = wrap_non_picklable_objects(function, keep_wrapper=False)
     worker = _Worker(function, uuid.uuid4())
-    with progress_bar(progress, label, len(items)) as bar:
+    # The outer limit restores the caller's setting, whichever of several threads finishes last.
+    with progress_bar(progress, label, len(items)) as bar, one_thread():
         try:
             jobs = (delayed(worker)(item) for item in items)
             for outcome in Parallel(n_jobs, return_as="generator" if streams else "list")(jobs):

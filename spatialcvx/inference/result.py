@@ -83,6 +83,11 @@ class Result:
         """The number of rules that the user gave."""
         return len(self.rules.labels) - self.conventions
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether it has no penalty and no rule, so that its columns were found independent."""
+        return not (self.fit.lam or self.rules.labels)
+
     def kept(self, key: Hashable, compute: Callable[[], T]) -> T:
         """Something that is worked out once for this result."""
         if key not in self._kept:

@@ -26,7 +26,7 @@ from ..process.process import Lag, SpatialProcess
 from ..progress import counter, progress_bar
 from ..rules.rule import INTERCEPT
 from ..terms.term import Term
-from ..threads import one_thread
+from ..threads import small_products
 from . import checks
 from .frozen import behaviour, own_arguments, recording
 from .post_estimation import PostEstimation
@@ -188,7 +188,7 @@ class SpatialModel(PostEstimation, BaseEstimator):
             twin._read_outcome,
             twin._instruments(table, encoder),
         )
-        with one_thread(twin._is_light(encoder)):
+        with small_products(twin._is_light(encoder)):
             data, spec = twin._assemble(data)
             with progress_bar(self.progress, type(self).__name__) as bar:
                 result = spec(data.fitted_response(spec.sample), counter(bar))

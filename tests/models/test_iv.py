@@ -190,8 +190,8 @@ BAD = {
     r"instruments 'I\(2 \* z\)' are": {"instruments": ["I(z + 0)", "I(2 * z)"]},
     "endogenous names 'shool'.*'school'": {"endogenous": "shool"},
     "instruments names 'zz'": {"instruments": "zz"},
-    r"write 'I\(z\*\*2\)'": {"instruments": "z**2"},
-    "reads 'x', 'z', so it is not clear": {"formula": "y ~ .", "instruments": "z:x"},
+    r"write 'x:I\(z\*\*2\)'": {"instruments": "x:z**2"},
+    "reads 'x', so it is not clear": {"formula": "y ~ .", "instruments": ["z", "I(x**2)"]},
     "would be least squares": {"formula": "y ~ school + C(town):(x + a + b + z2)", "instruments": "z"},
 }
 
@@ -234,10 +234,11 @@ def test_other_ways_to_name_the_columns():
     by_position = sx.SpatialIV(W, endogenous=3, instruments=[0, 2]).fit(
         rows[["z", "x", "z2", "school"]].to_numpy(), rows.y.to_numpy()
     )
-    by_dot = model(formula="y ~ .", instruments=["I(2 * z)", "z2"]).fit(rows[["y", "x", "school", "z", "z2"]])
+    by_dot = model(formula="y ~ . - z", instruments=["I(2 * z)", "z2"]).fit(rows[["y", "x", "school", "z", "z2"]])
     assert_allclose([by_position.params_, by_dot.params_], [fitted().params_] * 2)
-    by_dot = model(formula="y ~ .", instruments=["z", "z:x"]).fit(rows[["y", "x", "school", "z"]])
-    assert_allclose(by_dot.params_, model(instruments=["z", "z:x"]).fit(rows).params_)
+    for formula in ("y ~ .", "y ~ . - z"):
+        by_dot = model(formula=formula, instruments=["z", "z:x"]).fit(rows[["y", "x", "school", "z"]])
+        assert_allclose(by_dot.params_, model(instruments=["z", "z:x"]).fit(rows).params_)
     coded = (model(formula=f"y ~ {level} + C(school > 0) + x").fit(rows).rho_ for level in (0, 1))
     assert_allclose(*coded)
 
@@ -282,8 +283,9 @@ def test_whole_numbers_that_could_be_ids_or_rows():
     for frame_ in (rows, table.sort_values("z")):  # the kernel's ids are the frame's index
         kernel = sx.Weights.kernel(pd.DataFrame(POINTS).loc[frame_.index], 0.25, great_circle=False)
         assert_allclose(figures(fit, hac=kernel), expected)
-    with pytest.warns(sx.SpatialWarning, match="no more than other units"):
-        model(W).fit(table.drop(columns="id")).coef_table(hac=K[ids][:, ids])
+    places = np.argsort(ids)  # and here they are 0, 1, ..., as the index of X is, but have the ids' name
+    kernel = sx.Weights.kernel(POINTS[places], 0.25, ids=table.id[places], great_circle=False)
+    assert_allclose(figures(model(sx.Weights(WEIGHTS.sparse, ids), unit="id").fit(table), hac=kernel), expected)
 
     fit = model(sx.Weights(WEIGHTS.sparse, ids), unit="id", formula="x + school")
     fit.fit(table, by_id.y, sample_weight=1 + by_id.a**2)  # their index is 0, 1, ..., but has the ids' name
@@ -298,8 +300,11 @@ def test_a_panels_kernel_may_be_in_the_order_of_its_units():
     options = {"unit": "id", "period": "year", "effects": "unit", "endogenous": "x2", "instruments": "z"}
     fit, points = sx.SpatialIV(PANEL_WEIGHTS, formula="y ~ .", **options).fit(rows), pd.DataFrame(PANEL_POINTS)
     points = points.set_axis(PANEL_WEIGHTS.ids).loc[rows.id.unique()]
-    kernels = (sx.Weights.kernel(each, 0.3, great_circle=False) for each in (points, points.to_numpy()))
+    kernels = [sx.Weights.kernel(each, 0.3, great_circle=False) for each in (points, points.to_numpy())]
     assert_allclose(*(figures(fit, hac=kernel) for kernel in kernels))
+    with pytest.raises(ValueError, match="two ways"):  # without weights, nothing tells that from the sorted order
+        sx.SpatialIV(formula="y ~ .", **options).fit(rows).coef_table(hac=kernels[1])
+    assert_allclose(figures(fit, hac=np.eye(30)), figures(fit, cluster=True))  # it is the same in any order
 
 
 @pytest.mark.parametrize("instrument", ["lag(x2)", "lag(y)", "by_hand"])
@@ -323,6 +328,16 @@ def test_the_powers_of_a_year_keep_their_instruments():
     )
     assert_allclose(figures(raw)[-2:], figures(centred)[-2:], 2e-3)
     assert_allclose(*(fit.diagnostics()[["statistic", "df"]] for fit in (raw, centred)), 1e-4)
+
+
+def test_the_likelihoods_tests_keep_them_too_but_not_the_rounding_of_single_floats():
+    year, spatial = np.random.default_rng(0).integers(-8, 8, N), slice(None, "common_factor")
+    fit = sx.SpatialLag(WEIGHTS, formula="y ~ x + t + I(t**2) + I(t**3)")
+    assert_allclose(*(fit.fit(data().assign(t=year + c)).diagnostics().statistic[spatial] for c in (2012.0, 0.0)), 1e-4)
+    rows = data().assign(a=data().a + 10, lagged=W @ data().a + 10)
+    for kind in (sx.SpatialLag, sx.SpatialIV):
+        fits = (kind(WEIGHTS, formula="y ~ x + a + lagged").fit(rows.astype(each)) for each in ("f4", "f8"))
+        assert_allclose(*(fit.diagnostics()[["statistic", "df"]] for fit in fits), 1e-3)
 
 
 def test_uneven_row_sums_get_a_note_with_a_cure():
