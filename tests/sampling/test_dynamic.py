@@ -62,7 +62,7 @@ def test_against_the_dense_equations_and_sandwich(effects, options):
     meat[first:, first:] += [[np.sum(A * B.T) - 2 * A.trace() * B.trace() / n for A in P] for B in P]
     influence = np.linalg.inv(bread)
     assert_allclose(influence @ score(params) / table["std_error"], 0, atol=1e-5)
-    assert_allclose(fit.cov_params(), influence @ meat @ influence.T, 1e-4, 1e-12)
+    assert_allclose(fit.cov_params(), influence @ meat @ influence.T, 1e-5, 1e-12)
     assert_allclose(fit.residuals_.sort_index()[N:], errors, atol=1e-7)
     assert fit.residuals_.sort_index()[:N].isna().all() and fit.sigma2_ == pytest.approx(errors @ errors / n)
 
@@ -73,7 +73,7 @@ def test_against_the_dense_equations_and_sandwich(effects, options):
     meat = scores.T @ scores
     meat[first:, first:] += [[np.sum(A * B.T) for A in shared] for B in shared]
     expected = np.sqrt(np.diag(influence @ meat @ influence.T)) / fit.sigma2_
-    assert_allclose(fit.coef_table(cluster=True)["std_error"], expected, 1e-4)
+    assert_allclose(fit.coef_table(cluster=True)["std_error"], expected, 1e-5)
 
 
 @pytest.mark.parametrize("horizon", ["short", 3, "long"])

@@ -59,7 +59,7 @@ def solved(data, W, effects, durbin=False, fixed=(), no_y=None, roots=1.0):
 def check(fit, expected):
     table = fit.coef_table()
     assert_allclose(table["estimate"], expected[0], 1e-5)
-    assert_allclose(table["std_error"], expected[1], 1e-4)
+    assert_allclose(table["std_error"], expected[1], 1e-5)
 
 
 def restricted(kept):
@@ -116,7 +116,7 @@ def test_missing_responses_have_the_likelihood_of_the_contrasts(effects):
     params, errors = fit.params_.to_numpy(), fit.coef_table()["std_error"].to_numpy()
     assert fit.loglik_ == pytest.approx(loglik(params))
     assert_allclose([loglik(params + step) - loglik(params - step) for step in np.diag(errors / 100)], 0, atol=2e-7)
-    assert_allclose(errors, np.sqrt(np.diag(np.linalg.inv(-hessian(loglik, params, errors / 100)))), 1e-4)
+    assert_allclose(errors, np.sqrt(np.diag(np.linalg.inv(-hessian(loglik, params, errors / 300)))), 1e-5)
 
 
 def test_a_pooled_panel_with_missing_responses_is_a_long_cross_section():
@@ -240,7 +240,7 @@ def test_random_effects_against_the_dense_likelihood(absent):
         moves = [0 * V] * 4 + [G @ V + V @ G.T, spread @ D @ D.T @ spread.T, V]
         moves = [np.linalg.solve(V, move) for move in moves]
         information = means.T @ np.linalg.solve(V, means) + [[np.sum(a * b.T) / 2 for a in moves] for b in moves]
-    assert_allclose(errors, np.sqrt(np.diag(np.linalg.inv(information)))[:5], 1e-4)
+    assert_allclose(errors, np.sqrt(np.diag(np.linalg.inv(information)))[:5], 1e-5)
 
 
 def test_random_effects_against_statsmodels_and_spreg():

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import break_solvers, make, make_index
+from joblib import Parallel, delayed
 from libpysal.graph import Graph
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
@@ -91,12 +92,12 @@ def fitted(model, X, y):
     return clone(model).fit(X, y).params_
 
 
-def test_threads_match_serial_fits():
+def test_threads_and_processes_match_serial_fits():
     jobs = list(cases())
     serial = [fitted(*job) for job in jobs]
     with ThreadPoolExecutor(4) as pool:
         threaded = list(pool.map(lambda job: fitted(*job), jobs))
-    for expected, found in zip(serial, threaded, strict=True):
+    for expected, found in zip(serial * 2, threaded + Parallel(2)(delayed(fitted)(*job) for job in jobs), strict=True):
         assert_allclose(found, expected, atol=1e-12)
 
 
