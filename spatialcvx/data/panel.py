@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from ..arrays import TINY, Array
+from ..arrays import Array
 from ..design.formula import FormulaEncoder
 from ..design.formula_text import mentions
 from ..design.standardize import aliased
@@ -19,21 +19,13 @@ from ..sampling.panel import Panel, PanelSample
 from ..sampling.random_effects import RandomSample
 from ..sampling.sample import EstimationSample
 from ..weights.ids import locate, match_rows
-from ..weights.places import spaced_sample
 from ..weights.weights import Weights
 from .dataset import Dataset, Estimates, PredictionSample, is_absorbed
 from .matching import Matching, complete_rows
+from .panel_copies import copies
 from .panel_rows import panel_space, refuse_twins
 from .rows import UnitTable, ids_or_positions
 from .settings import Settings
-
-COMPARED_UNITS = 50
-
-FEWEST_UNITS = 5
-"""Two cross-sections are compared on so many units at most. On fewer than the least, they could agree by chance."""
-
-SAME = 1 - 1e-9
-"""Cross-sections with this correlation are one, but for their origin, their unit and rounding."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -326,7 +318,7 @@ class PanelDataset(Dataset):
             return None
         past = [name for name in self.instruments if "lag(" in name and any(mentions(name, each) for each in outcomes)]
         endogenous = self.values.T[is_endogenous[: self.values.shape[1]]]
-        if not (past := past or self._copies(self.instruments, [self.y, *endogenous])):
+        if not (past := past or copies(self.instruments, [self.y, *endogenous], self.panel, self.matching.space)):
             return None
         return (
             f"The instruments {few(past)} hold y or an endogenous variable of another period. Unit effects put that "
@@ -335,26 +327,5 @@ class PanelDataset(Dataset):
         )
 
     def _copies_of_y(self) -> list[str]:
-        return self._copies(dict(zip(self.encoder.names, self.values.T, strict=True)), [self.y])
-
-    def _copies(self, columns: dict[str, Array], originals: list[Array]) -> list[str]:
-        """The columns, made by hand, whose cross-sections are an original's, or its spatial lag's, in other periods."""
-        panel, space = self.panel, self.matching.space
-        if panel.n_units < FEWEST_UNITS or len(self.cells) < panel.n_units * panel.n_periods:
-            return []
-        units = spaced_sample(np.arange(panel.n_units), COMPARED_UNITS)
-
-        def cross_sections(values: Array) -> Array:
-            grid = values.reshape(panel.n_periods, -1)[:, units]
-            grid = grid - grid.mean(axis=1, keepdims=True)
-            return grid / np.maximum(np.linalg.norm(grid, axis=1, keepdims=True), TINY)
-
-        lags = [] if space is None else [space.W @ each for each in originals]
-        responses = [cross_sections(each) for each in originals + lags]
-        found = []
-        for name, column in columns.items():
-            matches = np.any([np.abs(cross_sections(column) @ y.T) > SAME for y in responses], axis=0)
-            np.fill_diagonal(matches, False)
-            if matches.any(axis=0).sum() >= min(2, panel.n_periods - 1):  # one period alone may be a starting level
-                found.append(name)
-        return found
+        columns = dict(zip(self.encoder.names, self.values.T, strict=True))
+        return copies(columns, [self.y], self.panel, self.matching.space)

@@ -144,6 +144,10 @@ class Diagnosis:
             raise NotApplicable("the mean is not linear")
         return self._weighted(self._checked.unlagged)
 
+    @property
+    def _unlagged_span(self) -> Span:
+        return Span(self._unlagged, self.result.is_plain)
+
     @cached_property
     def _links(self) -> Links:
         if self.result.process.graph is None:
@@ -191,7 +195,7 @@ class Diagnosis:
         return specification.residual_error(self._y, self._span, self._links, self._held(RHO, "lag model"))
 
     def common_factor(self) -> Test:
-        span = Span(self._unlagged, self.result.is_plain)
+        span = self._unlagged_span
         if len(self.result.process.names) > 1:
             raise NotApplicable("the model is neither the lag model nor the error model")
         return specification.common_factor(self._y, span, self._links)
@@ -252,7 +256,7 @@ class Diagnosis:
 
     def hausman_of_error_model(self) -> Test:
         """The test that the error model on these variables, without any Durbin terms, would make of itself."""
-        return specification.hausman(self._y, Span(self._unlagged, self.result.is_plain), self._links)
+        return specification.hausman(self._y, self._unlagged_span, self._links)
 
     def lead_of_error_model(self) -> float:
         """Twice the log-likelihood that the error model gains on the lag model, on the same columns."""

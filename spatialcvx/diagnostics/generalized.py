@@ -81,8 +81,7 @@ class Dependence:
         result, names = self.result, self.result.process.names
         null = self._independent.solution.at.loss
         if result.family.is_likelihood(result.objective) and np.isnan(result.objective.held).all():
-            is_plain = not (result.fit.lam or result.rules.labels)
-            free = result.fit.solution if is_plain else self._fitted(self._plain, result.x).solution
+            free = result.fit.solution if result.is_plain else self._fitted(self._plain, result.x).solution
             return chi_square(self._plain.deviance(null, 0.0) - self._plain.deviance(free.at.loss, 0.0), len(names))
         if len(names) > 1:
             return self.score_tests.joint()

@@ -14,7 +14,7 @@ from ..process.layout import EDGE, Parameter
 from ..process.process import SpatialProcess
 from ..rules.rule import INTERCEPT, RHO, rule_error
 from ..rules.ruleset import RuleSet
-from ..span import COLLINEAR
+from ..span import COLLINEAR, r_factor
 
 INVOLVED = 1e-4
 """A column with a smaller share in a collinear combination is only there by rounding."""
@@ -120,7 +120,7 @@ def check_collinear(
     """Raise if some combination of the columns, which have about unit length, is zero but for their ``rounding``."""
     if not names or quick_factor(matrix.T @ matrix) is not None:
         return
-    square = np.asarray(np.linalg.qr(np.vstack([matrix, np.zeros((len(names), len(names)))]), mode="r"))
+    square = r_factor(np.vstack([matrix, np.zeros((len(names), len(names)))]))
     culprits = _involved(square / COLLINEAR)
     if not culprits.any() and rounding is not None and np.any(rounding > COLLINEAR):
         # A column in doubles, such as the square of a single one, was made after the rounding and shares it.

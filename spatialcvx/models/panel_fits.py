@@ -50,7 +50,7 @@ class OtherEffects:
 
     def pooled(self) -> Result:
         result = self.result
-        is_plain = not (result.fit.lam or result.rules.labels) and result.family.is_likelihood(result.objective)
+        is_plain = result.is_plain and result.family.is_likelihood(result.objective)
         if self._has(False, False) and is_plain and self.spec.design.centred:
             return result
         sample, values = self._sample(False, False), self.columns

@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from ..arrays import WIDE, Array, Columns, quick_factor
+from ..span import r_factor
 from .layout import Layout
 
 QR_BLOCK = 4096
@@ -158,7 +159,7 @@ def triangular_factor(*columns: Array) -> Array:
     factor = np.zeros((0, width))
     for first in range(0, len(columns[0]), block):
         rows = np.column_stack([part[first : first + block] for part in columns])
-        factor = np.asarray(np.linalg.qr(np.vstack([factor, rows]), mode="r"))
+        factor = r_factor(np.vstack([factor, rows]))
     return factor
 
 
