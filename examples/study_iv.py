@@ -8,7 +8,6 @@ instrument. That shock, the errors, x1 and z are moving averages over the neighb
 """
 
 from dataclasses import dataclass
-from functools import cache
 
 import graphs
 import numpy as np
@@ -18,6 +17,8 @@ from tables import grid, main
 import spatialcvx as sx
 
 N = 1000
+POINTS = np.random.default_rng(1).random((N, 2))  # those of graphs.some_nearest
+NARROW, WIDE = (sx.Weights.kernel(POINTS, bandwidth, great_circle=False) for bandwidth in (0.1, 0.2))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,17 +39,12 @@ class Endogenous:
         return sx.simulate.Sample(X.assign(z=z), pd.Series(y), weights, beta, self.rho)
 
 
-@cache
-def kernel(bandwidth):
-    return sx.Weights.kernel(np.random.default_rng(1).random((N, 2)), bandwidth, great_circle=False)
-
-
 def measures(model, sample):
     truth = pd.concat([sample.coef, pd.Series({"rho": sample.rho})])
     errors = model.params_.reindex(truth.index, fill_value=0) - truth
     found = errors[["x1", "x2", "rho"]].add_prefix("bias ").to_dict() | {"ME": errors.drop("rho").abs().sum()}
     found["true support"] = 1.0 * (set(model.selected_) == {"x1", "x2", "x3"})
-    for label, options in {"covers": {}, "HAC": {"hac": kernel(0.1)}, "wide": {"hac": kernel(0.2)}}.items():
+    for label, options in {"covers": {}, "HAC": {"hac": NARROW}, "wide": {"hac": WIDE}}.items():
         if isinstance(model, sx.SpatialIV) or not options:
             table = model.coef_table(**options).reindex(truth.index)
             found |= (1.0 * truth.between(table["lower"], table["upper"])).add_prefix(f"{label} ").to_dict()

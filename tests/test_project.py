@@ -116,9 +116,13 @@ def test_the_probit_agrees_with_a_gibbs_sampler(script):
     assert len(gaps) == 11 and max(map(abs, gaps)) < 0.5
 
 
-def test_a_study_runs_in_worker_processes():
-    command = "study_intervals.py --table near --only rho=0.5 --replications 2 --jobs 2"
-    assert b"totals" in subprocess.check_output([sys.executable, *command.split()], cwd=ROOT / "examples")
+@pytest.mark.parametrize(
+    ("study", "measure"),
+    [("study_intervals.py --table near", b"totals"), ("study_iv.py --table coverage --estimators iv", b"HAC rho")],
+)
+def test_a_study_runs_in_worker_processes(study, measure):
+    command = f"{study} --only rho=0.5 --replications 2 --jobs 2"
+    assert measure in subprocess.check_output([sys.executable, *command.split()], cwd=ROOT / "examples")
 
 
 @pytest.mark.parametrize(("separator", "encoding"), [(",", "utf-8"), (";", "utf-8-sig"), ("\t", "utf-16")])
