@@ -5,8 +5,8 @@ through p(y_i | z_i), for which a Gaussian *site* exp(-tau_i z_i² / 2 + nu_i z_
 the precision P / sigma², P = F'F + sigma² diag(tau), and the mean mu. Without its own site z_i is N(m_i, v_i), its
 *cavity*. The sites have settled when each gives z_i the mean and variance that p(y_i | z_i) gives its cavity. Then
 
-    loglik = log|F| - log|P| / 2 - |e|² / (2 sigma²) + sum_i [log Z_i + log(1 + tau_i v_i) / 2 + (m_i - mu_i)² / (2
-    v_i)],
+    loglik = log|F| - log|P| / 2 - |e|² / (2 sigma²)
+             + sum_i [log Z_i + log(1 + tau_i v_i) / 2 + (m_i - mu_i)² / (2 v_i)],
 
 with e at mu, and Z_i the chance of y_i under its cavity. Its slope in any parameter is that with the sites held.
 """

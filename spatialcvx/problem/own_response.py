@@ -10,7 +10,7 @@ import numpy as np
 
 from ..arrays import Array, mad
 from ..errors import few
-from ..terms.responses import DROP, LEAST_NOISE, NODE_WEIGHTS, NODES, Guess, Response, Tilted
+from ..terms.responses import DROP, LEAST_NOISE, Guess, Response, Tilted, around_the_mode
 
 CHECKED = np.linspace(-5, 5, 21)
 """The function must be finite at these z. Further out it may overflow, which counts as no chance."""
@@ -118,12 +118,10 @@ class OwnResponse(Response):
         even = mode + np.linspace(ends[0], ends[1], len(CHECKED))
         _check_concave(np.array([self._at(z) for z in even]), even, y)
 
-        steps = np.vstack([np.outer(NODES, end) for end in ends])
-        heights = np.exp([height(mode + step) - top for step in steps])
-        heights *= np.vstack([np.outer(NODE_WEIGHTS, np.abs(end)) for end in ends])
-        mass = heights.sum(axis=0)
-        shift, square = (np.sum(heights * power, axis=0) / mass for power in (steps, steps * steps))
-        return Tilted(top + np.log(mass / np.sqrt(2 * math.pi * variance)), mode + shift, square - shift**2)
+        def fall(steps: Array) -> Array:
+            return top - np.array([height(mode + step) for step in steps])
+
+        return around_the_mode(mode, top, fall, ends, variance)
 
     def moments(self, mean: Array, variance: Array) -> tuple[Array, Array, Array]:
         return mean, np.ones(mean.shape), variance

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Real
 from typing import ClassVar, NamedTuple, Self
@@ -104,6 +105,20 @@ def truncated(mean: Array, variance: Array, limit: Array | float, side: Array) -
     mills = math.sqrt(2 / math.pi) / erfcx(-t / math.sqrt(2))  # phi(t) / Phi(t)
     share = np.where(t < -FAR_TAIL, 1 / np.maximum(t * t, 1), 1 - mills * (mills + t))
     return Tilted(log_ndtr(t), mean + side * sd * mills, variance * share)
+
+
+def around_the_mode(
+    mode: Array, top: Array, fall: Callable[[Array], Array], ends: list[Array], variance: Array
+) -> Tilted:
+    """By quadrature from the mode to each of the two ``ends``, which are steps from it.
+
+    log p(y | z) - (z - mean)² / (2 variance) is ``top`` at the mode, and lower by ``fall`` after each row of steps.
+    """
+    steps = np.vstack([np.outer(NODES, end) for end in ends])
+    heights = np.exp(-fall(steps)) * np.vstack([np.outer(NODE_WEIGHTS, np.abs(end)) for end in ends])
+    mass = heights.sum(axis=0)
+    shift, square = (np.sum(heights * power, axis=0) / mass for power in (steps, steps * steps))
+    return Tilted(top + np.log(mass / np.sqrt(2 * math.pi * variance)), mode + shift, square - shift**2)
 
 
 class Threshold(Response):
@@ -263,16 +278,12 @@ class Counts(Response):
         right, left = np.minimum(by_parabola, np.log1p(DROP / rate + by_parabola)), -by_parabola
         for _ in range(2):  # Newton's steps, which end a little too far out
             left = left - (fall(left) - DROP) / (rate * np.expm1(left) + left / variance)
-        steps = np.vstack([np.outer(NODES, end) for end in (left, right)])
-        heights = np.exp(-fall(steps)) * np.vstack([np.outer(NODE_WEIGHTS, length) for length in (-left, right)])
-        mass = heights.sum(axis=0)
-        shift, square = (np.sum(heights * power, axis=0) / mass for power in (steps, steps * steps))
 
         # log p(y | mode), from its greatest value: that keeps the digits of its changes, however large the count.
         gap = mode - np.log(np.maximum(y, 1))
         at_mode = np.where(y > 0, y * (gap - np.expm1(gap)), -rate) + (xlogy(y, y) - y - gammaln(y + 1))
         at_mode -= (mode - mean) ** 2 / (2 * variance)
-        return Tilted(at_mode + np.log(mass / np.sqrt(2 * math.pi * variance)), mode + shift, square - shift**2)
+        return around_the_mode(mode, at_mode, fall, [left, right], variance)
 
     def moments(self, mean: Array, variance: Array) -> tuple[Array, Array, Array]:
         with np.errstate(over="ignore"):
